@@ -1,0 +1,1 @@
+"""What every model stands on: records, readers, knowledge bases and the simulator."""

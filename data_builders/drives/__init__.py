@@ -1,0 +1,1 @@
+"""Drives: the record, a reader for each format, and cutting into clips."""

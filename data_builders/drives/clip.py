@@ -1,0 +1,74 @@
+"""The Clip record: 3 s of a drive's past, and the 3 s that followed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from data_builders.files.frames import Frame
+from data_builders.geometry import FloatArray
+
+STEP_S = 0.5
+HORIZON_S = 3.0
+PAST_TIMES = np.arange(-6, 1) * STEP_S
+FUTURE_TIMES = np.arange(1, 7) * STEP_S
+MAX_SPEED_MPS = 150.0  # beyond any car: a jump in the positions, or the wrong unit
+
+
+@dataclass(frozen=True)
+class View:
+    """What one camera shows at a clip's present."""
+
+    frame: Frame
+    projection: FloatArray | None = None
+    """(3, 4), as in `Camera.projections`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    """Trajectories are rows of (x, y, speed), 0.5 s apart, in the ego's frame at the present."""
+
+    id: str
+    history: FloatArray
+    """(7, 3) at -3.0 ... 0 s."""
+    frames: tuple[Frame, ...] = ()
+    """Seven front frames at the same times, or none."""
+    future: FloatArray | None = None
+    """(6, 3) at 0.5 ... 3 s, if recorded."""
+    drive: str = ""
+    time: float = 0.0
+    """The present on the drive's clock."""
+    status: FloatArray | None = None
+    """Speed, forward and left acceleration, and yaw in the world."""
+    waypoint: FloatArray | None = None
+    """A point (x, y) further along the recorded path. It leaks the answer."""
+    pose: FloatArray = field(default_factory=lambda: np.zeros(3))
+    """The ego's present (x, y, yaw) in the world, where boxes and projections live."""
+    views: Mapping[str, View] = field(default_factory=dict)
+    boxes: tuple[FloatArray, ...] | None = None
+    """Other road users now and at each recorded future step."""
+    lidar_mount: FloatArray | None = None
+    """The lidar's (x, y, yaw) in the ego frame."""
+    lidar_future: FloatArray | None = None
+    """(6, 2): where the lidar went, in its present frame."""
+
+
+def history_from_positions(positions: FloatArray) -> FloatArray:
+    """Add speeds to seven (x, y) rows by backward differences; the oldest row repeats the next one's."""
+    speed = np.linalg.norm(np.diff(positions, axis=0), axis=1) / STEP_S
+    return np.column_stack([positions, np.concatenate([speed[:1], speed])])
+
+
+def future_from_positions(positions: FloatArray) -> FloatArray:
+    """Add speeds to six (x, y) rows that follow the origin."""
+    return history_from_positions(np.vstack([np.zeros(2), positions]))[1:]
+
+
+def constant_velocity(history: FloatArray) -> FloatArray:
+    """The future (6, 3) that repeats the last 0.5 s displacement."""
+    return future_from_positions(np.arange(1, 7)[:, None] * (history[-1, :2] - history[-2, :2]))
+
+
+def spans_overlap(time: FloatArray, other: FloatArray | float) -> FloatArray:
+    """Whether clips of one drive with these presents share any moment of their past or future."""
+    return abs(time - other) <= 2 * HORIZON_S + 1e-3

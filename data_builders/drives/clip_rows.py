@@ -1,0 +1,107 @@
+"""Clips as rows of a stored Dataset, and back."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from data_builders.drives.boxes import Column
+from data_builders.drives.clip import Clip, View
+from data_builders.errors import InputError
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.manifest import Manifest, commit_manifest
+from data_builders.knowledge.shards import FrameWriter, StoredFrame
+from data_builders.knowledge.store import Row, Samples, Store, append_samples, replacing
+from data_builders.progress import track
+
+CLIPS = "clips"
+_VECTOR = pa.list_(pa.float64())
+_MATRIX = pa.list_(_VECTOR)
+_SHAPES = {
+    "history": (7, 3),
+    "future": (6, 3),
+    "status": (4,),
+    "waypoint": (2,),
+    "pose": (3,),
+    "lidar_mount": (3,),
+    "lidar_future": (6, 2),
+}
+_SCHEMA = pa.schema(
+    {
+        "id": pa.string(),
+        "drive": pa.string(),
+        "time": pa.float64(),
+        "frames": pa.list_(pa.string()),
+        **{name: _VECTOR if len(shape) == 1 else _MATRIX for name, shape in _SHAPES.items()},
+        "views": pa.list_(pa.struct({"camera": pa.string(), "frame": pa.string(), "projection": _VECTOR})),
+        "boxes": _MATRIX,  # a flattened box array for each step
+    }
+)
+
+
+def _listed(array: FloatArray | None) -> Any:
+    return None if array is None else array.tolist()
+
+
+def _to_row(clip: Clip, frames: FrameWriter) -> Row:
+    return {
+        "id": clip.id,
+        "drive": clip.drive,
+        "time": clip.time,
+        "frames": [frames.store(frame) for frame in clip.frames],
+        **{name: _listed(getattr(clip, name)) for name in _SHAPES},
+        "views": [
+            {
+                "camera": camera,
+                "frame": frames.store(view.frame),
+                "projection": None if view.projection is None else view.projection.ravel(),
+            }
+            for camera, view in clip.views.items()
+            if view.frame.exists()
+        ],
+        "boxes": None if clip.boxes is None else [step.ravel() for step in clip.boxes],
+    }
+
+
+def _shaped(values: Any, *shape: int) -> Any:
+    return None if values is None else np.array(values, dtype=float).reshape(shape)
+
+
+def clip_from_row(row: Row, store: Store) -> Clip:
+    try:
+        return Clip(
+            id=row["id"],
+            drive=row["drive"],
+            time=row["time"],
+            frames=tuple(StoredFrame(store.frames, name) for name in row["frames"]),
+            **{name: _shaped(row[name], *shape) for name, shape in _SHAPES.items()},
+            views={
+                view["camera"]: View(StoredFrame(store.frames, view["frame"]), _shaped(view["projection"], 3, 4))
+                for view in row["views"]
+            },
+            boxes=None if row["boxes"] is None else tuple(_shaped(step, -1, len(Column)) for step in row["boxes"]),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{store.folder}: a row is not a clip ({error}). Build the folder again.") from error
+
+
+def clip_samples(clips: Sequence[Clip]) -> Samples:
+    def rows(frames: FrameWriter) -> Iterator[Row]:
+        return (_to_row(clip, frames) for clip in track(clips, "Writing", "clip"))
+
+    return Samples(CLIPS, _SCHEMA, rows)
+
+
+def save_clips(clips: Sequence[Clip], folder: Path) -> None:
+    """Write a prepared dataset, in place of the one in `folder` if there is one."""
+    with replacing(folder, "dataset") as place:
+        commit_manifest(place, append_samples(place, Manifest(kind="dataset", samples=CLIPS), clip_samples(clips)))
+
+
+def read_stored_clips(folder: Path) -> list[Clip]:
+    """The clips of a prepared dataset or a knowledge base. Their frames stay on disk."""
+    store = Store(folder)
+    store.require(CLIPS)
+    return [clip_from_row(row, store) for batch in store.table.to_batches(256) for row in batch.to_pylist()]

@@ -1,0 +1,183 @@
+"""Cutting a Drive into Clips."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_builders.drives.clip import (
+    FUTURE_TIMES,
+    HORIZON_S,
+    MAX_SPEED_MPS,
+    PAST_TIMES,
+    STEP_S,
+    Clip,
+    View,
+    future_from_positions,
+    history_from_positions,
+)
+from data_builders.drives.record import FRONT, Drive
+from data_builders.errors import InputError
+from data_builders.geometry import FloatArray, IntArray, to_ego_frame, transform_to_pose, wrap_angle
+
+WAYPOINT_AHEAD_M = 30.0
+_TOLERANCE_S = 1e-3
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Which clips to take: one every `stride` seconds, wholly within that `part` of each drive's time."""
+
+    stride: float = STEP_S
+    part: tuple[float, float] = (0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        if not 0.001 <= self.stride < np.inf:
+            raise InputError(f"--stride is {self.stride}. Give the seconds between clips, 0.001 or more.")
+        if not 0 <= self.part[0] < self.part[1] <= 1:
+            raise InputError(f"--part is {self.part[0]}:{self.part[1]}. Give two rising fractions, such as 0:0.8.")
+
+
+def nearest_rows(time: FloatArray, moments: FloatArray) -> IntArray:
+    return np.searchsorted((time[1:] + time[:-1]) / 2, moments)
+
+
+def _stretches(drive: Drive, rows: IntArray) -> list[IntArray]:
+    """Runs of `rows` with no gap in time."""
+    usual = np.median(np.diff(drive.time)) if len(drive.time) > 1 else 0.0
+    gaps = np.diff(drive.time[rows]) > max(STEP_S, 2.5 * usual) + _TOLERANCE_S
+    return [run for run in np.split(rows, np.flatnonzero(gaps) + 1) if len(run)]
+
+
+def cut_clips(drive: Drive, cut: Cut | None = None, skipped: Counter[str] | None = None) -> list[Clip]:
+    """Every clip with a whole past; `future` is None near an end. Moments left out are counted in `skipped`."""
+    cut, skipped = cut or Cut(), Counter() if skipped is None else skipped
+    first, last = drive.time[0] + np.array(cut.part) * (drive.time[-1] - drive.time[0])
+    rows = np.flatnonzero((drive.time >= first - _TOLERANCE_S) & (drive.time <= last + _TOLERANCE_S))
+    if last - first < HORIZON_S - _TOLERANCE_S:
+        skipped["drive shorter than 3 s"] += 1
+        return []
+    clips = []
+    for run in _stretches(drive, rows):
+        stretch = _Stretch(drive, run)
+        for row in stretch.presents(cut.stride):
+            clip = stretch.clip_at(row)
+            if isinstance(clip, str):
+                skipped[clip] += 1
+            else:
+                clips.append(clip)
+    return clips
+
+
+class _Stretch:
+    """Part of a drive with no gap in time. Rows count from its start."""
+
+    def __init__(self, drive: Drive, rows: IntArray) -> None:
+        self.drive, self.start = drive, int(rows[0])
+        self.time = drive.time[rows] - drive.time[rows[0]]
+        self.poses = drive.poses[rows]
+        self.holes = np.flatnonzero(~np.isfinite(self.poses).all(axis=1))
+        steps = np.linalg.norm(np.diff(self.poses[:, :2], axis=0), axis=1)
+        self.travelled = np.concatenate([[0.0], np.cumsum(np.nan_to_num(steps))])
+
+    def presents(self, stride: float) -> list[int]:
+        # The grid is anchored 3 s in, so that the first clip comes as early as it can at any stride.
+        anchor = self.time[min(np.searchsorted(self.time, HORIZON_S - _TOLERANCE_S), len(self.time) - 1)]
+        ticks = np.round((self.time - anchor) / stride)
+        ticks = np.unique(np.concatenate([ticks - 1, ticks, ticks + 1]))
+        moments = anchor + ticks * stride
+        moments = moments[(moments > -_TOLERANCE_S) & (moments < self.time[-1] + _TOLERANCE_S)]
+        return np.unique(nearest_rows(self.time, moments)).tolist()
+
+    def _whole_around(self, row: int) -> slice:
+        """The rows between the holes on either side of `row`."""
+        after = int(np.searchsorted(self.holes, row))
+        return slice(self.holes[after - 1] + 1 if after else 0, self.holes[after] if after < len(self.holes) else None)
+
+    def _positions(self, row: int, rows: slice, along: FloatArray, at: FloatArray) -> FloatArray:
+        """Where the ego was when `along` (time or distance) had the values `at`, seen from `row`."""
+        begin, end = np.searchsorted(along[rows], at[[0, -1]])
+        near = slice(max(begin - 1, 0), end + 1)
+        world = [np.interp(at, along[rows][near], self.poses[rows, axis][near]) for axis in (0, 1)]
+        return to_ego_frame(np.column_stack(world), self.poses[row])
+
+    def clip_at(self, row: int) -> Clip | str:
+        """The clip whose present is `row`, or why there is none."""
+        drive, now, index = self.drive, self.time[row], self.start + row
+        if now < HORIZON_S - _TOLERANCE_S:
+            return "less than 3 s of past"
+        whole = self._whole_around(row)
+        if whole.stop == row or now - self.time[whole.start] < HORIZON_S - _TOLERANCE_S:
+            return "non-finite pose"
+        history = history_from_positions(self._positions(row, whole, self.time, now + PAST_TIMES))
+        if not (history[:, 2] <= MAX_SPEED_MPS).all():
+            return f"positions jump faster than {MAX_SPEED_MPS:.0f} m/s"
+        past_rows = self.start + nearest_rows(self.time, now + PAST_TIMES)
+        frames = tuple(drive.cameras[FRONT].frames[past] for past in past_rows) if FRONT in drive.cameras else ()
+
+        future = waypoint = None
+        shown = [index]
+        if self.time[whole][-1] - now >= HORIZON_S - _TOLERANCE_S:
+            ahead = future_from_positions(self._positions(row, whole, self.time, now + FUTURE_TIMES))
+            if (ahead[:, 2] <= MAX_SPEED_MPS).all():
+                future = ahead
+                goal = self.travelled[[row]] + WAYPOINT_AHEAD_M
+                waypoint = self._positions(row, whole, self.travelled, goal)[0]
+                shown += (self.start + nearest_rows(self.time, now + FUTURE_TIMES)).tolist()
+
+        lidar_mount, lidar_future = _lidar_path(drive, shown)
+        return Clip(
+            id=drive.ids[index] if drive.ids else f"{drive.name}/{index}",
+            history=history,
+            frames=tuple(frame or _UNNAMED for frame in frames),
+            future=future,
+            drive=drive.name,
+            time=float(drive.time[index]),
+            status=_status(drive, index, int(past_rows[-2])),
+            waypoint=waypoint,
+            pose=self.poses[row],
+            views={
+                name: View(frame, None if camera.projections is None else camera.projections[index])
+                for name, camera in drive.cameras.items()
+                if (frame := camera.frames[index]) is not None
+            },
+            boxes=None if drive.boxes is None else tuple(drive.boxes[step] for step in shown),
+            lidar_mount=lidar_mount,
+            lidar_future=lidar_future,
+        )
+
+
+class _UnnamedFrame:
+    """Stands where a camera has no image for a row."""
+
+    def exists(self) -> bool:
+        return False
+
+    def read(self) -> bytes:
+        raise InputError("A clip has a row that names no image. Skip clips whose frames do not exist.")
+
+    def __str__(self) -> str:
+        return "a row that names none"
+
+
+_UNNAMED = _UnnamedFrame()
+
+
+def _status(drive: Drive, row: int, earlier: int) -> FloatArray:
+    earlier = min(earlier, row - 1)
+    if drive.acceleration is not None:
+        forward, left = drive.acceleration[row]
+    else:
+        forward = (drive.speed[row] - drive.speed[earlier]) / (drive.time[row] - drive.time[earlier])
+        left = drive.speed[row] * drive.yaw_rate[row]
+    return np.nan_to_num([drive.speed[row], forward, left, wrap_angle(drive.poses[row, 2])])
+
+
+def _lidar_path(drive: Drive, rows: list[int]) -> tuple[FloatArray | None, FloatArray | None]:
+    if drive.lidar is None:
+        return None, None
+    world_from_lidar, pose = drive.lidar[rows[0]], drive.poses[rows[0]]
+    lidar_pose = transform_to_pose(world_from_lidar)
+    mount = np.append(to_ego_frame(lidar_pose[:2], pose), wrap_angle(lidar_pose[2] - pose[2]))
+    path = (drive.lidar[rows[1:], :3, 3] - world_from_lidar[:3, 3]) @ world_from_lidar[:3, :3]
+    return mount, path[:, :2] if len(path) else None

@@ -1,0 +1,92 @@
+"""Camera frames: references that are cheap to hold, and are decoded when a model needs them."""
+
+import io
+import unicodedata
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from data_builders.errors import InputError
+from data_builders.files.text import read_bytes
+
+MAX_ASPECT_RATIO = 100
+
+
+class Frame(Hashable, Protocol):
+    """One image. Equal frames are the same image, so a frame can key a cache; `str` says where it comes from."""
+
+    def exists(self) -> bool: ...
+
+    def read(self) -> bytes:
+        """The bytes of an image file."""
+
+
+@dataclass(frozen=True, slots=True)
+class FileFrame:
+    path: Path
+
+    def exists(self) -> bool:
+        try:
+            return self.path.is_file() and self.path.stat().st_size > 0
+        except OSError:
+            return False
+
+    def read(self) -> bytes:
+        return read_bytes(self.path)
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+
+@dataclass(frozen=True, slots=True)
+class BytesFrame:
+    data: bytes
+
+    def exists(self) -> bool:
+        return True
+
+    def read(self) -> bytes:
+        return self.data
+
+    def __str__(self) -> str:
+        return "an image in memory"
+
+
+def named_frame(folder: Path, name: str) -> FileFrame:
+    """The image that a label file calls `name`, which may have been typed on Windows or macOS."""
+    name = name.replace("\\", "/")
+    if not name.isascii():
+        for form in ("NFC", "NFD"):
+            if (frame := FileFrame(folder / unicodedata.normalize(form, name))).exists():
+                return frame
+    return FileFrame(folder / name)
+
+
+def to_rgb(image: Image.Image) -> Image.Image:
+    """Upright 8-bit RGB, from grey, RGBA, 16-bit or EXIF-rotated images."""
+    image = ImageOps.exif_transpose(image)
+    if image.mode.startswith("I"):  # Pillow would clip 16-bit values at 255
+        image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
+    return image.convert("RGB")
+
+
+def decode(frame: Frame) -> Image.Image:
+    data = frame.read()
+    try:
+        image = to_rgb(Image.open(io.BytesIO(data)))
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        cause = "unknown format" if isinstance(error, Image.UnidentifiedImageError) else error
+        raise InputError(f"{frame}: is not a readable image ({cause}). Replace it, or delete it to skip it.") from error
+    if max(image.size) > MAX_ASPECT_RATIO * min(image.size):
+        raise InputError(f"{frame}: {image.width} x {image.height} pixels is not a camera frame. Replace it.")
+    return image
+
+
+def encode(image: Image.Image, image_format: str, **options: int) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, image_format, **options)
+    return buffer.getvalue()

@@ -1,0 +1,71 @@
+"""Frames of a video file, decoded on demand."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+
+from data_builders.errors import InputError
+from data_builders.files.frames import encode
+from data_builders.geometry import FloatArray
+
+VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v"}
+_SEEK_BEYOND_FRAMES = 120
+
+
+class Video:
+    """A video's frames in display order. `time` holds each one's seconds from the first."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            with av.open(str(path)) as container:
+                stream = container.streams.video[0]
+                stamps = (packet.dts if packet.pts is None else packet.pts for packet in container.demux(stream))
+                self._stamps = sorted(stamp for stamp in stamps if stamp is not None)
+                self.time: FloatArray = (np.array(self._stamps) - self._stamps[0]) * float(stream.time_base or 0)
+        except (av.FFmpegError, IndexError) as error:
+            raise InputError(f"{path}: is not a readable video ({error}). Export it again as MP4.") from error
+
+    def _pictures_from(self, index: int) -> Iterator[av.VideoFrame]:
+        with av.open(str(self.path)) as container:
+            stream = container.streams.video[0]
+            container.seek(self._stamps[index], stream=stream)
+            yield from container.decode(stream)
+
+    def read(self, index: int) -> bytes:
+        """Frame `index` as JPEG. Reading in order decodes each frame once."""
+        # One decoder is open at a time, however many videos a dataset has.
+        owner, position, pictures = _playing.pop() if _playing else (None, 0, iter(()))
+        if owner is not self or not position < index < position + _SEEK_BEYOND_FRAMES:
+            pictures = self._pictures_from(index)
+        try:
+            picture = next(p for p in pictures if (p.dts if p.pts is None else p.pts) >= self._stamps[index])
+        except (av.FFmpegError, StopIteration, TypeError) as error:
+            raise InputError(f"{self.path}: frame {index} cannot be decoded. Export the video again.") from error
+        _playing.append((self, index, pictures))
+        return encode(picture.to_image().rotate(picture.rotation, expand=True), "JPEG", quality=95)
+
+
+_playing: list[tuple[Video, int, Iterator[Any]]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_playing.clear)  # data loader workers must not share a file position
+
+
+@dataclass(frozen=True, slots=True)
+class VideoFrame:
+    video: Video
+    index: int
+
+    def exists(self) -> bool:
+        return self.index < len(self.video.time)
+
+    def read(self) -> bytes:
+        return self.video.read(self.index)
+
+    def __str__(self) -> str:
+        return f"{self.video.path}, frame {self.index}"

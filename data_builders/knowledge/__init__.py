@@ -1,0 +1,1 @@
+"""Stored samples: prepared datasets, and knowledge bases, which add keys and an index."""

@@ -1,0 +1,132 @@
+"""KnowledgeBase: stored samples with a key each, an index over the keys, and the encoder's fingerprint."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from data_builders.errors import InputError
+from data_builders.files.hub import locate
+from data_builders.files.outputs import staged
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.manifest import Manifest, commit_manifest, digest
+from data_builders.knowledge.shards import FrameWriter, ShardWriter, StoredFrame, read_shard
+from data_builders.knowledge.store import Row, Samples, Store, append_samples, locked, replacing
+
+IndexBuilder = Callable[[FloatArray, dict[str, Any]], dict[str, bytes]]
+"""Makes an index's files, by name, from all keys and the index settings."""
+
+
+class KnowledgeBase(Store):
+    """Rows have at least `id` and `key`. They are the truth: an index can always be made again from them."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        if self.manifest.kind != "knowledge base":
+            raise InputError(f"{folder}: is a prepared dataset, with no keys. Give it to `kb build` as a source.")
+
+    @classmethod
+    def open(cls, name: str | Path) -> "KnowledgeBase":
+        """Open a folder or a Hub dataset id."""
+        return cls(locate(name, "dataset"))
+
+    @classmethod
+    def build(
+        cls,
+        folder: Path,
+        samples: Samples,
+        keys: FloatArray,
+        encoder: str,
+        index_settings: dict[str, Any],
+        build_index: IndexBuilder,
+    ) -> "KnowledgeBase":
+        """Write a new knowledge base, in place of the one in `folder` if there is one."""
+        empty = Manifest(kind="knowledge base", samples=samples.name, encoder=encoder, index_settings=index_settings)
+        with replacing(folder, empty.kind) as place:
+            _commit(place, append_samples(place, empty, _with_keys(samples, keys)), build_index)
+        return cls(folder)
+
+    @cached_property
+    def ids(self) -> list[str]:
+        return self.table["id"].to_pylist()
+
+    @cached_property
+    def keys(self) -> FloatArray:
+        return _keys_of(self.shards)
+
+    def info(self) -> dict[str, Any]:
+        return {
+            "entries": len(self),
+            "samples": self.manifest.samples,
+            "frames": sum(1 for _ in self.frames),
+            "format_version": self.manifest.format_version,
+            "encoder": self.manifest.encoder,
+            "index": self.manifest.index_settings,
+        }
+
+    def stored_index(self) -> dict[str, Path] | None:
+        """The index's files by name, or None if any is missing, altered or made for other rows."""
+        files = {name: self.folder / "index" / file for name, file in self.manifest.index.items()}
+        try:
+            whole = all(digest(path.read_bytes()) == path.stem for path in files.values())
+        except OSError:
+            return None
+        return files if files and whole and self.manifest.indexed_rows == self.manifest.rows else None
+
+    def add(self, samples: Samples, keys: FloatArray, build_index: IndexBuilder) -> "KnowledgeBase":
+        """Add the samples whose ids are new, and return the new state."""
+        with locked(self.folder):
+            current = KnowledgeBase(self.folder)
+            if current.manifest.encoder != self.manifest.encoder:
+                raise InputError(f"{self.folder}: was rebuilt with another encoder meanwhile. Add the data again.")
+            keyed, known = _with_keys(samples, keys), set(current.ids)
+            fresh = replace(keyed, rows=lambda frames: (row for row in keyed.rows(frames) if row["id"] not in known))
+            manifest = append_samples(self.folder, current.manifest, fresh, current.frames)
+            if manifest.rows != current.manifest.rows:
+                _commit(self.folder, manifest, build_index)
+            return KnowledgeBase(self.folder)
+
+    def remove(self, ids: Sequence[str], build_index: IndexBuilder) -> "KnowledgeBase":
+        """Remove entries, and the frames that no other entry shows. Returns the new state."""
+        with locked(self.folder):
+            current, unwanted = KnowledgeBase(self.folder), set(ids)
+            for unknown in sorted(unwanted - set(current.ids)):
+                raise InputError(f"{self.folder}: has no entry {unknown!r}, so nothing was removed. Check the id.")
+            remaining = current.table.filter(pa.array([name not in unwanted for name in current.ids], pa.bool_()))
+            rows, frames = ShardWriter(self.folder / "rows", remaining.schema), FrameWriter(self.folder / "frames")
+            for batch in remaining.to_batches(1000):
+                rows.write_table(pa.Table.from_batches([batch]))
+                for names in batch["frames"].to_pylist() if "frames" in batch.schema.names else ():
+                    for name in names:
+                        frames.store(StoredFrame(current.frames, name))
+            manifest = current.manifest.model_copy(update={"rows": rows.close(), "frames": frames.close()})
+            _commit(self.folder, manifest, build_index)
+            return KnowledgeBase(self.folder)
+
+
+def _keys_of(shards: list[pa.Table]) -> FloatArray:
+    columns = [shard["key"].combine_chunks() for shard in shards]
+    blocks = [column.flatten().to_numpy().reshape(len(column), -1) for column in columns if len(column)]
+    return np.concatenate(blocks) if blocks else np.empty((0, 0), np.float32)
+
+
+def _with_keys(samples: Samples, keys: FloatArray) -> Samples:
+    def rows(frames: FrameWriter) -> Iterator[Row]:
+        for row, key in zip(samples.rows(frames), keys.astype(np.float32), strict=True):
+            yield row | {"key": key}
+
+    return Samples(samples.name, samples.schema.append(pa.field("key", pa.list_(pa.float32()))), rows)
+
+
+def _commit(folder: Path, manifest: Manifest, build_index: IndexBuilder) -> None:
+    keys = _keys_of([read_shard(folder / "rows" / name) for name in manifest.rows])
+    index = {}
+    for name, data in (build_index(keys, manifest.index_settings) if len(keys) else {}).items():
+        index[name] = f"{digest(data)}.bin"
+        with staged(folder / "index" / index[name]) as scratch:
+            scratch.write_bytes(data)
+    commit_manifest(folder, manifest.model_copy(update={"index": index, "indexed_rows": manifest.rows}))

@@ -1,0 +1,90 @@
+"""`manifest.json`, which says what a stored folder holds. Replacing it is the one step that makes a change visible."""
+
+import hashlib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, StringConstraints, ValidationError
+
+from data_builders.errors import InputError
+from data_builders.files.outputs import write_json, write_text
+from data_builders.files.text import read_json
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+PARTS = ("rows", "frames", "index")
+
+Kind = Literal["dataset", "knowledge base"]
+# Files are named by their content's digest, and no name can lead out of the folder.
+FileName = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{32}\.(parquet|bin)$")]
+
+
+class Manifest(BaseModel):
+    format: Literal["kept-driving"] = "kept-driving"
+    format_version: int = FORMAT_VERSION
+    kind: Kind
+    samples: str
+    """What a row is, such as "clips"."""
+    rows: list[FileName] = []
+    frames: list[FileName] = []
+    encoder: str | None = None
+    """The fingerprint of the encoder that made the keys."""
+    index_settings: dict[str, Any] = {}
+    index: dict[str, FileName] = {}
+    indexed_rows: list[FileName] = []
+    """The shards that the index was built from."""
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+
+
+def is_stored(folder: Path) -> bool:
+    """Whether `folder` is a dataset or knowledge base of ours. Other tools write a manifest.json too."""
+    return (folder / MANIFEST).is_file() and b'"kept-driving"' in (folder / MANIFEST).read_bytes()
+
+
+def require_known_version(version: object, supported: int, path: Path) -> None:
+    if isinstance(version, int) and version > supported:
+        raise InputError(f"{path}: has format version {version}; this release reads {supported}. Upgrade kept-driving.")
+
+
+def read_manifest(folder: Path) -> Manifest:
+    if not is_stored(folder):
+        raise InputError(f"{folder}: has no {MANIFEST} of ours. Make the folder with `kb build` or `prepare`.")
+    path = folder / MANIFEST
+    fields = read_json(path)
+    if isinstance(fields, dict):
+        require_known_version(fields.get("format_version"), FORMAT_VERSION, path)
+    try:
+        return Manifest.model_validate(fields)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(map(str, fault["loc"]))
+        raise InputError(f"{path}: is damaged ({place}: {fault['msg']}). Restore it from a copy.") from error
+
+
+def commit_manifest(folder: Path, manifest: Manifest) -> None:
+    """Make `manifest` the folder's state, then delete the files that it no longer names."""
+    write_json(folder / MANIFEST, manifest.model_dump())
+    write_text(folder / "README.md", _card(manifest))
+    named = {*manifest.rows, *manifest.frames, *manifest.index.values()}
+    for part in PARTS:
+        for file in (folder / part).glob("[0-9a-f]" * 32 + ".*"):
+            if file.name not in named:
+                file.unlink()
+
+
+def _card(manifest: Manifest) -> str:
+    """The header tells `datasets.load_dataset` which files are which."""
+    lines = ["---", "library_name: kept-driving", "configs:"]
+    for config, part, shards in (("default", "rows", manifest.rows), ("frames", "frames", manifest.frames)):
+        if shards:
+            lines += [f"- config_name: {config}", "  data_files:", "  - split: train", "    path:"]
+            lines += [f"    - {part}/{shard}" for shard in shards]
+    return "\n".join([*lines, "---", "", f"A kept-driving {manifest.kind} of {manifest.samples}.", ""])

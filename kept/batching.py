@@ -1,0 +1,93 @@
+"""From prompts to the tensors that KeptModel takes, through qwen-vl-utils and the Qwen processor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+from qwen_vl_utils import fetch_image
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from data_builders.drives.clip import STEP_S, constant_velocity
+from data_builders.errors import InputError
+from data_builders.files.frames import Frame, decode
+from kept.configuration import KeptConfig
+from kept.kinematics import scene_vector
+from kept.modeling import IGNORED
+from prompts.messages import MARKER, Prompt
+
+END_OF_TURN = "<|im_end|>"
+
+
+@dataclass(frozen=True)
+class Example:
+    prompt: Prompt
+    answer: str | None = None
+    """The text to learn."""
+    mirrored: bool = False
+
+
+class Batcher:
+    """Rows are padded on the right, and never truncated."""
+
+    def __init__(self, processor: Any, config: KeptConfig) -> None:
+        self.processor, self.config = processor, config
+        self.tokenizer = processor.tokenizer
+        self._marker = self.tokenizer.convert_tokens_to_ids(MARKER)
+
+    def image(self, frame: Frame) -> Image.Image:
+        """`frame` at the size at which the model sees it."""
+        config = self.config
+        request: dict[str, Any] = {"image": decode(frame), "max_pixels": config.max_pixels}
+        if config.image_size:
+            request["resized_height"], request["resized_width"] = config.image_size
+        # qwen-vl-utils assumes that 2 x 2 patches make a token.
+        patches = self.processor.image_processor
+        return fetch_image(request, image_patch_size=patches.patch_size * patches.merge_size // 2)
+
+    def __call__(self, examples: Sequence[Example]) -> dict[str, Tensor]:
+        prompts = [example.prompt for example in examples]
+        images = [
+            ImageOps.mirror(image) if example.mirrored else image
+            for example in examples
+            for image in (self.image(picture.frame) for picture in example.prompt.pictures)
+        ]
+        texts = self.processor.apply_chat_template([p.messages for p in prompts], add_generation_prompt=True)
+        encoded = self.processor(text=texts, images=images or None, do_resize=False, return_mm_token_type_ids=False)
+        questions = [list(ids) for ids in encoded["input_ids"]]
+        answers = [
+            self.tokenizer.encode(example.answer + END_OF_TURN, add_special_tokens=False) if example.answer else []
+            for example in examples
+        ]
+        rows = [question + answer for question, answer in zip(questions, answers, strict=True)]
+        if (longest := max(map(len, rows))) > (limit := self.config.get_text_config().max_position_embeddings):
+            raise InputError(f"A prompt has {longest} tokens, and the model takes {limit}. Lower top-k or max_pixels.")
+
+        markers = [[place for place, token in enumerate(question) if token == self._marker] for question in questions]
+        if [len(places) for places in markers] != [len(prompt.scenes) for prompt in prompts]:
+            raise InputError(f"A template spells out {MARKER}. Write {{{{ scene.marker }}}} in its place.")
+        batch = {
+            "input_ids": _padded(rows, self.tokenizer.pad_token_id),
+            "attention_mask": _padded([[1] * len(row) for row in rows], 0),
+            "readout": torch.tensor([m[-1] if m else len(q) - 1 for m, q in zip(markers, questions, strict=True)]),
+        }
+        if images:
+            batch["pixel_values"] = torch.as_tensor(encoded["pixel_values"])
+            batch["image_grid_thw"] = torch.as_tensor(encoded["image_grid_thw"])
+            ages = [round(picture.seconds_ago / STEP_S) for prompt in prompts for picture in prompt.pictures]
+            batch["frame_steps"] = torch.tensor(ages)
+        if any(markers):
+            batch["scenes"] = torch.from_numpy(np.array([scene_vector(s) for p in prompts for s in p.scenes]))
+            batch["scene_places"] = torch.tensor([(row, place) for row, places in enumerate(markers) for place in places])
+        if targets := [prompt.target for prompt in prompts if prompt.target]:
+            batch["constant_velocity"] = torch.tensor(np.array([constant_velocity(t.history) for t in targets])).float()
+        if any(answers):
+            batch["labels"] = _padded([[IGNORED] * len(q) + a for q, a in zip(questions, answers, strict=True)], IGNORED)
+        return batch
+
+
+def _padded(rows: list[list[int]], value: int) -> Tensor:
+    return pad_sequence([torch.tensor(row) for row in rows], batch_first=True, padding_value=value)

@@ -1,0 +1,42 @@
+"""The planner's settings, as saved in config.json."""
+
+from dataclasses import field
+from typing import Any, ClassVar
+
+from transformers import AutoConfig, PreTrainedConfig
+from transformers.configuration_utils import SubConfigSpec
+
+from kept.feasibility import Limits
+
+FORMAT_VERSION = 1
+BASE_MODEL_TYPES = ("qwen2_vl", "qwen2_5_vl")
+TASK = "trajectory-planning"
+
+
+class KeptConfig(PreTrainedConfig):
+    model_type = "kept"
+    sub_configs_defaults: ClassVar = {"vlm_config": SubConfigSpec(AutoConfig, model_type="qwen2_vl")}
+
+    vlm_config: Any = None
+    format_version: int = FORMAT_VERSION
+    base_model: str | None = None
+    """The Qwen checkpoint that supplies the weights. None if they are in the model's own folder."""
+    base_revision: str | None = None
+    adapters: list[str] = field(default_factory=list)
+    """Folders under `adapters/` that are merged, in this order, when the model is loaded."""
+    plans_with_head: bool = False
+    """Whether the numeric head has been trained on trajectories. Until then the model plans in text."""
+    numeric_size: int = 256
+    num_categories: int = 13
+    max_pixels: int = 262_144
+    image_size: list[int] | None = None
+    """A fixed (height, width) for all frames. None keeps each frame's shape, within `max_pixels`."""
+    top_k: int = 2
+    max_acceleration: float = Limits.acceleration
+    max_curvature: float = Limits.curvature
+
+    def get_text_config(self, *args: Any, **kwargs: Any) -> PreTrainedConfig:
+        return self.vlm_config.get_text_config(*args, **kwargs)
+
+
+AutoConfig.register(KeptConfig.model_type, KeptConfig, exist_ok=True)

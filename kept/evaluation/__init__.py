@@ -1,0 +1,1 @@
+"""Scoring plans against what was driven."""

@@ -1,0 +1,107 @@
+"""The paper's two-level search: k-means cells, with an HNSW graph in each."""
+
+import io
+import tempfile
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import hnswlib
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt
+from scipy.cluster.vq import kmeans2
+
+from data_builders.geometry import FloatArray
+
+_FIT_ON = 20_000
+
+
+class IndexSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    clusters: PositiveInt = 10
+    probes: PositiveInt = 3
+    """How many of the nearest cells a query searches. The paper searches one."""
+    m: int = Field(16, ge=2)
+    ef_construction: PositiveInt = 200
+    ef: PositiveInt = 50
+
+
+def _closeness(centroids: FloatArray, keys: FloatArray) -> FloatArray:
+    """(..., cells): ranks cells as Euclidean distance does, nearest highest."""
+    return keys @ centroids.T - (centroids**2).sum(axis=1) / 2
+
+
+class ClusteredIndex:
+    """Finds the unit vectors among `keys` with the largest dot product."""
+
+    def __init__(self, keys: FloatArray, settings: IndexSettings, centroids: FloatArray, graphs: list[Any]) -> None:
+        self.keys, self.settings, self.centroids, self.graphs = keys, settings, centroids, graphs
+        for graph in graphs:
+            graph.set_ef(settings.ef)
+
+    @classmethod
+    def build(cls, keys: FloatArray, settings: IndexSettings) -> "ClusteredIndex":
+        rng = np.random.default_rng(0)
+        distinct = np.unique(keys[rng.permutation(len(keys))[:_FIT_ON]].round(4), axis=0)
+        with warnings.catch_warnings(action="ignore"):  # of empty cells, which are dropped below
+            centroids, _ = kmeans2(distinct, min(settings.clusters, len(distinct)), iter=20, minit="++", rng=rng)
+        used, cells = np.unique(_closeness(centroids, keys).argmax(axis=1), return_inverse=True)
+        graphs = []
+        for cell in range(len(used)):
+            members = np.flatnonzero(cells == cell)
+            graph = hnswlib.Index("ip", keys.shape[1])
+            graph.init_index(len(members), M=settings.m, ef_construction=settings.ef_construction)
+            graph.add_items(keys[members], members, num_threads=1)  # one thread gives the same graph every time
+            graphs.append(graph)
+        return cls(keys, settings, centroids[used], graphs)
+
+    @classmethod
+    def load(cls, keys: FloatArray, settings: IndexSettings, files: Mapping[str, Path]) -> "ClusteredIndex":
+        centroids = np.load(files["centroids"], allow_pickle=False)
+        graphs = [hnswlib.Index("ip", keys.shape[1]) for _ in centroids]
+        for cell, graph in enumerate(graphs):
+            graph.load_index(str(files[f"graph-{cell}"]))
+        return cls(keys, settings, centroids, graphs)
+
+    def files(self) -> dict[str, bytes]:
+        """The inverse of `load`."""
+        buffer = io.BytesIO()
+        np.save(buffer, self.centroids)
+        files = {"centroids": buffer.getvalue()}
+        with tempfile.TemporaryDirectory() as folder:
+            for cell, graph in enumerate(self.graphs):
+                graph.save_index(f"{folder}/graph")
+                files[f"graph-{cell}"] = Path(folder, "graph").read_bytes()
+        return files
+
+    def search(
+        self, query: FloatArray, count: int, excluded: Collection[int] = (), probes: int | None = None
+    ) -> list[tuple[int, float]]:
+        """Up to `count` (row, similarity), best first. Further cells are searched while too few are found."""
+        found: list[int] = []
+        for probed, cell in enumerate(np.argsort(-_closeness(self.centroids, query))):
+            if probed >= (probes or self.settings.probes) and len(found) >= count:
+                break
+            graph = self.graphs[cell]
+            try:
+                rows = graph.knn_query(query, min(count + len(excluded), graph.element_count), num_threads=1)[0][0]
+            except RuntimeError:  # identical keys, as a parked car gives, can leave part of a graph unreachable
+                rows = np.array(graph.get_ids_list())
+            found += [row for row in rows.tolist() if row not in excluded]
+        found.sort()
+        similarity = self.keys[found] @ query
+        return [(found[best], float(similarity[best])) for best in np.argsort(-similarity, kind="stable")[:count]]
+
+    def recall(self, count: int = 2, queries: int = 200) -> float:
+        """The share of each entry's true `count` nearest others that `search` finds, on a sample of entries."""
+        hits: list[bool] = []
+        for row in np.random.default_rng(0).permutation(len(self.keys))[:queries].tolist():
+            exact = np.sort(np.delete(self.keys @ self.keys[row], row))[-count:]
+            hits += [similarity >= exact[0] - 1e-6 for _, similarity in self.search(self.keys[row], count, {row})]
+        return float(np.mean(hits)) if hits else 1.0
+
+
+def index_files(keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
+    return ClusteredIndex.build(keys, IndexSettings(**settings)).files()

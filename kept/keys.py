@@ -1,0 +1,95 @@
+"""Retrieval keys: what a clip looks like and how the car has moved, as one unit vector."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from data_builders.drives.clip import STEP_S, Clip
+from data_builders.files.frames import decode
+from data_builders.geometry import FloatArray
+from kept.encoder.configuration import FORMAT_VERSION
+from kept.encoder.modeling import TFSFModel, to_pixels
+from kept.folders import load_weights, read_config
+from kept.sharding import map_sharded
+
+_FRAMES_AT_ONCE = 16
+_CLIPS_AT_ONCE = 64
+MOTION_ONLY = "motion-1"
+
+
+def motion_key(histories: FloatArray) -> FloatArray:
+    """Unit vectors (clips, 24) whose dot product falls as histories (clips, 7, 3) differ in speed, braking or turn."""
+    velocity = np.diff(histories[..., :2], axis=1) / STEP_S
+    speed, sideways = np.linalg.norm(velocity, axis=2), velocity[..., 1]
+    features = np.column_stack(
+        [
+            np.sqrt(speed[:, -1]) / 1.2,
+            (speed[:, -1] - speed[:, -2]) / 2.5,
+            (speed[:, -1] - speed[:, -4]) / 3.5,
+            sideways[:, -1] / 1.2,
+            sideways[:, -2] / 3.5,
+            sideways[:, -4] / 9.0,
+        ]
+    )
+    # cos a cos b + sin a sin b = cos(a - b). The slow wave tells apart what the fast one wraps around.
+    angles = np.concatenate([features * 0.7, features * 2.0], axis=1)
+    return np.concatenate([np.cos(angles), np.sin(angles)], axis=1) / np.sqrt(angles.shape[1])
+
+
+class KeyMaker:
+    """Makes keys with a TFSF encoder or, with none, from motion alone."""
+
+    def __init__(self, encoder: TFSFModel | None) -> None:
+        self.encoder = None if encoder is None else encoder.eval()
+
+    @classmethod
+    def load(cls, folder: Path | None, device: torch.device | str = "cpu") -> "KeyMaker":
+        if folder is None:
+            return cls(None)
+        read_config(folder, [TFSFModel.config_class.model_type], FORMAT_VERSION)
+        return cls(load_weights(TFSFModel.from_pretrained, folder, dtype=torch.float32).to(device))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two makers exactly when their keys can be compared."""
+        if self.encoder is None:
+            return MOTION_ONLY
+        config = self.encoder.config
+        settings = config.image_height, config.image_width, config.num_attention_heads, float(config.motion_weight)
+        summary = hashlib.sha256(repr(settings).encode())
+        # Sorted by content, since the backbone's parameter names change between releases of transformers.
+        weights = (p.detach().float().cpu().contiguous().numpy().tobytes() for p in self.encoder.parameters())
+        for digest in sorted(hashlib.sha256(weight).digest() for weight in weights):
+            summary.update(digest)
+        return f"tfsf-{summary.hexdigest()[:16]}"
+
+    @torch.no_grad()
+    def _visual(self, encoder: TFSFModel, clips: Sequence[Clip]) -> FloatArray:
+        frames = list(dict.fromkeys(frame for clip in clips for frame in clip.frames))
+        features = []
+        for start in range(0, len(frames), _FRAMES_AT_ONCE):
+            pixels = to_pixels(map(decode, frames[start : start + _FRAMES_AT_ONCE]), encoder.config)
+            features.append(encoder.encode_frames(pixels.to(encoder.device)))
+        rows = {frame: row for row, frame in enumerate(frames)}
+        sequences = torch.cat(features)[torch.tensor([[rows[frame] for frame in clip.frames] for clip in clips])]
+        return encoder.encode_sequence(sequences).cpu().numpy()
+
+    def keys(self, clips: Sequence[Clip]) -> FloatArray:
+        """(clips, size). A clip with no frames is keyed by motion alone, or is zero if motion has no weight."""
+        motion = motion_key(np.array([clip.history for clip in clips]))
+        if self.encoder is None:
+            return motion.astype(np.float32)
+        config = self.encoder.config
+        visual = np.zeros((len(clips), config.embedding_size))
+        if seen := [index for index, clip in enumerate(clips) if clip.frames]:
+            visual[seen] = self._visual(self.encoder, [clips[index] for index in seen])
+        keys = np.hstack([visual * np.sqrt(1 - config.motion_weight), motion * np.sqrt(config.motion_weight)])
+        return (keys / np.linalg.norm(keys, axis=1, keepdims=True).clip(1e-12)).astype(np.float32)
+
+    def all_keys(self, clips: Sequence[Clip]) -> FloatArray:
+        """`keys` for any number of clips, shared out among the processes of `accelerate launch`."""
+        return np.array(map_sharded(lambda batch: list(self.keys(batch)), clips, _CLIPS_AT_ONCE, "Embedding"))

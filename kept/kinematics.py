@@ -1,0 +1,61 @@
+"""A scene's numbers as a vector of fixed size, for the kinematic projection and the ego-mlp baseline."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from data_builders.drives.clip import FUTURE_TIMES, STEP_S, Clip, constant_velocity
+from data_builders.geometry import FloatArray
+
+SCENE_SIZE = 53
+
+
+def _flagged(values: FloatArray | None, size: int) -> FloatArray:
+    return np.zeros(size + 1) if values is None else np.append(values, 1.0)
+
+
+def scene_vector(clip: Clip) -> FloatArray:
+    """(`SCENE_SIZE`,), scaled to about 1. Whichever of status, waypoint and future the clip holds are included.
+
+    Trained weights depend on this layout: changing it needs a new model format version.
+    """
+    velocity = np.diff(clip.history[:, :2], axis=0) / STEP_S
+    speed = np.linalg.norm(velocity, axis=1)
+    # Differences are given outright, because centimetres matter and positions reach tens of metres.
+    motion = [
+        (velocity / [8.0, 3.0]).ravel(),
+        np.diff(velocity, axis=0).ravel() / 0.7,
+        [velocity[-1, 1] / 0.3, np.arctan2(velocity[-1, 1], speed[-1] + 0.5) / 0.05, np.exp(-speed[-1])],
+    ]
+    status = waypoint = future = None
+    if clip.status is not None:
+        now, forward, left, yaw = clip.status
+        status = np.array([(now - speed[-1]) / 0.5, forward, left, np.sin(yaw) / 10, np.cos(yaw) / 10])
+    if clip.waypoint is not None:
+        waypoint = clip.waypoint / [30.0, 8.0]
+    if clip.future is not None:
+        surprise = clip.future - constant_velocity(clip.history)
+        future = (surprise / np.column_stack([FUTURE_TIMES**2 / 2, FUTURE_TIMES**2 / 2, FUTURE_TIMES])).ravel()
+    vector = np.concatenate([*motion, _flagged(status, 5), _flagged(waypoint, 2), _flagged(future, 18)])
+    return (3 * np.arcsinh(vector / 3)).astype(np.float32)  # a glitch in the poses stays in range
+
+
+def as_shown(clip: Clip, *, status: bool = False, waypoint: bool = False, frames: int = 7, future: bool = False) -> Clip:
+    """`clip` less all that a model is not to see. `frames` is how many of the latest frames stay."""
+    return Clip(
+        id=clip.id,
+        drive=clip.drive,
+        time=clip.time,
+        history=clip.history,
+        frames=clip.frames[-frames:] if frames else (),
+        views=clip.views if frames else {},
+        status=clip.status if status else None,
+        waypoint=clip.waypoint if waypoint else None,
+        future=clip.future if future else None,
+    )
+
+
+def mirrored(clip: Clip) -> Clip:
+    """The same motion with left and right swapped. Frames are flipped when they are decoded."""
+    signs = {"history": [1, -1, 1], "future": [1, -1, 1], "status": [1, 1, -1, -1], "waypoint": [1, -1]}
+    return replace(clip, **{name: v * sign for name, sign in signs.items() if (v := getattr(clip, name)) is not None})

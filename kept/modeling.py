@@ -1,0 +1,193 @@
+"""KEPT's model: a stock Qwen2-VL or Qwen2.5-VL with a kinematic projection, a time embedding and a numeric head."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers import AutoModel, AutoModelForImageTextToText, PreTrainedModel, initialization
+from transformers.utils import ModelOutput
+
+from data_builders.drives.clip import FUTURE_TIMES, PAST_TIMES, STEP_S
+from kept import storage
+from kept.configuration import KeptConfig
+from kept.kinematics import SCENE_SIZE
+from prompts.templates import Templates
+
+IGNORED = -100
+ADDED_MODULES = ("kinematic_projection", "time_embedding", "numeric_head")
+_PLAN_SIZE = 3 * len(FUTURE_TIMES)
+
+
+@dataclass
+class KeptOutput(ModelOutput):
+    trajectory: Tensor | None = None
+    """(batch, 6, 3): x, y and speed."""
+    category_logits: Tensor | None = None
+    object_size: Tensor | None = None
+    """(batch, 3): length, width and height."""
+    object_distance: Tensor | None = None
+    answer_loss: Tensor | None = None
+    """(batch,): mean cross-entropy of each row's labelled tokens."""
+    logits: Tensor | None = None
+    cache: Any = None
+    next_position: Tensor | None = None
+    """(batch,): the rotary position of the token after each row. Images take fewer positions than tokens."""
+
+
+class SilentMLP(nn.Module):
+    """Two hidden layers, whose output is zero until they are trained. Runs in its own dtype, even under autocast."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(inputs, hidden)
+        self.second = nn.Linear(hidden, hidden)
+        self.last = nn.Linear(hidden, outputs)
+
+    def forward(self, values: Tensor) -> Tensor:
+        with torch.autocast(values.device.type, enabled=False):
+            hidden = functional.gelu(self.first(values.to(self.first.weight.dtype)))
+            return self.last(hidden + functional.gelu(self.second(hidden)))
+
+
+def integrate_correction(outputs: Tensor, constant_velocity: Tensor) -> Tensor:
+    """Read (batch, 18) as accelerations at each step, and add their effect to constant-velocity plans (batch, 6, 3)."""
+    change = outputs.float().unflatten(1, (-1, 3)).cumsum(dim=1) * STEP_S
+    return constant_velocity.float() + torch.cat([change[..., :2].cumsum(dim=1) * STEP_S, change[..., 2:]], dim=2)
+
+
+class KeptModel(PreTrainedModel):
+    """`from_pretrained` also takes a plain Qwen checkpoint, and attaches the `processor` and `templates`."""
+
+    config_class = KeptConfig
+    base_model_prefix = "vlm"
+    input_modalities = ("image", "text")
+    supports_gradient_checkpointing = True
+    accepts_loss_kwargs = False
+    _supports_sdpa = True
+    _supports_flash_attn = True
+    _keep_in_fp32_modules_strict = ADDED_MODULES  # bfloat16 would round a 30 m plan to 12 cm
+
+    def __init__(self, config: KeptConfig, vlm: PreTrainedModel | None = None) -> None:
+        super().__init__(config)
+        self.vlm = vlm or AutoModelForImageTextToText.from_config(config.vlm_config)
+        width = config.get_text_config().hidden_size
+        self.kinematic_projection = SilentMLP(SCENE_SIZE, config.numeric_size, width)
+        self.time_embedding = nn.Embedding(len(PAST_TIMES), width)
+        self.numeric_head = SilentMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
+        self.processor: Any = None
+        self.templates: Templates | None = None
+        self.folder: Path | None = None
+        """Where the model was loaded from, and where its encoder and knowledge base are looked for."""
+        self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if isinstance(module, nn.Embedding):
+            initialization.zeros_(module.weight)
+        elif isinstance(module, SilentMLP):
+            for layer in (module.first, module.second):
+                initialization.kaiming_uniform_(layer.weight, a=1.0)
+                initialization.zeros_(layer.bias)
+            initialization.zeros_(module.last.weight)
+            initialization.zeros_(module.last.bias)
+
+    @classmethod
+    def from_pretrained(cls, name: str | os.PathLike[str], **options: Any) -> "KeptModel":
+        return storage.load_model(cls, super().from_pretrained, name, options)
+
+    def save_pretrained(self, folder: str | os.PathLike[str], **options: Any) -> None:
+        """Write a model that stands alone: all weights, with adapters merged, and all that it needs to plan."""
+        storage.save_model(self, super().save_pretrained, Path(folder), options)
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.vlm.get_input_embeddings()
+
+    def get_output_embeddings(self) -> nn.Module:
+        return self.vlm.get_output_embeddings()
+
+    def _embed(
+        self, input_ids: Tensor, pixel_values: Tensor | None, grid: Tensor | None, frame_steps: Tensor | None
+    ) -> Tensor:
+        embeddings = self.get_input_embeddings()(input_ids)
+        if pixel_values is None:
+            return embeddings
+        features = self.vlm.get_image_features(pixel_values, grid, return_dict=True).pooler_output
+        tokens = torch.cat(features).to(embeddings)
+        if frame_steps is not None:
+            counts = frame_steps.new_tensor([len(image) for image in features])
+            tokens = tokens + self.time_embedding(frame_steps.repeat_interleave(counts)).to(tokens)
+        return embeddings.index_put((input_ids == self.vlm.config.image_token_id,), tokens)
+
+    def forward(
+        self,
+        input_ids: Tensor,
+        attention_mask: Tensor | None = None,
+        pixel_values: Tensor | None = None,
+        image_grid_thw: Tensor | None = None,
+        frame_steps: Tensor | None = None,
+        scenes: Tensor | None = None,
+        scene_places: Tensor | None = None,
+        readout: Tensor | None = None,
+        constant_velocity: Tensor | None = None,
+        labels: Tensor | None = None,
+        position_ids: Tensor | None = None,
+        cache: Any = None,
+        use_cache: bool = False,
+        logits_to_keep: int | None = None,
+    ) -> KeptOutput:
+        """Run a batch from `Batcher`.
+
+        Args:
+            frame_steps: (images,) how many half seconds old each image is.
+            scenes: (markers, `SCENE_SIZE`) numbers, added at the (row, token) pairs in `scene_places`.
+            readout: (batch,) the prompt token that the numeric head reads. Attention is causal, so it cannot
+                see the answer.
+            constant_velocity: (batch, 6, 3) the plans that the head corrects.
+            position_ids: needed only to continue from a `cache`.
+            logits_to_keep: logits for that many last tokens; 0 for all, and None for none.
+        """
+        embeddings = self._embed(input_ids, pixel_values, image_grid_thw, frame_steps)
+        if scenes is not None and scene_places is not None:
+            numbers = self.kinematic_projection(scenes).to(embeddings)
+            embeddings = embeddings.index_put(tuple(scene_places.T), numbers, accumulate=True)
+        if position_ids is None:
+            is_image = (input_ids == self.vlm.config.image_token_id).int()
+            position_ids, _ = self.vlm.model.get_rope_index(
+                input_ids, is_image, image_grid_thw=image_grid_thw, attention_mask=attention_mask
+            )
+        if attention_mask is not None and cache is None and (attention_mask.diff(dim=1) <= 0).all():
+            attention_mask = None  # padding on the right is hidden by causality, and no mask is the fast path
+        language = self.vlm.model.language_model(
+            inputs_embeds=embeddings,
+            attention_mask=attention_mask,
+            position_ids=position_ids,
+            cache=cache,
+            use_cache=use_cache,
+        )
+        hidden = language.last_hidden_state
+        outputs = {"next_position": position_ids.amax(dim=(0, 2)) + 1, "cache": language.cache}
+        if readout is not None:
+            read = hidden[torch.arange(len(hidden), device=hidden.device), readout]
+            plan, category, size, distance = self.numeric_head(read).split(
+                [_PLAN_SIZE, self.config.num_categories, 3, 1], dim=1
+            )
+            outputs |= {"category_logits": category, "object_size": 2 + size, "object_distance": 20 + 10 * distance[:, 0]}
+            if constant_velocity is not None:
+                outputs["trajectory"] = integrate_correction(plan, constant_velocity)
+        if labels is not None:
+            outputs["answer_loss"] = self._answer_loss(hidden[:, :-1], labels[:, 1:])
+        if logits_to_keep is not None:
+            outputs["logits"] = self.vlm.lm_head(hidden[:, -logits_to_keep:])
+        return KeptOutput(**outputs)
+
+    def _answer_loss(self, hidden: Tensor, labels: Tensor) -> Tensor:
+        labelled = labels != IGNORED
+        # Logits for the answer alone: for a whole prompt they would take gigabytes.
+        losses = functional.cross_entropy(self.vlm.lm_head(hidden[labelled]).float(), labels[labelled], reduction="none")
+        return losses.new_zeros(labels.shape).masked_scatter(labelled, losses).sum(1) / labelled.sum(1).clamp(min=1)
+
+
+AutoModel.register(KeptConfig, KeptModel, exist_ok=True)

@@ -1,0 +1,81 @@
+# Qwen2-VL-2B on a full dataset. Every other recipe extends this one, or the one that it names in `extends`.
+
+base: Qwen/Qwen2-VL-2B-Instruct # or any Qwen2-VL, Qwen2.5-VL or KEPT model, or `bundled`
+architecture: null # with `base: null`, the config of a Qwen2-VL to train from random weights
+dtype: auto # of the frozen weights: bfloat16 on a GPU, else float32
+attention: null # such as flash_attention_2
+model: {} # max_pixels (262144), image_size, top_k, max_acceleration, max_curvature
+templates: null # default, compact or a folder; null keeps the base's
+seed: 0
+skip: [] # steps that `train all` leaves out
+
+# Spans of the drives, in a seeded order. They may overlap, but validation clips are never used elsewhere.
+split:
+  encoder: [0.0, 0.294]
+  stages: [0.294, 0.588]
+  knowledge: [0.588, 0.882]
+  validation: [0.882, 1.0]
+validation_samples: 1000
+
+index: { clusters: 10, probes: 3, m: 16, ef_construction: 200, ef: 50 }
+
+# transformers.TrainingArguments for every step. A step's own `trainer` goes on top.
+trainer:
+  bf16: auto
+  report_to: none
+  logging_steps: 50
+  eval_strategy: epoch
+  save_strategy: steps
+  save_steps: 200
+  save_total_limit: 2
+  dataloader_num_workers: 4
+
+encoder:
+  backbone: microsoft/swin-tiny-patch4-window7-224 # any AutoBackbone, or a config for random weights
+  model: { motion_weight: 0.5 } # fields of TFSFConfig
+  temperature: 0.07
+  hard_negatives: 10
+  queue: 1024
+  projection_learning_rate: 1e-4
+  crop_scale: [0.8, 1.0]
+  flip: false
+  colour_jitter: [0.4, 0.4, 0.4, 0.1] # brightness, contrast, saturation, hue
+  blur: 0.5
+  trainer:
+    num_train_epochs: 50
+    per_device_train_batch_size: 8
+    learning_rate: 1e-5
+    weight_decay: 1e-4
+    lr_scheduler_type: constant
+    save_strategy: epoch
+
+# What the stages and the warm-up share. `a`, `b`, `c` and each phase of `warmup` go on top.
+stage:
+  lora: { r: 8, lora_alpha: 16, lora_dropout: 0.0 } # peft.LoraConfig
+  numeric_weight: 1.0 # of equation 27 or 28
+  text_weight: 1.0 # of the answer's cross-entropy
+  text_every: 1 # the answer is learnt on every n-th step; the other steps read the prompt alone
+  error: squared # equation 28, or `distance`
+  smoothness: 0.01
+  curvature: 0.1
+  exemplars: [0] # each sample draws its number of exemplars from this list
+  frames: 7 # how many of the latest frames are shown
+  # The share of samples that go without frames, show the status, show the waypoint, and are mirrored.
+  without_frames: 0.0
+  ego_status: 0.5
+  waypoint: 0.5
+  mirror: 0.0
+  trainer:
+    num_train_epochs: 3
+    per_device_train_batch_size: 1
+    per_device_eval_batch_size: 1
+    gradient_accumulation_steps: 8
+    learning_rate: 1e-4
+    lr_scheduler_type: cosine
+    warmup_steps: 0.1
+    gradient_checkpointing: true
+
+warmup: [] # phases that train all weights on Stage C's task; they run only with `base: null`
+a: {}
+b: {}
+c: { exemplars: [0, 1, 2], without_frames: 0.1 }

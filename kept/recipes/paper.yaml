@@ -1,0 +1,6 @@
+# The paper's setting, where the default recipe departs from it.
+index: { probes: 1 }
+encoder:
+  model: { motion_weight: 0.0 }
+  flip: true
+c: { exemplars: [0], without_frames: 0.0 }

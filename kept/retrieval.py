@@ -1,0 +1,134 @@
+"""KEPT's knowledge base: storing clips under their keys, and finding exemplars for a clip."""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from data_builders.drives.clip import Clip, spans_overlap
+from data_builders.drives.clip_rows import CLIPS, clip_from_row, clip_samples
+from data_builders.errors import InputError
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.store import Samples, require_replaceable
+from data_builders.progress import notices
+from kept.index import ClusteredIndex, IndexSettings, index_files
+from kept.keys import KeyMaker
+from kept.sharding import on_main_process
+
+Match = tuple[int, float]
+"""A row of the knowledge base, and its key's cosine similarity to the query's."""
+
+
+def _entries(clips: Sequence[Clip], keys: KeyMaker) -> tuple[Samples, FloatArray]:
+    made = keys.all_keys(clips)
+    for clip, key in zip(clips, made, strict=True):
+        if clip.future is None:
+            raise InputError(f"{clip.id}: has no recorded future, so it cannot be an exemplar. Leave it out.")
+        if not key.any():
+            raise InputError(f"{clip.id}: has no frames, and this encoder's motion_weight is 0. Use another encoder.")
+    return clip_samples([replace(clip, views={}, boxes=None) for clip in clips]), made
+
+
+def build_knowledge_base(
+    clips: Sequence[Clip], folder: Path, keys: KeyMaker, settings: IndexSettings | None = None
+) -> KnowledgeBase:
+    require_replaceable(folder, "knowledge base")  # before the long part
+    samples, made = _entries(clips, keys)
+    index = (settings or IndexSettings()).model_dump()
+    on_main_process(lambda: KnowledgeBase.build(folder, samples, made, keys.fingerprint, index, index_files))
+    return KnowledgeBase(folder)
+
+
+def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyMaker) -> KnowledgeBase:
+    """Add the clips that `base` does not hold yet, and return its new state."""
+    retriever = Retriever(base, keys)
+    fresh = []
+    for clip in clips:
+        if clip.id not in retriever.rows:
+            fresh.append(clip)
+        elif abs(retriever.clip(retriever.rows[clip.id]).history - clip.history).max() > 1e-6:
+            raise InputError(f"{base.folder}: holds a different clip called {clip.id}. Rename the new drive.")
+    if fresh:
+        samples, made = _entries(fresh, keys)
+        on_main_process(lambda: base.add(samples, made, index_files))
+    return KnowledgeBase(base.folder)
+
+
+def open_index(base: KnowledgeBase) -> ClusteredIndex:
+    """The stored index or, if that is missing or stale, one made afresh in memory."""
+    try:
+        settings = IndexSettings(**base.manifest.index_settings)
+    except ValueError as error:
+        raise InputError(f"{base.folder}: its manifest's index settings are damaged. Restore it from a copy.") from error
+    if files := base.stored_index():
+        return ClusteredIndex.load(base.keys, settings, files)
+    if base.manifest.index:
+        notices.warning("%s: the index is missing or altered, so it is rebuilt from the rows.", base.folder)
+    return ClusteredIndex.build(base.keys, settings)
+
+
+class Retriever:
+    def __init__(self, base: KnowledgeBase, keys: KeyMaker) -> None:
+        base.require(CLIPS)
+        if base.manifest.encoder != keys.fingerprint:
+            raise InputError(
+                f"{base.folder}: was made by the encoder {base.manifest.encoder}, and this model's is "
+                f"{keys.fingerprint}. Embed it again: kept kb build {base.folder} --out NEW --model MODEL"
+            )
+        self.base, self.keys = base, keys
+
+    @cached_property
+    def rows(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.base.ids)}
+
+    @cached_property
+    def _index(self) -> ClusteredIndex:
+        return open_index(self.base)
+
+    @cached_property
+    def _drives(self) -> dict[str, FloatArray]:
+        """(entries, 2) rows and times of each drive."""
+        members = defaultdict(list)
+        drives, times = (self.base.table[name].to_pylist() for name in ("drive", "time"))
+        for row, (drive, time) in enumerate(zip(drives, times, strict=True)):
+            members[drive].append((row, time))
+        return {drive: np.array(entries) for drive, entries in members.items()}
+
+    def clip(self, row: int) -> Clip:
+        return clip_from_row(self.base.table.slice(row, 1).drop_columns("key").to_pylist()[0], self.base)
+
+    def _own_answer(self, clip: Clip) -> set[int]:
+        """Entries that are `clip` or share a moment with it."""
+        rows = {self.rows[clip.id]} if clip.id in self.rows else set()
+        if clip.drive and clip.drive in self._drives:
+            entries = self._drives[clip.drive]
+            rows.update(entries[spans_overlap(entries[:, 1], clip.time), 0].astype(int).tolist())
+        return rows
+
+    def search(
+        self, clips: Sequence[Clip], top_k: int, *, random: bool = False, keys: FloatArray | None = None
+    ) -> list[list[Match]]:
+        """Up to `top_k` matches for each clip, best first. `random` draws them by lot, for ablations."""
+        if not len(self.base):
+            raise InputError(
+                f"{self.base.folder}: the knowledge base is empty. Fill it with `kept kb add`, or set top-k to 0."
+            )
+        matches = []
+        for clip, key in zip(clips, self.keys.keys(clips) if keys is None else keys, strict=True):
+            excluded = self._own_answer(clip)
+            if random:
+                rng = np.random.default_rng(zlib.crc32(clip.history.tobytes()))
+                drawn = rng.choice(len(self.base), min(top_k + len(excluded), len(self.base)), replace=False).tolist()
+                matches.append([(row, float(self.base.keys[row] @ key)) for row in drawn if row not in excluded][:top_k])
+            elif key.any():
+                # Cells follow what the camera saw, so they say little about a query that has only motion.
+                probes = None if clip.frames or self.keys.encoder is None else len(self._index.graphs)
+                matches.append(self._index.search(key, top_k, excluded, probes))
+            else:
+                matches.append([])
+        return matches

@@ -1,0 +1,61 @@
+"""Sharing work among the processes of `accelerate launch`. With one process, all of this does nothing."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from data_builders.errors import InputError
+from data_builders.progress import track
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def lacks_accelerator() -> bool:
+    import torch
+
+    return not torch.accelerator.is_available() or os.environ.get("ACCELERATE_USE_CPU", "").lower() == "true"
+
+
+def process_state() -> Any:
+    """Accelerate's view of this process: its device and its place among the others."""
+    from accelerate import PartialState
+
+    return PartialState(cpu=lacks_accelerator())
+
+
+def _gathered(work: Callable[[int, int], Result]) -> list[Result]:
+    """Each process's `work(rank, processes)`. Bad input in one stops all, where it would leave them waiting."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        return [work(0, 1)]
+    from accelerate.utils import gather_object
+
+    state = process_state()
+    outcome: Result | InputError
+    try:
+        outcome = work(state.process_index, state.num_processes)
+    except InputError as error:
+        outcome = error
+    outcomes = gather_object([outcome])
+    for failure in (outcome for outcome in outcomes if isinstance(outcome, InputError)):
+        raise failure
+    return outcomes
+
+
+def on_main_process(work: Callable[[], Any]) -> None:
+    """Run `work` once; the other processes wait for it."""
+    _gathered(lambda rank, _: None)  # no process may still be reading what `work` is about to change
+    _gathered(lambda rank, _: None if rank else work() and None)
+
+
+def map_sharded(
+    work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item], batch_size: int, description: str
+) -> list[Result]:
+    """`work` on batches of `items`. Each process does a consecutive share, and gets all results in order."""
+
+    def share(rank: int, processes: int) -> list[Result]:
+        mine = items[rank * len(items) // processes : (rank + 1) * len(items) // processes]
+        starts = track(range(0, len(mine), batch_size), description, "batch")
+        return [result for start in starts for result in work(mine[start : start + batch_size])]
+
+    return [result for results in _gathered(share) for result in results]

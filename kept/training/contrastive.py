@@ -1,0 +1,154 @@
+"""Self-supervised training of the TFSF encoder (the paper's algorithm 1)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torchvision.transforms import v2
+from transformers import AutoBackbone, AutoConfig, Trainer, TrainingArguments, set_seed
+
+from data_builders.drives.clip import Clip, spans_overlap
+from data_builders.errors import InputError
+from data_builders.files.frames import decode
+from kept.encoder.configuration import TFSFConfig
+from kept.encoder.modeling import TFSFModel, to_pixels
+from kept.folders import locate_model
+from kept.training.loop import SeededCollator, index_rows, run_trainer, training_arguments
+from kept.training.losses import contrastive_loss
+from kept.training.recipe import EncoderSettings, Recipe
+
+
+def new_encoder(settings: EncoderSettings) -> TFSFModel:
+    """`backbone` is a pretrained model's name, or the config of one with random weights."""
+    pretrained = None
+    try:
+        if isinstance(settings.backbone, str):
+            folder = locate_model(settings.backbone, allow_patterns=["*.json", "*.safetensors"])
+            backbone_config = AutoConfig.from_pretrained(folder)
+        else:
+            folder, backbone_config = None, AutoConfig.for_model(**settings.backbone)
+        backbone_config.out_features = backbone_config.stage_names[1:][-4:]
+        if folder is not None:
+            pretrained = AutoBackbone.from_pretrained(folder, out_features=backbone_config.out_features)
+        for name in settings.model.keys() - TFSFConfig.__annotations__.keys():
+            raise ValueError(f"encoder.model.{name} is not a setting")
+        encoder = TFSFModel(TFSFConfig(backbone_config=backbone_config, **settings.model))
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, OSError) as error:
+        raise InputError(f"The recipe's `encoder` cannot be built: {error}") from error
+    if pretrained is not None and encoder.backbone is not None:
+        encoder.backbone.load_state_dict(pretrained.state_dict())
+    return encoder
+
+
+def augmentation(settings: EncoderSettings, config: TFSFConfig) -> v2.Compose:
+    """Applied to a whole clip (7, 3, height, width), it draws once for all its frames."""
+    size, shape = (config.image_height, config.image_width), config.image_width / config.image_height
+    return v2.Compose(
+        [
+            v2.RandomResizedCrop(size, settings.crop_scale, ratio=(shape * 0.9, shape / 0.9)),
+            v2.RandomHorizontalFlip(0.5 if settings.flip else 0.0),
+            v2.ColorJitter(*settings.colour_jitter),
+            v2.RandomApply([v2.GaussianBlur(3)], settings.blur),
+        ]
+    )
+
+
+@dataclass(frozen=True)
+class _TwoViews:
+    train: Sequence[Clip]
+    validation: Sequence[Clip]
+    drives: dict[str, int]
+    config: TFSFConfig
+    augment: v2.Compose
+
+    def __call__(self, indexes: list[int], rngs: list[np.random.Generator], validation: bool) -> dict[str, Tensor]:
+        clips = [(self.validation if validation else self.train)[index] for index in indexes]
+        views = []
+        for clip, rng in zip(clips, rngs, strict=True):
+            pixels = to_pixels(map(decode, clip.frames), self.config)
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(int(rng.integers(2**31)))
+                views.append(torch.stack([self.augment(pixels), self.augment(pixels)]))
+        # Whole milliseconds, since some GPUs have no float64 and epoch seconds do not fit float32.
+        places = torch.tensor([[self.drives[clip.drive], round(clip.time * 1000)] for clip in clips])
+        return {"views": torch.stack(views), "places": places}
+
+
+class Contrast(nn.Module):
+    """The encoder and its queue of recent keys. The queue is a buffer, so checkpoints hold it."""
+
+    queue: Tensor
+    queue_places: Tensor
+
+    def __init__(self, encoder: TFSFModel, settings: EncoderSettings) -> None:
+        super().__init__()
+        self.encoder, self.settings = encoder, settings
+        self.register_buffer("queue", torch.zeros(settings.queue, encoder.config.embedding_size))
+        self.register_buffer("queue_places", torch.full((settings.queue, 2), -1))
+
+    def forward(self, views: Tensor, places: Tensor) -> dict[str, Tensor]:
+        """`views` is (batch, 2, 7, 3, height, width); `places` is (batch, 2): drive number and milliseconds."""
+        anchors, positives = self.encoder(views.flatten(0, 1)).unflatten(0, (-1, 2)).float().unbind(dim=1)
+        candidates, theirs = [anchors, positives], [places, places]
+        if self.training:  # validation must not depend on what the queue happens to hold
+            candidates, theirs = [*candidates, self.queue], [*theirs, self.queue_places]
+        where = torch.cat(theirs)
+        # A clip's own views, and clips that share its moments, show the same scene: they are no negatives.
+        near: Any = spans_overlap((places[:, 1:] - where[:, 1]) / 1000, 0.0)  # type: ignore[arg-type]
+        is_negative = ~(near & (places[:, :1] == where[:, 0])) & (where[:, 0] >= 0)
+        hard, temperature = self.settings.hard_negatives, self.settings.temperature
+        loss = contrastive_loss(anchors, positives, torch.cat(candidates), is_negative, hard, temperature)
+        return {"loss": loss.mean(), "keys": positives.detach()}
+
+    def enqueue(self, keys: Tensor, places: Tensor) -> None:
+        self.queue = torch.cat([keys, self.queue])[: len(self.queue)]
+        self.queue_places = torch.cat([places, self.queue_places])[: len(self.queue_places)]
+
+
+class _ContrastTrainer(Trainer):
+    def compute_loss(self, model: Any, inputs: dict[str, Tensor], return_outputs: bool = False, **kwargs: Any) -> Any:
+        output = model(**inputs)
+        if model.training:
+            self.model.enqueue(self.accelerator.gather(output["keys"]), self.accelerator.gather(inputs["places"]))
+        return (output["loss"], output) if return_outputs else output["loss"]
+
+
+def train_encoder(
+    train: Sequence[Clip], validation: Sequence[Clip], recipe: Recipe, checkpoints: Path
+) -> tuple[TFSFModel, dict[str, dict[str, float]]]:
+    """The encoder at its least validation loss, and that loss before and after."""
+    settings = recipe.encoder
+    fixed = {
+        "label_names": ["places"],
+        "prediction_loss_only": True,
+        "load_best_model_at_end": True,
+        "metric_for_best_model": "loss",
+        "gradient_checkpointing": False,
+        "ddp_find_unused_parameters": True,  # some backbones hold a final norm that their feature maps skip
+    }
+    arguments = training_arguments(TrainingArguments, settings.trainer, checkpoints, recipe.seed, **fixed)
+    set_seed(recipe.seed)
+    encoder = new_encoder(settings)
+    # Neighbours in time are no negatives, so a validation batch must not be consecutive clips.
+    validation = [validation[index] for index in np.random.default_rng(0).permutation(len(validation))]
+    drives = {name: number for number, name in enumerate(dict.fromkeys(c.drive for c in (*train, *validation)))}
+    head = list(encoder.projection.parameters())
+    body = [parameter for name, parameter in encoder.named_parameters() if not name.startswith("projection.")]
+    groups = [{"params": body}, {"params": head, "lr": settings.projection_learning_rate}]
+    views = _TwoViews(train, validation, drives, encoder.config, augmentation(settings, encoder.config))
+    trainer = _ContrastTrainer(
+        model=Contrast(encoder.to(arguments.device), settings),
+        args=arguments,
+        data_collator=SeededCollator(views, recipe.seed),
+        train_dataset=index_rows(len(train), False),
+        eval_dataset=index_rows(len(validation), True, recipe.validation_samples),
+        optimizers=(torch.optim.AdamW(groups, arguments.learning_rate, weight_decay=arguments.weight_decay), None),
+    )
+    metrics = run_trainer(trainer)
+    return encoder.eval(), metrics

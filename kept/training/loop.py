@@ -1,0 +1,107 @@
+"""What the encoder's and the planner's trainers share: arguments, seeded examples, resuming and reporting."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from datasets import Dataset
+from transformers import PrinterCallback, ProgressCallback, TrainerCallback
+
+from data_builders.errors import InputError
+from data_builders.files.text import read_json
+from data_builders.progress import notices
+from kept.sharding import lacks_accelerator
+
+
+def training_arguments(kind: Any, settings: dict[str, Any], checkpoints: Path, seed: int, **fixed: Any) -> Any:
+    """`kind` is TrainingArguments or a subclass. `bf16: auto` means wherever a GPU supports it."""
+    settings = dict(settings)
+    if settings.get("bf16") == "auto":
+        settings["bf16"] = not lacks_accelerator() and torch.cuda.is_available() and torch.cuda.is_bf16_supported()
+    machine = {"use_cpu": lacks_accelerator(), "dataloader_pin_memory": not lacks_accelerator(), "seed": seed}
+    needed = {"output_dir": str(checkpoints), "remove_unused_columns": False, "eval_on_start": True}
+    try:
+        return kind(**machine | settings | needed | fixed)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The recipe's `trainer` settings are wrong: {error}") from error
+
+
+def index_rows(count: int, validation: bool, limit: int | None = None) -> Dataset:
+    """Rows that only number the examples. The collator makes them, so that each epoch sees them differently."""
+    indexes = np.arange(count) if limit is None else np.sort(np.random.default_rng(0).permutation(count)[:limit])
+    return Dataset.from_dict({"index": indexes, "validation": np.full(len(indexes), validation)})
+
+
+class SeededCollator(TrainerCallback):
+    """Gives each row a generator that depends on the seed, the epoch and the row alone.
+
+    So an example is the same whichever process makes it, and whether or not the run was resumed.
+    """
+
+    def __init__(self, collate: Callable[[list[int], list[np.random.Generator], bool], Any], seed: int) -> None:
+        self.collate, self.seed = collate, seed
+        # Shared memory, so that persistent data loader workers see the epoch change.
+        self._epoch = torch.zeros((), dtype=torch.long).share_memory_()
+
+    def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._epoch.fill_(int((state.epoch or 0) + 1e-9))
+
+    def __call__(self, rows: list[dict[str, Any]]) -> Any:
+        validation, indexes = rows[0]["validation"], [row["index"] for row in rows]
+        epoch = 0 if validation else int(self._epoch) + 1
+        return self.collate(indexes, [np.random.default_rng([self.seed, epoch, i]) for i in indexes], validation)
+
+
+class _Progress(ProgressCallback):
+    """The Trainer's bars, with its logs on standard error."""
+
+    def on_prediction_step(self, *args: Any, **kwargs: Any) -> None:
+        return
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, Any], **kwargs: Any) -> None:
+        shown = {name: value for name, value in logs.items() if not name.endswith(("_second", "runtime", "flos"))}
+        line = f"step {state.global_step}: " + ", ".join(f"{name} {value:.4g}" for name, value in shown.items())
+        if state.is_world_process_zero and self.training_bar is not None:
+            self.training_bar.write(line, file=sys.stderr)
+
+    def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
+        super().on_train_begin(*args, **kwargs)
+        if self.training_bar is not None and not sys.stderr.isatty():
+            self.training_bar.mininterval = self.training_bar.maxinterval = 60
+
+
+def _last_whole_checkpoint(folder: Path) -> str | None:
+    """The Trainer writes its state last, so a checkpoint without one was cut short."""
+    numbered = [path for path in folder.glob("checkpoint-*") if path.name.removeprefix("checkpoint-").isdigit()]
+    for checkpoint in sorted(numbered, key=lambda path: int(path.name.removeprefix("checkpoint-")), reverse=True):
+        try:
+            read_json(checkpoint / "trainer_state.json")
+        except InputError:
+            continue
+        return str(checkpoint)
+    return None
+
+
+def run_trainer(trainer: Any) -> dict[str, dict[str, float]]:
+    """Train, from the last checkpoint if there is one. Returns the validation metrics before and after."""
+    trainer.remove_callback(PrinterCallback)
+    if trainer.pop_callback(ProgressCallback):
+        trainer.add_callback(_Progress())
+    trainer.add_callback(trainer.data_collator)
+    if checkpoint := _last_whole_checkpoint(Path(trainer.args.output_dir)):
+        notices.info("Resuming from %s", checkpoint)
+    trainer.train(resume_from_checkpoint=checkpoint)
+    logs = {"before": next(log for log in trainer.state.log_history if "eval_loss" in log), "after": trainer.evaluate()}
+    if not all(torch.isfinite(parameter).all() for parameter in trainer.model.parameters() if parameter.requires_grad):
+        raise InputError(f"{trainer.args.output_dir}: training diverged. Lower the learning rate, in a new folder.")
+    return {
+        moment: {
+            name.removeprefix("eval_"): value
+            for name, value in log.items()
+            if name.startswith("eval_") and not name.endswith(("_second", "runtime", "_time"))
+        }
+        for moment, log in logs.items()
+    }

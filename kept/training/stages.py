@@ -1,0 +1,105 @@
+"""Training the planner on one task through TRL's SFTTrainer: a LoRA stage, or the full-weight warm-up."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from peft import LoraConfig
+from torch import Tensor
+from trl import SFTConfig, SFTTrainer
+
+from data_builders.errors import InputError
+from kept.batching import Batcher
+from kept.modeling import ADDED_MODULES, IGNORED, KeptModel
+from kept.training.loop import SeededCollator, index_rows, training_arguments
+from kept.training.recipe import Recipe, StageSettings
+from kept.training.tasks import Task
+
+# Anchored at the language model: Qwen2.5-VL's vision tower has layers of the same names.
+LANGUAGE_LINEARS = r"vlm\.model\.language_model\.layers\.\d+\.(self_attn\.[qkvo]_proj|mlp\.(gate|up|down)_proj)"
+
+
+@dataclass(frozen=True)
+class _Collate:
+    train: Task
+    validation: Task
+    batcher: Batcher
+
+    def __call__(self, indexes: list[int], rngs: list[np.random.Generator], validation: bool) -> dict[str, Tensor]:
+        task = self.validation if validation else self.train
+        pairs = [task.example(index, None if validation else rng) for index, rng in zip(indexes, rngs, strict=True)]
+        truth = torch.tensor(np.array([truth for _, truth in pairs]), dtype=torch.float32)
+        return self.batcher([example for example, _ in pairs]) | {"truth": truth}
+
+
+def _without_answers(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    if "labels" not in inputs:
+        return inputs
+    prompt = inputs["attention_mask"] * (inputs["labels"] == IGNORED)
+    length = int(prompt.sum(dim=1).max())
+    rest = {name: tensor for name, tensor in inputs.items() if name != "labels"}
+    return rest | {"input_ids": inputs["input_ids"][:, :length], "attention_mask": prompt[:, :length]}
+
+
+class StageTrainer(SFTTrainer):
+    """The loss is the answer's cross-entropy plus the task's numeric loss.
+
+    Both are means over samples, so a batch gives the same gradient however it is spread over processes.
+    """
+
+    def __init__(
+        self,
+        model: KeptModel,
+        train: Task,
+        validation: Task,
+        settings: StageSettings,
+        recipe: Recipe,
+        checkpoints: Path,
+        lora: bool,
+    ) -> None:
+        self.task, self.settings = train, settings
+        fixed = {"max_length": None, "dataset_kwargs": {"skip_prepare_dataset": True}, "label_names": ["truth"]}
+        try:
+            targets = {"target_modules": LANGUAGE_LINEARS, "modules_to_save": list(ADDED_MODULES)}
+            adapter = LoraConfig(**settings.lora | targets) if lora else None
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The recipe's `lora` settings are wrong: {error}") from error
+        # Checkpoints need no copy of the knowledge base, and adapters no path of this machine.
+        model.folder, model.name_or_path = None, ""
+        super().__init__(
+            model=model,
+            args=training_arguments(SFTConfig, settings.trainer, checkpoints, recipe.seed, **fixed),
+            data_collator=SeededCollator(_Collate(train, validation, Batcher(model.processor, model.config)), recipe.seed),
+            train_dataset=index_rows(len(train), False),
+            eval_dataset=index_rows(len(validation), True, recipe.validation_samples),
+            processing_class=model.processor,
+            compute_metrics=self._mean_metrics,
+            peft_config=adapter,
+        )
+        self.loss_is_scaled_for_ga = False
+
+    def _mean_metrics(self, gathered: Any) -> dict[str, float]:
+        columns = zip(self.task.metric_names, gathered.predictions.T, strict=True)
+        return {name: float(np.nanmean(values)) for name, values in columns if not np.isnan(values).all()}
+
+    def compute_loss(
+        self, model: Any, inputs: dict[str, Tensor], return_outputs: bool = False, num_items_in_batch: Any = None
+    ) -> Any:
+        if model.training and self.state.global_step % self.settings.text_every:
+            inputs = _without_answers(inputs)
+        output = model(**{name: tensor for name, tensor in inputs.items() if name != "truth"})
+        loss = self.settings.numeric_weight * self.task.loss(output, inputs["truth"]).mean()
+        if "answer_loss" in output:
+            loss = loss + self.settings.text_weight * output["answer_loss"].mean()
+        return (loss, output) if return_outputs else loss
+
+    def prediction_step(self, model: Any, inputs: dict[str, Tensor], *args: Any, **kwargs: Any) -> tuple[Tensor, ...]:
+        inputs = self._prepare_inputs(inputs)
+        with torch.no_grad(), self.compute_loss_context_manager():
+            loss, output = self.compute_loss(model, inputs, return_outputs=True)
+        return loss, self.task.metrics(output, inputs["truth"]), inputs["truth"]
+
+    def create_model_card(self, *args: Any, **kwargs: Any) -> None:
+        """TRL's card would describe a text generator."""

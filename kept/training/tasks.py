@@ -1,0 +1,113 @@
+"""What each stage learns from: its examples, its numeric loss and its metrics."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from data_builders.drives.boxes import CATEGORIES
+from data_builders.drives.clip import Clip
+from kept.batching import Batcher, Example
+from kept.kinematics import as_shown, mirrored
+from kept.modeling import KeptOutput
+from kept.training import losses
+from kept.training.questions import ASKS, Sighting
+from kept.training.recipe import StageSettings
+from prompts.answer import write_answer
+from prompts.messages import plan_prompt, question_prompt
+from prompts.templates import Templates
+
+
+class Task(Protocol):
+    metric_names: tuple[str, ...]
+
+    def __len__(self) -> int: ...
+
+    def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
+        """An example and its numeric truth: varied by `rng` for training, or as it is planned in use."""
+
+    def loss(self, output: KeptOutput, truth: Tensor) -> Tensor: ...
+
+    def metrics(self, output: KeptOutput, truth: Tensor) -> Tensor:
+        """(batch, metrics), NaN where a metric does not apply to a sample."""
+
+
+class PerceptionTask:
+    """Stage A: the class, the size and the distance of each sighting."""
+
+    metric_names: tuple[str, ...] = ("class_accuracy", "size_error", "distance_error")
+
+    def __init__(self, sightings: Sequence[Sighting], templates: Templates, batcher: Batcher) -> None:
+        self.sightings, self.templates, self.batcher = sightings, templates, batcher
+
+    def __len__(self) -> int:
+        return len(ASKS) * len(self.sightings)
+
+    def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
+        sighting, asks = self.sightings[index // len(ASKS)], index % len(ASKS)
+        size = self.batcher.image(sighting.picture.frame).size
+        prompt = question_prompt(self.templates, sighting.picture, size, sighting.pixel_box(size), ASKS[asks])
+        measures = dict(zip(("length", "width", "height", "distance"), sighting.truth[1:], strict=True))
+        reply = self.templates.render("reply", asks=ASKS[asks], category=CATEGORIES[int(sighting.truth[0])], **measures)
+        return Example(prompt, reply), np.append(sighting.truth, asks)
+
+    def loss(self, output: KeptOutput, truth: Tensor) -> Tensor:
+        guesses = output["category_logits"], output["object_size"], output["object_distance"]
+        return losses.perception_loss(*guesses, truth[:, :5], truth[:, 5].long())
+
+    def metrics(self, output: KeptOutput, truth: Tensor) -> Tensor:
+        scores = [
+            (output["category_logits"].argmax(dim=1) == truth[:, 0]).float(),
+            (output["object_size"] - truth[:, 1:4]).abs().mean(dim=1),
+            (output["object_distance"] - truth[:, 4]).abs(),
+        ]
+        asked = truth[:, 5:] == torch.arange(len(ASKS), device=truth.device)
+        return torch.stack(scores, dim=1).where(asked, torch.nan)
+
+
+class PlanningTask:
+    """Stage B with `surround`, else Stage C. `exemplars(index, count)` gives a clip's best matches."""
+
+    metric_names: tuple[str, ...] = ("l2_temavg",)
+
+    def __init__(
+        self,
+        clips: Sequence[Clip],
+        templates: Templates,
+        settings: StageSettings,
+        exemplars: Callable[[int, int], list[Clip]] | None = None,
+        surround: bool = False,
+    ) -> None:
+        self.clips, self.templates, self.settings = clips, templates, settings
+        self.exemplars, self.surround = exemplars, surround
+
+    def __len__(self) -> int:
+        return len(self.clips)
+
+    def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
+        settings = self.settings
+        chances = [settings.without_frames, settings.ego_status, settings.waypoint, settings.mirror]
+        blind, status, waypoint, mirror = (rng.random(4) < chances).tolist() if rng else [False] * 4
+        count = int(rng.choice(settings.exemplars)) if rng else min(2, max(settings.exemplars))
+        blind, mirror = blind and not self.surround, mirror and not self.surround
+        scenes = [self.clips[index], *(self.exemplars(index, count) if self.exemplars and count else [])]
+        clip, *others = [mirrored(scene) for scene in scenes] if mirror else scenes
+        assert clip.future is not None
+        target = as_shown(clip, status=status, waypoint=waypoint, frames=0 if blind else settings.frames)
+        shown = [as_shown(other, waypoint=waypoint, frames=len(target.frames), future=True) for other in others]
+        prompt = plan_prompt(self.templates, target, shown, surround=self.surround)
+        return Example(prompt, write_answer(clip.future) if settings.text_weight else None, mirror), clip.future
+
+    def loss(self, output: KeptOutput, truth: Tensor) -> Tensor:
+        settings, trajectory = self.settings, output["trajectory"]
+        return (
+            losses.regression_loss(trajectory, truth, settings.error)
+            + settings.smoothness * losses.smoothness_loss(trajectory)
+            + settings.curvature * losses.curvature_loss(trajectory)
+        )
+
+    def metrics(self, output: KeptOutput, truth: Tensor) -> Tensor:
+        errors = (output["trajectory"] - truth)[..., :2].norm(dim=2)
+        return torch.stack([errors[:, :steps].mean(dim=1) for steps in (2, 4, 6)]).mean(dim=0)[:, None]

@@ -1,0 +1,1 @@
+"""Pure text: templates, chat messages, and writing and parsing the answer."""

@@ -1,0 +1,41 @@
+"""The planner's text answer: six points as JSON, in metres and km/h to one decimal."""
+
+import json
+import re
+
+import numpy as np
+
+from data_builders.drives.clip import FUTURE_TIMES
+from data_builders.drives.timed_points import KMH_PER_MPS, read_timed_points, rows_at
+from data_builders.geometry import FloatArray
+
+BEFORE_NUMBERS = tuple(
+    text
+    for index, time in enumerate(FUTURE_TIMES)
+    for text in (("}, " if index else "{") + f'"{time} seconds": {{"x":', ', "y":', ', "velocity":')
+)
+"""The fixed text in front of each of the 18 numbers. A space follows it."""
+CLOSING = "}}"
+
+
+def one_decimal(value: float) -> str:
+    return f"{round(float(value), 1) + 0.0:.1f}"  # adding zero turns -0.0 into 0.0
+
+
+def write_answer(trajectory: FloatArray) -> str:
+    """The text for six rows of (x, y, speed in m/s)."""
+    numbers = (trajectory * [1, 1, KMH_PER_MPS]).ravel()
+    return "".join(f"{text} {one_decimal(n)}" for text, n in zip(BEFORE_NUMBERS, numbers, strict=True)) + CLOSING
+
+
+def parse_answer(text: str) -> FloatArray | None:
+    """The last whole, finite trajectory in `text`, which may hold reasoning or a code fence too."""
+    for start in reversed(list(re.finditer(r'\{\s*"\s*\d', text))):
+        try:
+            points, _ = json.JSONDecoder().raw_decode(text, start.start())
+            trajectory = rows_at(read_timed_points(points), FUTURE_TIMES)
+        except (ValueError, RecursionError):
+            continue
+        if np.isfinite(trajectory).all():
+            return trajectory
+    return None

@@ -1,0 +1,131 @@
+"""Chat messages for a plan or a question. They hold numbers and pictures, and never a dataset's own text."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from data_builders.drives.clip import PAST_TIMES, Clip
+from data_builders.drives.record import FRONT, SURROUND
+from data_builders.drives.timed_points import KMH_PER_MPS
+from data_builders.errors import InputError
+from data_builders.files.frames import Frame
+from prompts.answer import write_answer
+from prompts.templates import Templates
+
+MARKER = "<|quad_start|>"
+"""Where a scene's numbers enter the model. Qwen has this token already, so no vocabulary is resized."""
+_SLOT = re.compile("\0(\\d+)\0")
+
+
+@dataclass(frozen=True)
+class Picture:
+    frame: Frame
+    seconds_ago: float = 0.0
+    camera: str = FRONT
+
+
+@dataclass
+class Prompt:
+    """Messages whose image entries are `pictures` and whose markers are `scenes`, in order of appearance."""
+
+    messages: list[dict[str, Any]] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    scenes: list[Clip] = field(default_factory=list)
+    target: Clip | None = None
+
+
+class _Slots:
+    """Templates place pictures and markers as numbered slots, so that they may skip or reorder them."""
+
+    def __init__(self) -> None:
+        self.contents: list[Picture | Clip] = []
+
+    def __call__(self, content: Picture | Clip) -> str:
+        self.contents.append(content)
+        return f"\0{len(self.contents) - 1}\0"
+
+    def fill(self, prompt: Prompt, role: str, text: str) -> None:
+        parts: list[dict[str, str]] = []
+        for position, piece in enumerate(_SLOT.split(text)):
+            content = self.contents[int(piece)] if position % 2 else piece
+            if isinstance(content, Picture):
+                prompt.pictures.append(content)
+                parts.append({"type": "image"})
+            elif isinstance(content, Clip):
+                prompt.scenes.append(content)
+                parts.append({"type": "text", "text": MARKER})
+            elif content:
+                parts.append({"type": "text", "text": content})
+        if parts:
+            prompt.messages.append({"role": role, "content": parts})
+
+
+class _Scene:
+    """A clip as a template sees it, in the prompt's units."""
+
+    def __init__(self, clip: Clip, pictures: Sequence[Picture], slot: Callable[[Picture | Clip], str], marked: bool):
+        self._clip = clip
+        self.marker = slot(clip) if marked else ""
+        self.frames = [
+            {"image": slot(picture), "seconds_ago": picture.seconds_ago, "camera": picture.camera.replace("_", " ")}
+            for picture in pictures
+        ]
+        self.waypoint = None if clip.waypoint is None else dict(zip("xy", clip.waypoint, strict=True))
+        self.status = None
+        if clip.status is not None:
+            names = ("kmh", "forward_acceleration", "left_acceleration", "yaw")
+            self.status = dict(zip(names, clip.status * [KMH_PER_MPS, 1, 1, 1], strict=True))
+
+    @cached_property
+    def history(self) -> list[dict[str, float]]:
+        rows = zip(PAST_TIMES.tolist(), self._clip.history.tolist(), strict=True)
+        return [{"seconds_ago": abs(t), "x": x, "y": y, "kmh": speed * KMH_PER_MPS} for t, (x, y, speed) in rows]
+
+    @property
+    def answer(self) -> str | None:
+        return None if self._clip.future is None else write_answer(self._clip.future)
+
+
+def _front_pictures(clip: Clip) -> list[Picture]:
+    times = PAST_TIMES[len(PAST_TIMES) - len(clip.frames) :].tolist()
+    return [Picture(frame, abs(time)) for frame, time in zip(clip.frames, times, strict=True)]
+
+
+def plan_prompt(
+    templates: Templates,
+    target: Clip,
+    exemplars: Sequence[Clip] = (),
+    *,
+    surround: bool = False,
+    markers: bool = True,
+    reasoning: bool = False,
+) -> Prompt:
+    """Ask for `target`'s plan. Whatever status and waypoint the clips have are shown.
+
+    `surround` shows the six present views in place of the front frames; `reasoning` invites words before the answer.
+    """
+    if target.future is not None:
+        raise ValueError("The target still holds its future. Remove it, so that no template can show it.")
+    slots, prompt = _Slots(), Prompt(target=target)
+    own = [Picture(target.views[name].frame, camera=name) for name in SURROUND] if surround else _front_pictures(target)
+    values = {
+        "target": _Scene(target, own, slots, markers),
+        "exemplars": [_Scene(clip, _front_pictures(clip), slots, markers) for clip in exemplars],
+        "reasoning": reasoning,
+    }
+    slots.fill(prompt, "system", templates.render("system", **values))
+    slots.fill(prompt, "user", templates.render("plan", **values))
+    if markers and (not prompt.scenes or prompt.scenes[-1] is not target):
+        raise InputError(f"{templates.files['plan']}: the last marker must be {{{{ target.marker }}}}. Put it at the end.")
+    return prompt
+
+
+def question_prompt(templates: Templates, picture: Picture, size: tuple[int, int], box: Sequence[int], asks: str) -> Prompt:
+    """Ask for the `class`, `size` or `distance` of the object in `box`, in pixels of an image of `size`."""
+    slots, prompt = _Slots(), Prompt()
+    camera = picture.camera.replace("_", " ")
+    values = {"image": slots(picture), "camera": camera, "width": size[0], "height": size[1], "box": box, "asks": asks}
+    slots.fill(prompt, "user", templates.render("question", **values))
+    return prompt
