@@ -40,13 +40,17 @@ class Batcher:
 
     def image(self, frame: Frame) -> Image.Image:
         """`frame` at the size at which the model sees it."""
-        config = self.config
-        request: dict[str, Any] = {"image": decode(frame), "max_pixels": config.max_pixels}
-        if config.image_size:
-            request["resized_height"], request["resized_width"] = config.image_size
-        # qwen-vl-utils assumes that 2 x 2 patches make a token.
-        patches = self.processor.image_processor
-        return fetch_image(request, image_patch_size=patches.patch_size * patches.merge_size // 2)
+        config, patches = self.config, self.processor.image_processor
+        token = patches.patch_size * patches.merge_size
+        if config.image_size is None:
+            # qwen-vl-utils assumes that 2 x 2 patches make a token.
+            return fetch_image({"image": decode(frame), "max_pixels": config.max_pixels}, image_patch_size=token // 2)
+        height, width = config.image_size
+        if height % token or width % token:
+            raise InputError(f"The model's image_size is {config.image_size}. Give multiples of {token} pixels.")
+        return fetch_image(
+            {"image": decode(frame), "resized_height": height, "resized_width": width}, image_patch_size=1
+        )
 
     def __call__(self, examples: Sequence[Example]) -> dict[str, Tensor]:
         prompts = [example.prompt for example in examples]
@@ -56,7 +60,9 @@ class Batcher:
             for image in (self.image(picture.frame) for picture in example.prompt.pictures)
         ]
         texts = self.processor.apply_chat_template([p.messages for p in prompts], add_generation_prompt=True)
-        encoded = self.processor(text=texts, images=images or None, do_resize=False, return_mm_token_type_ids=False)
+        encoded = self.processor(
+            text=texts, images=images or None, do_resize=False, disable_grouping=False, return_mm_token_type_ids=False
+        )
         questions = [list(ids) for ids in encoded["input_ids"]]
         answers = [
             self.tokenizer.encode(example.answer + END_OF_TURN, add_special_tokens=False) if example.answer else []
@@ -81,11 +87,15 @@ class Batcher:
             batch["frame_steps"] = torch.tensor(ages)
         if any(markers):
             batch["scenes"] = torch.from_numpy(np.array([scene_vector(s) for p in prompts for s in p.scenes]))
-            batch["scene_places"] = torch.tensor([(row, place) for row, places in enumerate(markers) for place in places])
+            batch["scene_places"] = torch.tensor(
+                [(row, place) for row, places in enumerate(markers) for place in places]
+            )
         if targets := [prompt.target for prompt in prompts if prompt.target]:
             batch["constant_velocity"] = torch.tensor(np.array([constant_velocity(t.history) for t in targets])).float()
         if any(answers):
-            batch["labels"] = _padded([[IGNORED] * len(q) + a for q, a in zip(questions, answers, strict=True)], IGNORED)
+            batch["labels"] = _padded(
+                [[IGNORED] * len(q) + a for q, a in zip(questions, answers, strict=True)], IGNORED
+            )
         return batch
 
 

@@ -12,7 +12,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt
 from scipy.cluster.vq import kmeans2
 
+from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.progress import notices
 
 _FIT_ON = 20_000
 
@@ -105,3 +108,18 @@ class ClusteredIndex:
 
 def index_files(keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
     return ClusteredIndex.build(keys, IndexSettings(**settings)).files()
+
+
+def open_index(base: KnowledgeBase) -> ClusteredIndex:
+    """The stored index or, if that is missing or stale, one made afresh in memory."""
+    try:
+        settings = IndexSettings(**base.manifest.index_settings)
+    except ValueError as error:
+        raise InputError(
+            f"{base.folder}: its manifest's index settings are damaged. Restore it from a copy."
+        ) from error
+    if files := base.stored_index():
+        return ClusteredIndex.load(base.keys, settings, files)
+    if base.manifest.index:
+        notices.warning("%s: the index is missing or altered, so it is rebuilt from the rows.", base.folder)
+    return ClusteredIndex.build(base.keys, settings)

@@ -50,7 +50,8 @@ def clip_from_input(item: Any) -> Clip:
         return item
     if not isinstance(item, Mapping):
         raise InputError(
-            f'An input is a {type(item).__name__}. Give {{"frames": ..., "history": ...}}, or kept.read_clips([path]).clips.'
+            f'An input is a {type(item).__name__}. Give {{"frames": ..., "history": ...}}, '
+            "or the clips of kept.read_clips([path])."
         )
     history = _numbers(item, "history", [(7, 2), (7, 3)], "seven rows of x, y in metres, from 3 s ago until now")
     if np.hypot(*history[-1, :2]) > _ORIGIN_WITHIN_M:

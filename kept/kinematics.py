@@ -40,7 +40,9 @@ def scene_vector(clip: Clip) -> FloatArray:
     return (3 * np.arcsinh(vector / 3)).astype(np.float32)  # a glitch in the poses stays in range
 
 
-def as_shown(clip: Clip, *, status: bool = False, waypoint: bool = False, frames: int = 7, future: bool = False) -> Clip:
+def as_shown(
+    clip: Clip, *, status: bool = False, waypoint: bool = False, frames: int = 7, future: bool = False
+) -> Clip:
     """`clip` less all that a model is not to see. `frames` is how many of the latest frames stay."""
     return Clip(
         id=clip.id,

@@ -174,7 +174,11 @@ class KeptModel(PreTrainedModel):
             plan, category, size, distance = self.numeric_head(read).split(
                 [_PLAN_SIZE, self.config.num_categories, 3, 1], dim=1
             )
-            outputs |= {"category_logits": category, "object_size": 2 + size, "object_distance": 20 + 10 * distance[:, 0]}
+            outputs |= {
+                "category_logits": category,
+                "object_size": 2 + size,
+                "object_distance": 20 + 10 * distance[:, 0],
+            }
             if constant_velocity is not None:
                 outputs["trajectory"] = integrate_correction(plan, constant_velocity)
         if labels is not None:
@@ -186,7 +190,9 @@ class KeptModel(PreTrainedModel):
     def _answer_loss(self, hidden: Tensor, labels: Tensor) -> Tensor:
         labelled = labels != IGNORED
         # Logits for the answer alone: for a whole prompt they would take gigabytes.
-        losses = functional.cross_entropy(self.vlm.lm_head(hidden[labelled]).float(), labels[labelled], reduction="none")
+        losses = functional.cross_entropy(
+            self.vlm.lm_head(hidden[labelled]).float(), labels[labelled], reduction="none"
+        )
         return losses.new_zeros(labels.shape).masked_scatter(labelled, losses).sum(1) / labelled.sum(1).clamp(min=1)
 
 

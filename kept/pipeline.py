@@ -16,8 +16,9 @@ from kept.configuration import TASK
 from kept.folders import BUNDLED
 from kept.inputs import clip_from_input
 from kept.modeling import KeptModel
-from kept.planner import KeptPlanner, PlanOptions, open_retriever
-from kept.plans import Plan
+from kept.planner import KeptPlanner
+from kept.plans import Plan, PlanOptions
+from kept.retrieval import open_retriever
 from prompts.templates import Templates
 
 _OPTIONS = [field.name for field in fields(PlanOptions)]

@@ -1,9 +1,8 @@
 """Planning with the model: retrieve, prompt, decode, check."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,54 +11,16 @@ import torch
 from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.base import KnowledgeBase
 from kept.batching import Batcher, Example
 from kept.decoding import AnswerGrammar
 from kept.feasibility import Limits, violation
-from kept.folders import ENCODER, KNOWLEDGE_BASE, locate_encoder, part_of
-from kept.keys import KeyMaker
 from kept.kinematics import as_shown
 from kept.modeling import KeptModel
-from kept.plans import Plan
+from kept.plans import Plan, PlanOptions
 from kept.retrieval import Match, Retriever
 from prompts.answer import parse_answer
 from prompts.messages import plan_prompt
 from prompts.templates import Templates
-
-
-@dataclass(frozen=True)
-class PlanOptions:
-    top_k: int | None = None
-    """Exemplars for each plan. None takes the model's own number, or 0 if there is no knowledge base."""
-    decoding: str | None = None
-    """`head` or `text`. None takes the head if it has been trained."""
-    frames: bool = True
-    ego_status: bool = False
-    waypoint: bool = False
-    reasoning_tokens: int = 0
-    random_exemplars: bool = False
-
-    def inputs(self) -> list[str]:
-        chosen = {"frames": self.frames, "history": True, "ego_status": self.ego_status, "waypoint": self.waypoint}
-        return [name for name, used in chosen.items() if used]
-
-    def shown(self, clip: Clip) -> Clip:
-        """What a planner may see of `clip`."""
-        for name, wanted, value in (("status", self.ego_status, clip.status), ("waypoint", self.waypoint, clip.waypoint)):
-            if wanted and value is None:
-                raise InputError(f"{clip.id}: has no {name}. Supply one, or plan without it.")
-        return as_shown(clip, status=self.ego_status, waypoint=self.waypoint, frames=7 * self.frames)
-
-
-def open_retriever(
-    model_folder: Path | None, knowledge_base: str | Path | None, encoder: str | Path | None, device: torch.device | str
-) -> Retriever | None:
-    """The given knowledge base or else the model's own, searched with the given encoder or else the model's own."""
-    source = knowledge_base or part_of(model_folder, KNOWLEDGE_BASE)
-    if source is None:
-        return None
-    base = KnowledgeBase.open(source)
-    return Retriever(base, KeyMaker.load(locate_encoder(encoder) if encoder else part_of(model_folder, ENCODER), device))
 
 
 class KeptPlanner:
@@ -132,7 +93,9 @@ class KeptPlanner:
         plans = []
         for target, shown, found, (trajectory, answer) in zip(targets, exemplars, matches, decoded, strict=True):
             evidence = tuple((clip.id, similarity) for clip, (_, similarity) in zip(shown, found, strict=True))
-            fault = "the answer is unreadable" if trajectory is None else violation(trajectory, target.history, self.limits)
+            fault = (
+                "the answer is unreadable" if trajectory is None else violation(trajectory, target.history, self.limits)
+            )
             if trajectory is None or fault:
                 plans.append(Plan(constant_velocity(target.history), evidence, f"constant-velocity: {fault}", answer))
             else:

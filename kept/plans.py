@@ -1,11 +1,40 @@
-"""What every planner returns, and the interface that the model and the baselines share."""
+"""The interface that the model and the baselines share: options in, plans out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from data_builders.drives.clip import Clip
+from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from kept.kinematics import as_shown
+
+
+@dataclass(frozen=True)
+class PlanOptions:
+    top_k: int | None = None
+    """Exemplars for each plan. None takes the model's own number, or 0 if there is no knowledge base."""
+    decoding: str | None = None
+    """`head` or `text`. None takes the head if it has been trained."""
+    frames: bool = True
+    ego_status: bool = False
+    waypoint: bool = False
+    reasoning_tokens: int = 0
+    random_exemplars: bool = False
+
+    def inputs(self) -> list[str]:
+        chosen = {"frames": self.frames, "history": True, "ego_status": self.ego_status, "waypoint": self.waypoint}
+        return [name for name, used in chosen.items() if used]
+
+    def shown(self, clip: Clip) -> Clip:
+        """What a planner may see of `clip`."""
+        for name, wanted, value in (
+            ("status", self.ego_status, clip.status),
+            ("waypoint", self.waypoint, clip.waypoint),
+        ):
+            if wanted and value is None:
+                raise InputError(f"{clip.id}: has no {name}. Supply one, or plan without it.")
+        return as_shown(clip, status=self.ego_status, waypoint=self.waypoint, frames=7 * self.frames)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import Samples, require_replaceable
-from data_builders.progress import notices
-from kept.index import ClusteredIndex, IndexSettings, index_files
+from kept.folders import ENCODER, KNOWLEDGE_BASE, locate_encoder, part_of
+from kept.index import ClusteredIndex, IndexSettings, index_files, open_index
 from kept.keys import KeyMaker
 from kept.sharding import on_main_process
 
@@ -57,19 +58,6 @@ def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyM
         samples, made = _entries(fresh, keys)
         on_main_process(lambda: base.add(samples, made, index_files))
     return KnowledgeBase(base.folder)
-
-
-def open_index(base: KnowledgeBase) -> ClusteredIndex:
-    """The stored index or, if that is missing or stale, one made afresh in memory."""
-    try:
-        settings = IndexSettings(**base.manifest.index_settings)
-    except ValueError as error:
-        raise InputError(f"{base.folder}: its manifest's index settings are damaged. Restore it from a copy.") from error
-    if files := base.stored_index():
-        return ClusteredIndex.load(base.keys, settings, files)
-    if base.manifest.index:
-        notices.warning("%s: the index is missing or altered, so it is rebuilt from the rows.", base.folder)
-    return ClusteredIndex.build(base.keys, settings)
 
 
 class Retriever:
@@ -124,7 +112,9 @@ class Retriever:
             if random:
                 rng = np.random.default_rng(zlib.crc32(clip.history.tobytes()))
                 drawn = rng.choice(len(self.base), min(top_k + len(excluded), len(self.base)), replace=False).tolist()
-                matches.append([(row, float(self.base.keys[row] @ key)) for row in drawn if row not in excluded][:top_k])
+                matches.append(
+                    [(row, float(self.base.keys[row] @ key)) for row in drawn if row not in excluded][:top_k]
+                )
             elif key.any():
                 # Cells follow what the camera saw, so they say little about a query that has only motion.
                 probes = None if clip.frames or self.keys.encoder is None else len(self._index.graphs)
@@ -132,3 +122,16 @@ class Retriever:
             else:
                 matches.append([])
         return matches
+
+
+def open_retriever(
+    model_folder: Path | None, knowledge_base: str | Path | None, encoder: str | Path | None, device: Any
+) -> Retriever | None:
+    """The given knowledge base or else the model's own, searched with the given encoder or else the model's own."""
+    source = knowledge_base or part_of(model_folder, KNOWLEDGE_BASE)
+    if source is None:
+        return None
+    base = KnowledgeBase.open(source)
+    return Retriever(
+        base, KeyMaker.load(locate_encoder(encoder) if encoder else part_of(model_folder, ENCODER), device)
+    )

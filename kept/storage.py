@@ -46,7 +46,10 @@ def load_model(
     options = {key: value for key, value in options.items() if key not in _AUTO_CLASS_OPTIONS}
     folder = locate_model(name, **hub) / options.pop("subfolder", "")
     config = options.pop("config", None)
-    if read_config(folder, [KeptConfig.model_type, *BASE_MODEL_TYPES], FORMAT_VERSION)["model_type"] in BASE_MODEL_TYPES:
+    if (
+        read_config(folder, [KeptConfig.model_type, *BASE_MODEL_TYPES], FORMAT_VERSION)["model_type"]
+        in BASE_MODEL_TYPES
+    ):
         config, base = config_on_base(name, folder), folder
     else:
         config = config if isinstance(config, KeptConfig) else cls.config_class.from_pretrained(folder)

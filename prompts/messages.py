@@ -118,11 +118,15 @@ def plan_prompt(
     slots.fill(prompt, "system", templates.render("system", **values))
     slots.fill(prompt, "user", templates.render("plan", **values))
     if markers and (not prompt.scenes or prompt.scenes[-1] is not target):
-        raise InputError(f"{templates.files['plan']}: the last marker must be {{{{ target.marker }}}}. Put it at the end.")
+        raise InputError(
+            f"{templates.files['plan']}: the last marker must be {{{{ target.marker }}}}. Put it at the end."
+        )
     return prompt
 
 
-def question_prompt(templates: Templates, picture: Picture, size: tuple[int, int], box: Sequence[int], asks: str) -> Prompt:
+def question_prompt(
+    templates: Templates, picture: Picture, size: tuple[int, int], box: Sequence[int], asks: str
+) -> Prompt:
     """Ask for the `class`, `size` or `distance` of the object in `box`, in pixels of an image of `size`."""
     slots, prompt = _Slots(), Prompt()
     camera = picture.camera.replace("_", " ")

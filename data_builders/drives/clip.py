@@ -51,6 +51,8 @@ class Clip:
     """The lidar's (x, y, yaw) in the ego frame."""
     lidar_future: FloatArray | None = None
     """(6, 2): where the lidar went, in its present frame."""
+    record: int | None = None
+    """Its place in one of the KEPT authors' lists, by which their predictions name it."""
 
 
 def history_from_positions(positions: FloatArray) -> FloatArray:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -50,7 +51,7 @@ def read_kept_json(path: Path, image_root: Path | None, skipped: Counter[str]) -
         elif abs(np.diff(clip.history[:, :2], axis=0)).max() > MAX_SPEED_MPS * STEP_S:
             skipped[f"positions jump faster than {MAX_SPEED_MPS:.0f} m/s"] += 1
         else:
-            clips.append(clip)
+            clips.append(replace(clip, record=index))
     return clips
 
 
@@ -101,7 +102,9 @@ def _place(images: list[str], name: str, clock: dict[str, tuple[str, float]]) ->
     if images and (match := _NUSCENES_IMAGE.fullmatch(PureWindowsPath(images[-1]).name)):
         return match[1], int(match[2]) / 1e6
     offsets = list(zip(images, PAST_TIMES.tolist(), strict=False))
-    drive, time = next(((clock[image][0], clock[image][1] - ago) for image, ago in offsets if image in clock), (name, 0))
+    drive, time = next(
+        ((clock[image][0], clock[image][1] - ago) for image, ago in offsets if image in clock), (name, 0)
+    )
     clock.update({image: (drive, time + ago) for image, ago in offsets})
     return drive, time
 

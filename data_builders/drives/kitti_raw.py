@@ -6,11 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from data_builders.drives.kitti import (
-    numbered_frames,
-    read_number_rows,
-    require_rising
-)
+from data_builders.drives.kitti import numbered_frames, read_number_rows, require_rising
 from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.errors import InputError
 from data_builders.files.tables import parse_iso_time

@@ -77,7 +77,10 @@ class _Tables:
         channels = {sensor["token"]: sensor["channel"] for sensor in self.read("sensor")}
         self.mounts = {mount["token"]: mount for mount in self.read("calibrated_sensor")}
         self.readings = {
-            (reading["sample_token"], channels[self.mounts[reading["calibrated_sensor_token"]]["sensor_token"]]): reading
+            (
+                reading["sample_token"],
+                channels[self.mounts[reading["calibrated_sensor_token"]]["sensor_token"]],
+            ): reading
             for reading in self.read("sample_data")
             if reading["is_key_frame"]
         }

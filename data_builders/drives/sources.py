@@ -45,6 +45,9 @@ class Reading:
     def with_future(self) -> "Reading":
         return self._keeping([clip for clip in self.clips if clip.future is not None], NO_FUTURE)
 
+    def with_waypoint(self) -> "Reading":
+        return self._keeping([clip for clip in self.clips if clip.waypoint is not None], "no waypoint")
+
     def with_whole_frames(self) -> "Reading":
         """Leave out clips that name an absent image. Clips of drives with no camera stay."""
         exists = cache(lambda frame: frame.exists())
@@ -132,9 +135,7 @@ def _part_of_ready_clips(clips: list[Clip], cut: Cut) -> list[Clip]:
     return inside
 
 
-def read_clips(
-    sources: Sequence[str | Path], cut: Cut | None = None, options: ReaderOptions | None = None
-) -> Reading:
+def read_clips(sources: Sequence[str | Path], cut: Cut | None = None, options: ReaderOptions | None = None) -> Reading:
     """Read files, folders, prepared datasets, Hub dataset ids and `sim:<seed>`. No image is opened."""
     names, cut, options = tuple(map(str, sources)), cut or Cut(), options or ReaderOptions()
     skipped: Counter[str] = Counter()

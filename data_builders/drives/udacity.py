@@ -59,7 +59,9 @@ def read_udacity(path: Path, wheelbase: float = DEFAULT_WHEELBASE_M) -> Drive:
             skipped["unreadable line"] += 1
             continue
         if rows and time < rows[-1][0]:
-            raise InputError(f"{path}, line {line}: time goes back at {name}. Split the file there, one drive a folder.")
+            raise InputError(
+                f"{path}, line {line}: time goes back at {name}. Split the file there, one drive a folder."
+            )
         if rows and time == rows[-1][0]:
             skipped["repeated line"] += 1
             continue

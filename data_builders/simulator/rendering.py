@@ -14,7 +14,9 @@ from data_builders.simulator.world import Moment, World
 
 _NEAR_M, _FAR_M = 0.5, 130.0
 _OVERSAMPLING = 2
-_FACES = np.array([[3, 0, 4, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [4, 5, 6, 7]])  # front, left, back, right, top
+_FACES = np.array(
+    [[3, 0, 4, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [4, 5, 6, 7]]
+)  # front, left, back, right, top
 _FACE_SHADES = np.array([0.9, 0.72, 1.0, 0.8, 1.1])
 _OPTICAL_AXES = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])  # right, down, forward as columns
 

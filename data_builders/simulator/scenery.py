@@ -64,7 +64,9 @@ class Scenery:
     """Annotated things at the kerb."""
 
 
-def _beside(road: Road, rng: np.random.Generator, every: float, offsets: tuple[float, float], middle: float) -> FloatArray:
+def _beside(
+    road: Road, rng: np.random.Generator, every: float, offsets: tuple[float, float], middle: float
+) -> FloatArray:
     """Random poses on both sides of the road, less those that another stretch of it runs through."""
     count = rng.poisson(road.length / every)
     away = rng.uniform(*offsets, count)

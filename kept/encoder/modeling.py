@@ -20,11 +20,22 @@ def to_pixels(images: Iterable[Image.Image], config: TFSFConfig) -> Tensor:
     """RGB images as the encoder's input: (images, 3, height, width) from 0 to 1."""
     size = config.image_width, config.image_height
     stacked = np.stack([np.asarray(image.resize(size, Image.Resampling.BILINEAR)) for image in images])
-    return torch.from_numpy(stacked).permute(0, 3, 1, 2) / 255
+    return torch.from_numpy(stacked).permute(0, 3, 1, 2).contiguous() / 255
 
 
 def _per_channel(values: tuple[float, ...], like: Tensor) -> Tensor:
     return like.new_tensor(values).view(1, 3, 1, 1)
+
+
+def _upsample(maps: Tensor, height: int, width: int) -> Tensor:
+    """Bilinear upsampling as two matrix products, whose gradient is many times faster than `interpolate`'s."""
+    if maps.shape[-2:] == (height, width):
+        return maps
+    rows, columns = (
+        functional.interpolate(torch.eye(old, device=maps.device)[None], new, mode="linear")[0].to(maps.dtype)
+        for old, new in zip(maps.shape[-2:], (height, width), strict=True)
+    )
+    return ((maps @ columns).mT @ rows).mT
 
 
 class FrequencyAttention(nn.Module):
@@ -87,8 +98,7 @@ class TFSFModel(PreTrainedModel):
             normalised = (pixels - _per_channel(_IMAGENET_MEAN, pixels)) / _per_channel(_IMAGENET_STD, pixels)
             maps += self.backbone(normalised).feature_maps
         parts = (convolution(part) for convolution, part in zip(self.fusion, maps, strict=True))
-        size = pixels.shape[-2:]
-        fused = sum(p if p.shape[-2:] == size else functional.interpolate(p, size, mode="bilinear") for p in parts)
+        fused = sum(_upsample(part, *pixels.shape[-2:]) for part in parts)
         return self.fusion_norm(fused).relu().mean(dim=(2, 3))
 
     def encode_sequence(self, features: Tensor) -> Tensor:

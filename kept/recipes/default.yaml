@@ -73,7 +73,7 @@ stage:
     learning_rate: 1e-4
     lr_scheduler_type: cosine
     warmup_steps: 0.1
-    gradient_checkpointing: true
+    activation_checkpointing: true
 
 warmup: [] # phases that train all weights on Stage C's task; they run only with `base: null`
 a: {}

@@ -53,12 +53,12 @@ stage:
     per_device_train_batch_size: 32
     per_device_eval_batch_size: 64
     gradient_accumulation_steps: 1
-    gradient_checkpointing: false
+    activation_checkpointing: false
     weight_decay: 0.05
     warmup_steps: 0.05
 
 warmup:
-  - { exemplars: [0, 1, 2, 2], without_frames: 0.1, trainer: { max_steps: 1500, learning_rate: 2e-3 } }
+  - { exemplars: [0, 1, 2, 2], without_frames: 0.1, trainer: { max_steps: 1500, learning_rate: 7e-4 } }
 a: { numeric_weight: 0.05, text_every: 1, trainer: { max_steps: 200, learning_rate: 3e-4 } }
 b: { trainer: { max_steps: 200, learning_rate: 3e-4 } }
 c: { exemplars: [0, 1, 2, 2], lora: { r: 16, lora_alpha: 32 }, trainer: { max_steps: 300, learning_rate: 3e-4 } }

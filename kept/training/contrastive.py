@@ -129,7 +129,7 @@ def train_encoder(
         "prediction_loss_only": True,
         "load_best_model_at_end": True,
         "metric_for_best_model": "loss",
-        "gradient_checkpointing": False,
+        "activation_checkpointing": False,
         "ddp_find_unused_parameters": True,  # some backbones hold a final norm that their feature maps skip
     }
     arguments = training_arguments(TrainingArguments, settings.trainer, checkpoints, recipe.seed, **fixed)

@@ -51,7 +51,9 @@ class RunFolder:
             record = self.record()
             for name in sorted(_FIXED_AT_START):
                 if record["recipe"][name] != settings[name]:
-                    raise InputError(f"{self.path}: was started with another `{name}`. Use that recipe or a new folder.")
+                    raise InputError(
+                        f"{self.path}: was started with another `{name}`. Use that recipe or a new folder."
+                    )
             self.write_record(record)
             return
         require_vacant(self.path)

@@ -19,6 +19,8 @@ from kept.sharding import lacks_accelerator
 def training_arguments(kind: Any, settings: dict[str, Any], checkpoints: Path, seed: int, **fixed: Any) -> Any:
     """`kind` is TrainingArguments or a subclass. `bf16: auto` means wherever a GPU supports it."""
     settings = dict(settings)
+    if "gradient_checkpointing" in settings:  # its older name, which would lose to the default recipe's
+        settings["activation_checkpointing"] = settings.pop("gradient_checkpointing")
     if settings.get("bf16") == "auto":
         settings["bf16"] = not lacks_accelerator() and torch.cuda.is_available() and torch.cuda.is_bf16_supported()
     machine = {"use_cpu": lacks_accelerator(), "dataloader_pin_memory": not lacks_accelerator(), "seed": seed}

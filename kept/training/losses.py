@@ -7,9 +7,7 @@ from torch.nn import functional
 from data_builders.drives.clip import STEP_S
 
 
-def perception_loss(
-    category_logits: Tensor, size: Tensor, distance: Tensor, truth: Tensor, asks: Tensor
-) -> Tensor:
+def perception_loss(category_logits: Tensor, size: Tensor, distance: Tensor, truth: Tensor, asks: Tensor) -> Tensor:
     """Equation 27. `truth` is (batch, 5): category, length, width, height, distance; `asks` picks the term."""
     terms = [
         functional.cross_entropy(category_logits.float(), truth[:, 0].long(), reduction="none"),

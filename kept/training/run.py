@@ -109,7 +109,9 @@ class _Run:
         fingerprint = hashlib.sha256(json.dumps([self._data, fields], sort_keys=True).encode()).hexdigest()[:16]
         finished = self.folder.finished()
         if name not in finished and (later := [s for s in finished if name in ("a", "b") and s in "bc" and s > name]):
-            raise InputError(f"{self.folder.path}: holds Stage {later[0]}, which comes after {name}. Choose a new folder.")
+            raise InputError(
+                f"{self.folder.path}: holds Stage {later[0]}, which comes after {name}. Choose a new folder."
+            )
         on_main_process(lambda: self.folder.begin(name, fingerprint, self.recipe))
         if name in finished:
             notices.info("Step %s is already in %s.", name, self.folder.path)
@@ -121,7 +123,9 @@ class _Run:
 
     def _train_encoder(self, name: str, settings: EncoderSettings) -> Metrics:
         checkpoints = self.folder.checkpoints(name)
-        encoder, metrics = train_encoder(*(self._usable(name, p) for p in (name, "validation")), self.recipe, checkpoints)
+        encoder, metrics = train_encoder(
+            *(self._usable(name, p) for p in (name, "validation")), self.recipe, checkpoints
+        )
 
         def keep() -> None:
             encoder.save_pretrained(checkpoints / "final")
@@ -138,7 +142,9 @@ class _Run:
         if self.parts["knowledge"] and not part_of(self.folder.path, KNOWLEDGE_BASE):
             if self._keys.encoder is None:
                 notices.info("There is no encoder, so the knowledge base is keyed by past motion alone.")
-            build_knowledge_base(self.parts["knowledge"], self.folder.path / KNOWLEDGE_BASE, self._keys, self.recipe.index)
+            build_knowledge_base(
+                self.parts["knowledge"], self.folder.path / KNOWLEDGE_BASE, self._keys, self.recipe.index
+            )
 
     def _exemplars_for(self, part: str, settings: StageSettings) -> _Exemplars | None:
         if not max(settings.exemplars):
@@ -191,5 +197,7 @@ def _samples_drawn(settings: StageSettings) -> int | None:
     trainer = settings.trainer
     if trainer.get("max_steps", -1) <= 0:
         return None
-    sizes = (trainer.get(name, 1) for name in ("max_steps", "per_device_train_batch_size", "gradient_accumulation_steps"))
+    sizes = (
+        trainer.get(name, 1) for name in ("max_steps", "per_device_train_batch_size", "gradient_accumulation_steps")
+    )
     return math.prod(sizes) * process_state().num_processes

@@ -71,7 +71,9 @@ class StageTrainer(SFTTrainer):
         super().__init__(
             model=model,
             args=training_arguments(SFTConfig, settings.trainer, checkpoints, recipe.seed, **fixed),
-            data_collator=SeededCollator(_Collate(train, validation, Batcher(model.processor, model.config)), recipe.seed),
+            data_collator=SeededCollator(
+                _Collate(train, validation, Batcher(model.processor, model.config)), recipe.seed
+            ),
             train_dataset=index_rows(len(train), False),
             eval_dataset=index_rows(len(validation), True, recipe.validation_samples),
             processing_class=model.processor,

@@ -1,0 +1,72 @@
+"""Simple planners, to put the model's figures in proportion."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from data_builders.drives.clip import Clip, constant_velocity, future_from_positions
+from data_builders.geometry import FloatArray, direction, wrap_angle
+from kept.plans import Plan, PlanOptions
+
+if TYPE_CHECKING:
+    from kept.retrieval import Retriever
+
+
+class ConstantVelocity:
+    """Repeats the last 0.5 s displacement."""
+
+    def plan(self, clips: Sequence[Clip]) -> list[Plan]:
+        return [Plan(constant_velocity(clip.history)) for clip in clips]
+
+    def settings(self) -> dict[str, Any]:
+        return {"planner": "constant-velocity", "inputs": ["history"]}
+
+
+class ConstantTurnRate:
+    """Keeps the last step's length, and the turn between the last two steps."""
+
+    def plan(self, clips: Sequence[Clip]) -> list[Plan]:
+        return [Plan(self._arc(clip.history)) for clip in clips]
+
+    @staticmethod
+    def _arc(history: FloatArray) -> FloatArray:
+        steps = np.diff(history[-3:, :2], axis=0)
+        lengths, courses = np.hypot(*steps.T), np.arctan2(steps[:, 1], steps[:, 0])
+        turn = wrap_angle(courses[1] - courses[0]) if lengths.min() > 0.2 else 0.0  # shorter steps are noise
+        return future_from_positions(np.cumsum(lengths[1] * direction(courses[1] + turn * np.arange(1, 7)), axis=0))
+
+    def settings(self) -> dict[str, Any]:
+        return {"planner": "constant-turn-rate", "inputs": ["history"]}
+
+
+class RetrievalOnly:
+    """Constant velocity, plus how the exemplars departed from theirs on average."""
+
+    def __init__(self, retriever: "Retriever", options: PlanOptions) -> None:
+        self.retriever, self.top_k = retriever, 2 if options.top_k is None else options.top_k
+        self.options = PlanOptions(frames=options.frames, random_exemplars=options.random_exemplars)
+
+    def plan(self, clips: Sequence[Clip]) -> list[Plan]:
+        targets = [self.options.shown(clip) for clip in clips]
+        plans = []
+        matches = self.retriever.search(targets, self.top_k, random=self.options.random_exemplars)
+        for target, found in zip(targets, matches, strict=True):
+            exemplars = [self.retriever.clip(row) for row, _ in found]
+            coasting = constant_velocity(target.history)
+            departures = [c.future - constant_velocity(c.history) for c in exemplars if c.future is not None]
+            evidence = tuple((clip.id, similarity) for clip, (_, similarity) in zip(exemplars, found, strict=True))
+            if departures:
+                plans.append(Plan(future_from_positions((coasting + np.mean(departures, axis=0))[:, :2]), evidence))
+            else:
+                plans.append(Plan(coasting, fallback="constant-velocity: no exemplar was found"))
+        return plans
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "planner": "retrieval-only",
+            "knowledge_base": str(self.retriever.base.folder),
+            "inputs": self.options.inputs(),
+            "top_k": self.top_k,
+            "random_exemplars": self.options.random_exemplars,
+        }

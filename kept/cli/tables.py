@@ -1,0 +1,62 @@
+"""Results as text. Every figure names its protocol."""
+
+from typing import Any
+
+from rich.table import Table
+
+from data_builders.command_line import describe_fields, table
+
+_PROTOCOLS = {"noavg": "NoAvg", "temavg": "TemAvg"}
+
+
+def _figures(values: dict[str, float], digits: int = 3) -> list[str]:
+    return [f"{value:.{digits}f}" for value in values.values()]
+
+
+def _interval(scores: dict[str, Any], protocol: str) -> str:
+    return " to ".join(f"{end:.3f}" for end in scores["l2_interval"][protocol]) if scores["l2_interval"] else ""
+
+
+def describe_scores(result: dict[str, Any]) -> list[str | Table]:
+    rows = [
+        [f"L2 {name} (m)", *_figures(result["l2"][key]), _interval(result, key)] for key, name in _PROTOCOLS.items()
+    ]
+    if result["collision"]:
+        rule = result["settings"]["collision"]
+        rows += [[f"Collision {name} (%, {rule})", *_figures(result["collision"][k])] for k, name in _PROTOCOLS.items()]
+    rows += [
+        [f"L2 TemAvg, {part['samples']} {kind}", *_figures(part["l2"]["temavg"])]
+        for kind, part in result["breakdown"].items()
+        if part["l2"]
+    ]
+    counts = {name: result[name] for name in ("samples", "failed", "skipped")}
+    settings = {name: "+".join(v) if isinstance(v, list) else v for name, v in result["settings"].items()}
+    return [
+        table(["", "1 s", "2 s", "3 s", "avg", "95% interval by drive"], rows),
+        *describe_fields(counts | {"settings": settings}),
+    ]
+
+
+def describe_comparison(result: dict[str, Any]) -> list[str | Table]:
+    """For a result whose `planners` holds several planners' scores on the same clips."""
+    rows = [
+        [
+            name,
+            *(f"{scores['l2'][protocol]['avg']:.3f}" for protocol in _PROTOCOLS),
+            _interval(scores, "temavg"),
+            *(f"{scores['collision'][protocol]['avg']:.2f}" if scores["collision"] else "" for protocol in _PROTOCOLS),
+            str(scores["failed"]),
+        ]
+        for name, scores in result["planners"].items()
+    ]
+    headers = ["", "L2 NoAvg (m)", "L2 TemAvg (m)", "95% interval", "Collision NoAvg (%)", "TemAvg (%)", "failed"]
+    return [table(headers, rows), *describe_fields({name: v for name, v in result.items() if name != "planners"})]
+
+
+def describe_training(result: dict[str, Any]) -> list[str | Table]:
+    rows = [
+        [f"{step}: {name}", f"{metrics['before'].get(name, float('nan')):.3f}", f"{value:.3f}"]
+        for step, metrics in result["steps"].items()
+        for name, value in metrics["after"].items()
+    ]
+    return [table(["On validation", "before", "after"], rows), f"The model is in {result['out']}."]

@@ -1,0 +1,95 @@
+"""The paper's ablations (its tables 3 and 4), two controls and the baselines, all on the same clips."""
+
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from data_builders.drives.clip import Clip
+from data_builders.drives.sources import NO_FUTURE, Reading
+from data_builders.files.outputs import staged, write_json
+from data_builders.progress import notices
+from kept.evaluation.collisions import require_rule
+from kept.evaluation.predictions import path_of
+from kept.evaluation.running import plan_all
+from kept.evaluation.scoring import score
+from kept.folders import ADAPTERS, locate_model
+from kept.loading import BASELINES, load_baseline, load_model
+from kept.planner import KeptPlanner
+from kept.plans import Planner, PlanOptions
+from kept.retrieval import open_retriever
+from kept.sharding import on_main_process
+from kept.training.folder import RECORD, RunFolder
+from kept.training.recipe import Recipe
+from kept.training.run import train
+
+
+def train_without(stage: str, model: Path, clips: Sequence[Clip], out: Path) -> None:
+    """Train `model` again without `stage`, reusing all that came before it. `clips` are its training data."""
+    record = RunFolder(model).record()
+    dropped = [name for name in "abc" if name >= stage and name in record["steps"]]
+
+    def copy() -> None:
+        with staged(out) as scratch:
+            shutil.copytree(model, scratch, copy_function=shutil.copyfile, ignore=shutil.ignore_patterns("checkpoints"))
+            for name in dropped:
+                shutil.rmtree(scratch / ADAPTERS / name, ignore_errors=True)
+            steps = {name: step for name, step in record["steps"].items() if name not in dropped}
+            write_json(scratch / RECORD, record | {"steps": steps})
+
+    on_main_process(lambda: out.exists() or copy())
+    train(clips, Recipe.model_validate(record["recipe"]), out, dropped[1:])
+
+
+@dataclass(frozen=True)
+class Ablation:
+    reading: Reading
+    knowledge_base: str | None = None
+    out: Path | None = None
+    collision: str = "exact"
+    device: str | None = None
+    batch_size: int = 8
+
+    def run(self, model: str | None, training: Sequence[Clip] | None = None) -> dict[str, dict[str, Any]]:
+        """Scores by variant. `training` adds ego-mlp and, if there is an `out` folder, the stage ablations."""
+        require_rule(self.collision)
+        scores = {}
+        for name, planner in self._planners(model, training):
+            notices.info("Evaluating %s", name)
+            file = self.out and self.out / (re.sub(r"\W+", "-", name.lower()) + ".jsonl")
+            paths = list(map(path_of, plan_all(planner, self.reading.clips, self.batch_size, file)))
+            scores[name] = score(self.reading.clips, paths, self.collision, incomplete=self.reading.skipped[NO_FUTURE])
+            scores[name]["settings"] = planner.settings()
+        return scores
+
+    def _variants(self, model: str | None, variants: dict[str, PlanOptions]) -> Iterator[tuple[str, Planner]]:
+        loaded = load_model(model, self.device)
+        retriever = open_retriever(loaded.folder, self.knowledge_base, None, loaded.device)
+        has_status = all(clip.status is not None for clip in self.reading.clips)
+        for name, options in variants.items():
+            if has_status or not options.ego_status:
+                yield name, KeptPlanner(loaded, retriever, options)
+
+    def _planners(self, model: str | None, training: Sequence[Clip] | None) -> Iterator[tuple[str, Planner]]:
+        for name in BASELINES:
+            if training or name != "ego-mlp":
+                yield name, load_baseline(name, PlanOptions(), training, model, self.knowledge_base, device=self.device)
+        variants = {f"top-{k}": PlanOptions(top_k=k) for k in range(5)}
+        variants |= {f"top-{k}, ego status": PlanOptions(top_k=k, ego_status=True) for k in range(5)}
+        variants["top-2, no frames"] = PlanOptions(top_k=2, frames=False)
+        variants["top-2, random exemplars"] = PlanOptions(top_k=2, random_exemplars=True)
+        yield from self._variants(model, variants)
+
+        folder = locate_model(model)
+        if not (training and self.out and (folder / RECORD).exists()):
+            notices.info("Stages are ablated only with --data and --out, for a model that `kept train` wrote.")
+            return
+        finished = RunFolder(folder).finished()
+        for stage in (stage for stage in "ab" if stage in finished and "c" in finished):
+            variant = self.out / f"without-{stage}"
+            train_without(stage, folder, training, variant)
+            name = f"top-2, without Stage {stage.upper()}"
+            variants = {name: PlanOptions(top_k=2), f"{name}, ego status": PlanOptions(top_k=2, ego_status=True)}
+            yield from self._variants(str(variant), variants)

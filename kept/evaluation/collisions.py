@@ -1,0 +1,99 @@
+"""Four things that papers mean by collision rate. docs/metrics.md defines them."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import shapely
+
+from data_builders.drives.boxes import VEHICLES, Column, boxes_in_frame, footprints, of_categories
+from data_builders.drives.clip import Clip
+from data_builders.errors import InputError
+from data_builders.geometry import FloatArray, rectangle_corners
+from kept.evaluation.frames import NOMINAL_MOUNT, ego_to_lidar, headings
+
+EGO_LENGTH_M, EGO_WIDTH_M = 4.084, 1.85
+_CENTRE_AHEAD_M = 1.486
+_CELL_M, _GRID_M = 0.5, 50.0
+_ROAD_USERS = (*VEHICLES, "pedestrian")
+_OBSTACLES = (*_ROAD_USERS, "animal", "traffic cone", "barrier", "movable object")
+
+
+def _others(clip: Clip, categories: tuple[str, ...]) -> list[FloatArray]:
+    """Boxes now and at each future step, in the ego's present frame."""
+    assert clip.boxes is not None
+    return [boxes_in_frame(of_categories(boxes, categories), clip.pose) for boxes in clip.boxes]
+
+
+def _overlaps(ego: FloatArray, others: Sequence[FloatArray], margin: float = 0.0) -> FloatArray:
+    """How many boxes touch the ego's outline (6, 4, 2) at each step."""
+    outlines = (shapely.polygons(footprints(boxes, margin)) for boxes in others)
+    return np.array([shapely.intersects(*pair).sum() for pair in zip(shapely.polygons(ego), outlines, strict=True)])
+
+
+def _exact(clip: Clip, path: FloatArray) -> FloatArray:
+    yaw = headings(path)
+    centre = path + _CENTRE_AHEAD_M * np.column_stack([np.cos(yaw), np.sin(yaw)])
+    ego = rectangle_corners(centre, yaw, EGO_LENGTH_M, EGO_WIDTH_M)
+    return np.minimum(_overlaps(ego, _others(clip, _ROAD_USERS)[1:]), 1)
+
+
+def _grid_hits(lidar_path: FloatArray, others: Sequence[FloatArray]) -> FloatArray:
+    """Whether a cell under the unturned ego box is occupied, at each step. All is in the lidar's frame."""
+    across = np.arange(-round(EGO_WIDTH_M / 2 / _CELL_M), round(EGO_WIDTH_M / 2 / _CELL_M))
+    along = np.arange(round((0.5 - EGO_LENGTH_M / 2) / _CELL_M), round((0.5 + EGO_LENGTH_M / 2) / _CELL_M))
+    ego_cells = np.stack(np.meshgrid(across, along), axis=-1).reshape(-1, 2)
+    hits = []
+    for point, boxes in zip(lidar_path, others, strict=True):
+        cells = ego_cells + np.floor(point / _CELL_M + 0.5)
+        cells = cells[((cells >= -_GRID_M / _CELL_M) & (cells < _GRID_M / _CELL_M)).all(axis=1)]
+        # A box's corners snap to the cells that hold them, and cells on its edge count as occupied.
+        occupied = shapely.polygons(np.floor(footprints(boxes) / _CELL_M))
+        hits.append(shapely.intersects_xy(occupied[:, None], *cells.T).any())
+    return np.array(hits)
+
+
+def _on_grid(clip: Clip, path: FloatArray, categories: tuple[str, ...], seen_now: bool) -> FloatArray:
+    assert clip.future is not None
+    mount = NOMINAL_MOUNT if clip.lidar_mount is None else clip.lidar_mount
+    now, *later = (boxes_in_frame(boxes, mount) for boxes in _others(clip, categories))
+    if seen_now:
+        tracks = now[(abs(now[:, :2]) <= [15.0, 30.0]).all(axis=1), Column.TRACK]
+        later = [boxes[np.isin(boxes[:, Column.TRACK], tracks)] for boxes in later]
+    planned, recorded = (_grid_hits(ego_to_lidar(points, mount), later) for points in (path, clip.future[:, :2]))
+    return np.logical_and(planned, np.logical_not(recorded)).astype(float)
+
+
+def _share_of_samples(hits: Callable[[Clip, FloatArray], FloatArray], count_incomplete: bool = False) -> "Rule":
+    def rule(clips: Sequence[Clip], paths: FloatArray, incomplete: int) -> FloatArray:
+        total = np.sum([hits(clip, path) for clip, path in zip(clips, paths, strict=True)], axis=0)
+        return total / (len(clips) + incomplete * count_incomplete)
+
+    return rule
+
+
+def _share_of_pairs(clips: Sequence[Clip], paths: FloatArray, incomplete: int) -> FloatArray:
+    collisions, pairs = np.zeros((2, paths.shape[1]))
+    for clip, path in zip(clips, paths, strict=True):
+        steps = np.diff(path, axis=0, prepend=np.zeros((1, 2)))
+        ego = rectangle_corners(path, np.arctan2(steps[:, 1], steps[:, 0]), EGO_LENGTH_M + 0.2, EGO_WIDTH_M + 0.2)
+        others = _others(clip, _OBSTACLES)[1:]
+        collisions += _overlaps(ego, others, margin=0.1)
+        pairs += [len(boxes) for boxes in others]
+    return collisions.cumsum() / pairs.cumsum().clip(1)
+
+
+Rule = Callable[[Sequence[Clip], FloatArray, int], FloatArray]
+"""From clips, their planned paths (clips, 6, 2) and the number of clips with no whole future, to a rate a step."""
+
+RULES: dict[str, Rule] = {
+    "exact": _share_of_samples(_exact),
+    "uniad": _share_of_samples(lambda clip, path: _on_grid(clip, path, VEHICLES, False), count_incomplete=True),
+    "vad": _share_of_samples(lambda clip, path: _on_grid(clip, path, _ROAD_USERS, True)),
+    "kept-release": _share_of_pairs,
+}
+
+
+def require_rule(name: str) -> Rule:
+    if name not in RULES:
+        raise InputError(f"--collision is {name!r}. Choose from {', '.join(RULES)}.")
+    return RULES[name]
