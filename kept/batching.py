@@ -64,7 +64,7 @@ class Batcher:
             text=texts, images=images or None, do_resize=False, disable_grouping=False, return_mm_token_type_ids=False
         )
         questions = [list(ids) for ids in encoded["input_ids"]]
-        answers = [
+        answers: list[list[int]] = [
             self.tokenizer.encode(example.answer + END_OF_TURN, add_special_tokens=False) if example.answer else []
             for example in examples
         ]

@@ -48,7 +48,7 @@ class EgoMLP:
 
     def _fit(self, clips: Sequence[Clip], held_out: Sequence[Clip]) -> None:
         train, validation = self._examples(clips), self._examples(held_out)
-        steps = int(np.clip(len(clips), 400, 12_000)) // _CHECKS
+        steps = int(np.clip(2 * len(clips), 400, 12_000)) // _CHECKS
         optimizer = torch.optim.AdamW(self.network.parameters(), weight_decay=0.05)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 2e-3, total_steps=steps * _CHECKS, pct_start=0.1)
         best, state = np.inf, self.network.state_dict()

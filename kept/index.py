@@ -26,7 +26,7 @@ class IndexSettings(BaseModel):
     clusters: PositiveInt = 10
     probes: PositiveInt = 3
     """How many of the nearest cells a query searches. The paper searches one."""
-    m: int = Field(16, ge=2)
+    m: int = Field(default=16, ge=2)
     ef_construction: PositiveInt = 200
     ef: PositiveInt = 50
 

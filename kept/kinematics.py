@@ -10,7 +10,7 @@ from data_builders.geometry import FloatArray
 SCENE_SIZE = 53
 
 
-def _flagged(values: FloatArray | None, size: int) -> FloatArray:
+def _flagged(values: np.ndarray | None, size: int) -> FloatArray:
     return np.zeros(size + 1) if values is None else np.append(values, 1.0)
 
 

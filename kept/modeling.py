@@ -38,8 +38,8 @@ class KeptOutput(ModelOutput):
     """(batch,): the rotary position of the token after each row. Images take fewer positions than tokens."""
 
 
-class SilentMLP(nn.Module):
-    """Two hidden layers, whose output is zero until they are trained. Runs in its own dtype, even under autocast."""
+class NumericMLP(nn.Module):
+    """Two hidden layers. Runs in its own dtype, even under autocast."""
 
     def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
         super().__init__()
@@ -75,24 +75,21 @@ class KeptModel(PreTrainedModel):
         super().__init__(config)
         self.vlm = vlm or AutoModelForImageTextToText.from_config(config.vlm_config)
         width = config.get_text_config().hidden_size
-        self.kinematic_projection = SilentMLP(SCENE_SIZE, config.numeric_size, width)
+        self.kinematic_projection = NumericMLP(SCENE_SIZE, config.numeric_size, width)
         self.time_embedding = nn.Embedding(len(PAST_TIMES), width)
-        self.numeric_head = SilentMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
+        self.numeric_head = NumericMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
         self.processor: Any = None
         self.templates: Templates | None = None
         self.folder: Path | None = None
         """Where the model was loaded from, and where its encoder and knowledge base are looked for."""
         self.post_init()
+        if vlm is not None:  # a pretrained model behaves exactly as before, until the additions are trained
+            for weight in (*self.kinematic_projection.last.parameters(), *self.numeric_head.last.parameters()):
+                nn.init.zeros_(weight)
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, nn.Embedding):
             initialization.zeros_(module.weight)
-        elif isinstance(module, SilentMLP):
-            for layer in (module.first, module.second):
-                initialization.kaiming_uniform_(layer.weight, a=1.0)
-                initialization.zeros_(layer.bias)
-            initialization.zeros_(module.last.weight)
-            initialization.zeros_(module.last.bias)
 
     @classmethod
     def from_pretrained(cls, name: str | os.PathLike[str], **options: Any) -> "KeptModel":

@@ -42,10 +42,19 @@ def _gathered(work: Callable[[int, int], Result]) -> list[Result]:
     return outcomes
 
 
+def wait_for_all() -> None:
+    _gathered(lambda rank, processes: None)
+
+
 def on_main_process(work: Callable[[], Any]) -> None:
     """Run `work` once; the other processes wait for it."""
-    _gathered(lambda rank, _: None)  # no process may still be reading what `work` is about to change
-    _gathered(lambda rank, _: None if rank else work() and None)
+
+    def once(rank: int, processes: int) -> None:
+        if rank == 0:
+            work()
+
+    wait_for_all()  # no process may still be reading what `work` is about to change
+    _gathered(once)
 
 
 def map_sharded(

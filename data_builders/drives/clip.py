@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +72,6 @@ def constant_velocity(history: FloatArray) -> FloatArray:
     return future_from_positions(np.arange(1, 7)[:, None] * (history[-1, :2] - history[-2, :2]))
 
 
-def spans_overlap(time: FloatArray, other: FloatArray | float) -> FloatArray:
-    """Whether clips of one drive with these presents share any moment of their past or future."""
+def spans_overlap(time: Any, other: Any) -> Any:
+    """Whether clips of one drive with these presents share a moment. Takes arrays or tensors."""
     return abs(time - other) <= 2 * HORIZON_S + 1e-3

@@ -10,7 +10,7 @@ from data_builders.errors import InputError
 from data_builders.files.frames import named_frame
 from data_builders.files.tables import Table, read_table
 from data_builders.files.video import VIDEO_SUFFIXES, Video, VideoFrame
-from data_builders.geometry import FloatArray, wrap_angle
+from data_builders.geometry import FloatArray, IntArray, wrap_angle
 
 _MAX_ROW_INTERVAL_S = 3.0
 _MAX_USUAL_YAW_RATE = 8.0
@@ -52,9 +52,8 @@ def _cameras(table: Table, time: FloatArray) -> dict[str, Camera]:
     if len(videos) > 1:
         raise InputError(f"{folder}: holds {len(videos)} videos. Name the front camera's {table.path.stem}.mp4.")
     video = Video(videos[0])
-    if len(video.time) == len(time):
-        indexes = np.arange(len(time))
-    else:  # the video starts with the first row; rows beyond its end have no frame
+    indexes: IntArray = np.arange(len(time))
+    if len(video.time) != len(time):  # the video starts with the first row; rows beyond its end have no frame
         indexes = nearest_rows(video.time, time - time[0])
         indexes[time - time[0] > video.time[-1] + np.diff(video.time).max(initial=0.0)] = len(video.time)
     return {FRONT: Camera([VideoFrame(video, int(index)) for index in indexes])}

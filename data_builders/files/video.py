@@ -17,6 +17,11 @@ VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v"}
 _SEEK_BEYOND_FRAMES = 120
 
 
+def _stamp(item: Any) -> Any:
+    """When a packet or picture is shown, in its stream's time base."""
+    return item.dts if item.pts is None else item.pts
+
+
 class Video:
     """A video's frames in display order. `time` holds each one's seconds from the first."""
 
@@ -25,7 +30,7 @@ class Video:
         try:
             with av.open(str(path)) as container:
                 stream = container.streams.video[0]
-                stamps = (packet.dts if packet.pts is None else packet.pts for packet in container.demux(stream))
+                stamps = map(_stamp, container.demux(stream))
                 self._stamps = sorted(stamp for stamp in stamps if stamp is not None)
                 self.time: FloatArray = (np.array(self._stamps) - self._stamps[0]) * float(stream.time_base or 0)
         except (av.FFmpegError, IndexError) as error:
@@ -34,8 +39,15 @@ class Video:
     def _pictures_from(self, index: int) -> Iterator[av.VideoFrame]:
         with av.open(str(self.path)) as container:
             stream = container.streams.video[0]
-            container.seek(self._stamps[index], stream=stream)
-            yield from container.decode(stream)
+            # Where frames are stored out of order, a seek can land beyond its target: then start further back.
+            for start in (index, max(index - _SEEK_BEYOND_FRAMES, 0), 0):
+                container.seek(self._stamps[start], stream=stream)
+                pictures = container.decode(stream)
+                first = next(pictures, None)
+                if first is not None and (start == 0 or _stamp(first) <= self._stamps[index]):
+                    yield first
+                    yield from pictures
+                    return
 
     def read(self, index: int) -> bytes:
         """Frame `index` as JPEG. Reading in order decodes each frame once."""
@@ -44,7 +56,7 @@ class Video:
         if owner is not self or not position < index < position + _SEEK_BEYOND_FRAMES:
             pictures = self._pictures_from(index)
         try:
-            picture = next(p for p in pictures if (p.dts if p.pts is None else p.pts) >= self._stamps[index])
+            picture = next(p for p in pictures if _stamp(p) >= self._stamps[index])
         except (av.FFmpegError, StopIteration, TypeError) as error:
             raise InputError(f"{self.path}: frame {index} cannot be decoded. Export the video again.") from error
         _playing.append((self, index, pictures))

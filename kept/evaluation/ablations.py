@@ -39,7 +39,7 @@ def train_without(stage: str, model: Path, clips: Sequence[Clip], out: Path) -> 
             steps = {name: step for name, step in record["steps"].items() if name not in dropped}
             write_json(scratch / RECORD, record | {"steps": steps})
 
-    on_main_process(lambda: out.exists() or copy())
+    on_main_process(lambda: None if out.exists() else copy())
     train(clips, Recipe.model_validate(record["recipe"]), out, dropped[1:])
 
 

@@ -13,7 +13,7 @@ from data_builders.files.frames import FileFrame
 from data_builders.progress import notices
 from kept.evaluation.predictions import Result, write_predictions
 from kept.plans import Planner
-from kept.sharding import map_sharded, on_main_process
+from kept.sharding import map_sharded, on_main_process, wait_for_all
 
 
 def _fingerprint(planner: Planner, clips: Sequence[Clip]) -> str:
@@ -56,7 +56,9 @@ def plan_all(planner: Planner, clips: Sequence[Clip], batch_size: int = 8, out: 
         raise InputError(f"{out}: is a folder. Give a file name, such as plans.jsonl.")
     journal, fingerprint = out.with_name(f".{out.name}.partial"), _fingerprint(planner, clips)
     done = _read_journal(journal, fingerprint)
-    on_main_process(lambda: done and notices.info("Resuming: %d of %d clips are planned.", len(done), len(clips)))
+    if done:
+        notices.info("Resuming: %d of %d clips are planned.", len(done), len(clips))
+    wait_for_all()  # so that all agree on what remains
     mine = journal / f"{fingerprint}-{uuid.uuid4().hex}.jsonl"
 
     def plan_and_keep(batch: Sequence[Clip]) -> list[Result]:

@@ -4,9 +4,7 @@ extends: small
 split: { encoder: [0.0, 0.95], stages: [0.0, 0.95], knowledge: [0.0, 0.025], validation: [0.95, 1.0] }
 
 encoder:
-  model: { motion_weight: 0.9 }
-  colour_jitter: [0.5, 0.5, 0.8, 0.5] # a simulated road's colours say nothing about how it is driven
-  trainer: { max_steps: 300 }
+  trainer: { max_steps: 150 }
 
 # Most steps go to the cheapest lesson: the present frame and the head. Then come the text, and the older frames.
 warmup:

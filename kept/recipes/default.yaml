@@ -32,7 +32,7 @@ trainer:
 
 encoder:
   backbone: microsoft/swin-tiny-patch4-window7-224 # any AutoBackbone, or a config for random weights
-  model: { motion_weight: 0.5 } # fields of TFSFConfig
+  model: { motion_weight: 0.9 } # fields of TFSFConfig
   temperature: 0.07
   hard_negatives: 10
   queue: 1024

@@ -25,6 +25,7 @@ model: { image_size: [56, 112] }
 templates: compact
 
 split: { encoder: [0.0, 0.9], stages: [0.0, 0.9], knowledge: [0.0, 0.9], validation: [0.9, 1.0] }
+validation_samples: 512
 
 trainer:
   dataloader_num_workers: 0
@@ -36,10 +37,14 @@ trainer:
 
 encoder:
   backbone: { model_type: resnet, layer_type: basic, embedding_size: 16, hidden_sizes: [16, 24, 32, 48], depths: [1, 1, 1, 1] }
-  model: { image_height: 32, image_width: 64, hidden_size: 32, num_hidden_layers: 2, num_attention_heads: 4, embedding_size: 32 }
-  queue: 256
+  model: { image_height: 32, image_width: 64, hidden_size: 16, num_hidden_layers: 2, num_attention_heads: 2, embedding_size: 32 }
+  # From random weights, the paper's ten hardest negatives and long queue make all keys collapse into one.
+  hard_negatives: 64
+  queue: 16
+  temperature: 0.2
+  colour_jitter: [0.2, 0.2, 0.2, 0.02]
   projection_learning_rate: 2e-3
-  trainer: { max_steps: 400, per_device_train_batch_size: 16, learning_rate: 2e-3, lr_scheduler_type: cosine, save_strategy: steps }
+  trainer: { max_steps: 400, per_device_train_batch_size: 16, learning_rate: 2e-3, lr_scheduler_type: cosine, save_strategy: steps, eval_steps: 0.5, save_steps: 0.5 }
 
 stage:
   lora: { r: 4, lora_alpha: 8 }

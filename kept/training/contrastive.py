@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torchvision.transforms import v2
-from transformers import AutoBackbone, AutoConfig, Trainer, TrainingArguments, set_seed
+from transformers import AutoConfig, Trainer, TrainingArguments, set_seed
 
 from data_builders.drives.clip import Clip, spans_overlap
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
+from data_builders.progress import notices
 from kept.encoder.configuration import TFSFConfig
 from kept.encoder.modeling import TFSFModel, to_pixels
 from kept.folders import locate_model
@@ -24,7 +25,6 @@ from kept.training.recipe import EncoderSettings, Recipe
 
 def new_encoder(settings: EncoderSettings) -> TFSFModel:
     """`backbone` is a pretrained model's name, or the config of one with random weights."""
-    pretrained = None
     try:
         if isinstance(settings.backbone, str):
             folder = locate_model(settings.backbone, allow_patterns=["*.json", "*.safetensors"])
@@ -32,17 +32,17 @@ def new_encoder(settings: EncoderSettings) -> TFSFModel:
         else:
             folder, backbone_config = None, AutoConfig.for_model(**settings.backbone)
         backbone_config.out_features = backbone_config.stage_names[1:][-4:]
-        if folder is not None:
-            pretrained = AutoBackbone.from_pretrained(folder, out_features=backbone_config.out_features)
         for name in settings.model.keys() - TFSFConfig.__annotations__.keys():
             raise ValueError(f"encoder.model.{name} is not a setting")
         encoder = TFSFModel(TFSFConfig(backbone_config=backbone_config, **settings.model))
+        if folder is not None and encoder.backbone is not None:
+            # Through the class, because AutoBackbone.from_pretrained cannot open a folder.
+            pretrained = type(encoder.backbone).from_pretrained(folder, config=backbone_config, use_safetensors=True)
+            encoder.backbone.load_state_dict(pretrained.state_dict())
     except InputError:
         raise
     except (TypeError, ValueError, AttributeError, OSError) as error:
         raise InputError(f"The recipe's `encoder` cannot be built: {error}") from error
-    if pretrained is not None and encoder.backbone is not None:
-        encoder.backbone.load_state_dict(pretrained.state_dict())
     return encoder
 
 
@@ -100,7 +100,7 @@ class Contrast(nn.Module):
             candidates, theirs = [*candidates, self.queue], [*theirs, self.queue_places]
         where = torch.cat(theirs)
         # A clip's own views, and clips that share its moments, show the same scene: they are no negatives.
-        near: Any = spans_overlap((places[:, 1:] - where[:, 1]) / 1000, 0.0)  # type: ignore[arg-type]
+        near = spans_overlap((places[:, 1:] - where[:, 1]) / 1000, 0.0)
         is_negative = ~(near & (places[:, :1] == where[:, 0])) & (where[:, 0] >= 0)
         hard, temperature = self.settings.hard_negatives, self.settings.temperature
         loss = contrastive_loss(anchors, positives, torch.cat(candidates), is_negative, hard, temperature)
@@ -140,7 +140,7 @@ def train_encoder(
     drives = {name: number for number, name in enumerate(dict.fromkeys(c.drive for c in (*train, *validation)))}
     head = list(encoder.projection.parameters())
     body = [parameter for name, parameter in encoder.named_parameters() if not name.startswith("projection.")]
-    groups = [{"params": body}, {"params": head, "lr": settings.projection_learning_rate}]
+    groups: list[dict[str, Any]] = [{"params": body}, {"params": head, "lr": settings.projection_learning_rate}]
     views = _TwoViews(train, validation, drives, encoder.config, augmentation(settings, encoder.config))
     trainer = _ContrastTrainer(
         model=Contrast(encoder.to(arguments.device), settings),
@@ -151,4 +151,10 @@ def train_encoder(
         optimizers=(torch.optim.AdamW(groups, arguments.learning_rate, weight_decay=arguments.weight_decay), None),
     )
     metrics = run_trainer(trainer)
+    # Equal keys give the loss of a blind guess among the positive and its negatives.
+    guess = np.log(1 + min(settings.hard_negatives, 2 * arguments.per_device_eval_batch_size - 2))
+    if metrics["after"]["loss"] > 0.99 * guess:
+        notices.warning(
+            "The encoder can hardly tell clips apart. Train it for longer, or raise encoder.hard_negatives."
+        )
     return encoder.eval(), metrics

@@ -104,6 +104,7 @@ class RunFolder:
 def _write_start(recipe: Recipe, folder: Path) -> KeptConfig:
     """A Qwen base is only named. A new or a KEPT base is copied, so that it cannot change under the adapters."""
     set_seed(recipe.seed)
+    model: KeptModel | None
     if recipe.base is None:
         if recipe.architecture is None:
             raise InputError("The recipe has neither `base` nor `architecture`. Give one.")

@@ -24,6 +24,7 @@ def training_arguments(kind: Any, settings: dict[str, Any], checkpoints: Path, s
     if settings.get("bf16") == "auto":
         settings["bf16"] = not lacks_accelerator() and torch.cuda.is_available() and torch.cuda.is_bf16_supported()
     machine = {"use_cpu": lacks_accelerator(), "dataloader_pin_memory": not lacks_accelerator(), "seed": seed}
+    machine["disable_tqdm"] = False  # the default follows the library's log level
     needed = {"output_dir": str(checkpoints), "remove_unused_columns": False, "eval_on_start": True}
     try:
         return kind(**machine | settings | needed | fixed)

@@ -104,7 +104,8 @@ class _Run:
         return all(self._usable(step, part) for part in ("encoder" if step == "encoder" else "stages", "validation"))
 
     def _step(self, name: str, settings: StageSettings | EncoderSettings, work: Callable[[str, Any], Metrics]) -> None:
-        fields = settings.model_dump(mode="json")
+        # Defaults are left out, so that a setting added in a later release does not disown earlier runs.
+        fields = settings.model_dump(mode="json", exclude_defaults=True)
         fields["trainer"] = {key: value for key, value in settings.trainer.items() if not key.startswith(_INCIDENTAL)}
         fingerprint = hashlib.sha256(json.dumps([self._data, fields], sort_keys=True).encode()).hexdigest()[:16]
         finished = self.folder.finished()
@@ -123,9 +124,8 @@ class _Run:
 
     def _train_encoder(self, name: str, settings: EncoderSettings) -> Metrics:
         checkpoints = self.folder.checkpoints(name)
-        encoder, metrics = train_encoder(
-            *(self._usable(name, p) for p in (name, "validation")), self.recipe, checkpoints
-        )
+        clips, validation = (self._usable(name, part) for part in (name, "validation"))
+        encoder, metrics = train_encoder(clips, validation, self.recipe, checkpoints)
 
         def keep() -> None:
             encoder.save_pretrained(checkpoints / "final")

@@ -42,7 +42,9 @@ def test_parts_share_no_moment():
 def test_part_of_a_prepared_dataset_equals_part_of_the_recording(tmp_path):
     drive = builders.write_circle(tmp_path / "run", seconds=30)
     save_clips(read_clips([drive]).clips, tmp_path / "prepared")
-    ours, theirs = (read_clips([source], Cut(part=(0.2, 0.7))).with_future() for source in (drive, tmp_path / "prepared"))
+    ours, theirs = (
+        read_clips([source], Cut(part=(0.2, 0.7))).with_future() for source in (drive, tmp_path / "prepared")
+    )
     assert [clip.id for clip in theirs.clips] == [clip.id for clip in ours.clips] == [f"run/{n}" for n in range(18, 37)]
 
 

@@ -172,7 +172,9 @@ def test_every_recorded_udacity_label_file_parses(recorded):
     from data_builders.drives.udacity import read_udacity
 
     files = sorted((recorded / "label-samples").glob("udacity_*.csv"))
-    assert [len(read_udacity(file).time) for file in files] == [len(file.read_text().split(".jpg")) // 3 for file in files]
+    assert [len(read_udacity(file).time) for file in files] == [
+        len(file.read_text().split(".jpg")) // 3 for file in files
+    ]
     assert len(files) == 5
 
 

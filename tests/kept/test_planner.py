@@ -1,0 +1,83 @@
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from data_builders.drives.clip import constant_velocity
+from data_builders.errors import InputError
+from kept.batching import Batcher, Example
+from kept.decoding import Continuation
+from kept.feasibility import Limits, violation
+from kept.kinematics import as_shown
+from kept.planner import KeptPlanner
+from kept.plans import PlanOptions
+from kept.retrieval import open_retriever
+from prompts.answer import parse_answer, write_answer
+from prompts.messages import plan_prompt
+
+
+@pytest.fixture(scope="module")
+def retriever(bundled):
+    return open_retriever(bundled.folder, None, None, "cpu")
+
+
+def batch_of(model, clip, answer=None):
+    return Batcher(model.processor, model.config)([Example(plan_prompt(model.templates, as_shown(clip)), answer)])
+
+
+@torch.no_grad()
+def test_cached_and_uncached_logits_agree(bundled, sim_clips):
+    answer = write_answer(sim_clips[0].future)
+    whole, prompt = batch_of(bundled, sim_clips[0], answer), batch_of(bundled, sim_clips[0])
+    uncached, start = bundled(**whole, logits_to_keep=0).logits[0], prompt["input_ids"].shape[1]
+    text = Continuation(bundled, prompt)
+    for length in (0, 9, 10, 11, 40):
+        text.tokens = whole["input_ids"][0, start : start + length].tolist()
+        torch.testing.assert_close(text.logits(), uncached[start + length - 1], atol=1e-4, rtol=1e-4)
+
+
+@torch.no_grad()
+def test_the_head_cannot_see_the_answer(bundled, sim_clips):
+    answers = [None, write_answer(sim_clips[0].future), write_answer(np.zeros((6, 3)))]
+    plans = [bundled(**batch_of(bundled, sim_clips[0], answer)).trajectory for answer in answers]
+    torch.testing.assert_close(plans[1:], plans[:1] * 2, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("decoding", ["head", "text"])
+def test_a_batch_equals_its_items_one_by_one(bundled, retriever, sim_clips, decoding):
+    planner = KeptPlanner(bundled, retriever, PlanOptions(decoding=decoding))
+    clips = [sim_clips[0], replace(sim_clips[30], frames=()), sim_clips[70]]
+    for together, (alone,) in zip(planner.plan(clips), (planner.plan([clip]) for clip in clips), strict=True):
+        assert together.trajectory == pytest.approx(alone.trajectory, abs=1e-4)
+        assert [name for name, _ in together.exemplars] == [name for name, _ in alone.exemplars]
+
+
+def test_the_future_reaches_a_plan_only_through_a_requested_waypoint(bundled, retriever, sim_clips):
+    clip = sim_clips[10]
+    other = replace(clip, future=clip.future * 0, waypoint=np.array([20.0, 15.0]), boxes=None)
+    for waypoint in (False, True):
+        planner = KeptPlanner(bundled, retriever, PlanOptions(ego_status=True, waypoint=waypoint))
+        assert (planner.plan([clip])[0].to_json() != planner.plan([other])[0].to_json()) == waypoint
+        assert planner.settings()["inputs"] == ["frames", "history", "ego_status"] + ["waypoint"] * waypoint
+
+
+@pytest.mark.parametrize(("decoding", "noise"), [("head", 30.0), ("head", float("nan")), ("text", 1.0)])
+def test_a_wild_model_still_gives_a_possible_plan_and_names_the_fallback(bundled, sim_clips, decoding, noise):
+    wild = copy.deepcopy(bundled)
+    torch.manual_seed(0)
+    for weight in wild.parameters():
+        weight.data += noise * torch.randn_like(weight)
+    (plan,) = KeptPlanner(wild, None, PlanOptions(decoding=decoding)).plan(sim_clips[:1])
+    assert plan.fallback.startswith("constant-velocity: ")
+    assert np.array_equal(plan.trajectory, constant_velocity(sim_clips[0].history))
+    assert violation(plan.trajectory, sim_clips[0].history, Limits()) is None
+    assert decoding == "head" or parse_answer(plan.answer) is not None
+
+
+def test_a_prompt_beyond_the_models_length_is_refused_not_cut(bundled, sim_clips):
+    config = copy.deepcopy(bundled.config)
+    config.get_text_config().max_position_embeddings = 20
+    with pytest.raises(InputError, match="the model takes 20"):
+        Batcher(bundled.processor, config)([Example(plan_prompt(bundled.templates, as_shown(sim_clips[0])))])

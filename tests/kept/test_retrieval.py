@@ -1,0 +1,84 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from data_builders.errors import InputError
+from data_builders.knowledge.base import KnowledgeBase
+from kept.baselines import RetrievalOnly
+from kept.folders import locate_encoder
+from kept.index import ClusteredIndex, IndexSettings
+from kept.keys import KeyMaker
+from kept.plans import PlanOptions
+from kept.retrieval import Retriever, add_to_knowledge_base, build_knowledge_base
+from tests.builders import straight_clip
+
+MOTION = KeyMaker(None)
+
+
+def retriever_of(clips, folder):
+    return Retriever(build_knowledge_base(clips, folder, MOTION), MOTION)
+
+
+def ids(retriever, clip, top_k, **options):
+    return [retriever.clip(row).id for row, _ in retriever.search([clip], top_k, **options)[0]]
+
+
+def test_probing_every_cell_finds_the_exact_top_two_and_one_cell_does_not():
+    keys = np.random.default_rng(0).normal(size=(1100, 16)).astype(np.float32)
+    keys /= np.linalg.norm(keys, axis=1, keepdims=True)
+    index = ClusteredIndex.build(keys[100:], IndexSettings(probes=1))
+    exact = np.argsort(-keys[:100] @ keys[100:].T)[:, :2].tolist()
+    assert [[row for row, _ in index.search(query, 2, probes=10)] for query in keys[:100]] == exact
+    assert 0.3 < index.recall() < 0.8
+
+
+def test_k_above_the_size_gives_fewer_exemplars_nearest_first(tmp_path):
+    retriever = retriever_of([straight_clip(speed, str(speed)) for speed in (2, 9, 14)], tmp_path)
+    assert ids(retriever, straight_clip(10), 5) == ["9", "14", "2"]
+
+
+def test_a_parked_cars_identical_keys_can_all_be_found(tmp_path):
+    retriever = retriever_of([straight_clip(0, str(n)) for n in range(300)] + [straight_clip(9, "moving")], tmp_path)
+    assert len(set(ids(retriever, straight_clip(0), 300)) - {"moving"}) == 300
+    assert ids(retriever, straight_clip(9), 2)[0] == "moving"
+
+
+@pytest.mark.parametrize("random", [False, True])
+def test_a_clip_never_retrieves_one_that_shares_a_moment_with_it(tmp_path, random):
+    clips = [straight_clip(5, f"run/{n}", drive="run", time=n / 2) for n in range(30)]
+    retriever = retriever_of([*clips, replace(clips[15], id="other/15", drive="other")], tmp_path)
+    assert set(ids(retriever, clips[15], 30, random=random)) == {"other/15", *(f"run/{n}" for n in (0, 1, 2, 28, 29))}
+
+
+@pytest.mark.parametrize("damage", [lambda file: file.unlink(), lambda file: file.write_bytes(b"torn")])
+def test_a_damaged_index_is_rebuilt_from_the_rows(tmp_path, damage):
+    build_knowledge_base([straight_clip(speed, str(speed)) for speed in range(20)], tmp_path, MOTION)
+    damage(next((tmp_path / "index").iterdir()))
+    assert ids(Retriever(KnowledgeBase(tmp_path), MOTION), straight_clip(7.2), 2) == ["7", "8"]
+
+
+def test_another_encoders_knowledge_base_is_refused_with_the_remedy(tmp_path):
+    base = build_knowledge_base([straight_clip()], tmp_path, MOTION)
+    with pytest.raises(InputError, match=f"kept kb build {tmp_path}"):
+        Retriever(base, KeyMaker.load(locate_encoder(None)))
+
+
+def test_a_different_clip_with_a_known_id_is_refused(tmp_path):
+    base = build_knowledge_base([straight_clip(5)], tmp_path, MOTION)
+    with pytest.raises(InputError, match="a different clip called straight"):
+        add_to_knowledge_base(base, [straight_clip(6)], MOTION)
+
+
+def test_frames_enter_the_key_and_a_batch_equals_its_items(sim_clips):
+    maker = KeyMaker.load(locate_encoder(None))
+    clips = [sim_clips[0], replace(sim_clips[0], frames=sim_clips[60].frames), replace(sim_clips[0], frames=())]
+    keys = maker.keys(clips)
+    assert keys == pytest.approx(np.concatenate([maker.keys([clip]) for clip in clips]), abs=1e-5)
+    assert np.linalg.norm(keys, axis=1) == pytest.approx(1)
+    assert keys[0] @ keys[1] < 0.999
+
+
+def test_retrieval_only_brakes_as_its_exemplar_did(tmp_path):
+    planner = RetrievalOnly(retriever_of([straight_clip(9, "past", future_speed=7)], tmp_path), PlanOptions())
+    assert planner.plan([straight_clip(10)])[0].trajectory[-1] == pytest.approx([24, 0, 8])
