@@ -12,6 +12,7 @@ from data_builders.knowledge.manifest import require_known_version
 
 BUNDLED = Path(__file__).parent / "bundled"
 ENCODER, KNOWLEDGE_BASE, TEMPLATES, ADAPTERS = "encoder", "knowledge_base", "templates", "adapters"
+RECORD = "training.json"
 
 
 def locate_model(name: str | os.PathLike[str] | None, **hub_options: Any) -> Path:

@@ -13,7 +13,7 @@ from transformers import AutoModelForImageTextToText, AutoProcessor
 from data_builders.errors import InputError
 from data_builders.files.outputs import write_text
 from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, TASK, KeptConfig
-from kept.folders import ADAPTERS, ENCODER, KNOWLEDGE_BASE, TEMPLATES, load_weights, locate_model, part_of, read_config
+from kept.folders import ADAPTERS, ENCODER, KNOWLEDGE_BASE, RECORD, TEMPLATES, load_weights, locate_model, part_of, read_config
 from prompts.templates import Templates
 
 if TYPE_CHECKING:
@@ -115,6 +115,8 @@ def write_config(config: KeptConfig, folder: Path) -> None:
 
 
 def save_model(model: "KeptModel", save_weights: Callable[..., Any], folder: Path, options: dict[str, Any]) -> None:
+    if (folder / RECORD).exists():
+        raise InputError(f"{folder}: is a training run, whose adapters need its weights as they are. Save elsewhere.")
     config = model.config
     config.base_model, config.base_revision, config.adapters = None, None, []
     save_weights(folder, **{"save_original_format": False} | options)

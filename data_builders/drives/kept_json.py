@@ -72,8 +72,11 @@ def _from_conversation(record: Record) -> Record:
     return fields
 
 
-def _points(value: Any) -> dict[float, FloatArray]:
-    return read_timed_points(json.loads(value) if isinstance(value, str) else value)
+def _points(record: Record, name: str) -> dict[float, FloatArray]:
+    try:
+        return read_timed_points(json.loads(record[name]) if isinstance(record[name], str) else record[name])
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from error
 
 
 def _history(points: dict[float, FloatArray], speed_now: float | None) -> FloatArray:
@@ -125,9 +128,9 @@ def _clip(record: Record, name: str, image_root: Path, clock: dict[str, tuple[st
     drive, time = _place(images, name, clock)
     return Clip(
         id=str(record.get("sample_token") or name),
-        history=_history(_points(record["history_trajectories"]), speed_now),
+        history=_history(_points(record, "history_trajectories"), speed_now),
         frames=frames,
-        future=rows_at(_points(answer), FUTURE_TIMES) if (answer := record.get("new_trajectories")) else None,
+        future=rows_at(_points(record, "new_trajectories"), FUTURE_TIMES) if record.get("new_trajectories") else None,
         drive=drive,
         time=time,
         status=status,

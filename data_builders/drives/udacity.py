@@ -16,6 +16,7 @@ from data_builders.files.text import read_text
 DEFAULT_WHEELBASE_M = 2.7
 _FULL_LOCK = np.radians(25.0)
 _MPS_PER_MPH = 0.44704
+_COLUMNS = ("center", "left", "right", "steering", "throttle", "brake", "speed")
 _CENTRE_IMAGE = re.compile(r"center_(\d{4})_(\d\d)_(\d\d)_(\d\d)_(\d\d)_(\d\d)_(\d{3})\.\w+", re.IGNORECASE)
 
 
@@ -36,7 +37,13 @@ def _rows(path: Path) -> list[tuple[int, list[str]]]:
         text = "\n".join(
             re.sub(r"(?<=\d),(?=\d)", ".", line) if line.count(", ") >= 6 else line for line in text.split("\n")
         )
-    return split_rows(path, text.split("\n"), delimiter)
+    rows = split_rows(path, text.split("\n"), delimiter)
+    for position, (_, cells) in enumerate(rows[:10]):
+        names = [cell.lower() for cell in cells]
+        if set(_COLUMNS) <= set(names):  # a header may reorder the columns, or add some
+            order = [names.index(name) for name in _COLUMNS]
+            return [(line, [row[i] if i < len(row) else "" for i in order]) for line, row in rows[position + 1 :]]
+    return rows
 
 
 def read_udacity(path: Path, wheelbase: float = DEFAULT_WHEELBASE_M) -> Drive:
@@ -49,7 +56,7 @@ def read_udacity(path: Path, wheelbase: float = DEFAULT_WHEELBASE_M) -> Drive:
     for line, cells in _rows(path):
         name = PureWindowsPath(cells[0]).name  # the folders are another machine's
         stamp = _CENTRE_IMAGE.fullmatch(name)
-        if stamp is None and not rows:
+        if not rows and not re.search(r"\.(jpe?g|png)", "".join(cells), re.IGNORECASE):
             continue  # a title or a header
         try:
             year, month, day, hour, minute, second, millisecond = map(int, stamp.groups() if stamp else ())

@@ -22,6 +22,8 @@ def _sync(path: Path) -> None:
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`. The file or folder written there becomes `path` if the block succeeds."""
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path}: is a device or a pipe, which cannot be replaced. Give a file's name.")
     path = path.resolve()
     scratch = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
     try:

@@ -15,6 +15,7 @@ from data_builders.geometry import FloatArray
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's error, such as #REF!
 _ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 
 
@@ -89,7 +90,7 @@ def split_rows(path: Path, lines: Sequence[str], delimiter: str, first_line: int
     except csv.Error as error:
         line = first_line + reader.line_num - 1
         raise InputError(f"{path}, line {line}: {error}. Look for a quote that is never closed.") from error
-    return [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
+    return [(line, cells) for line, cells in rows if any(cells) and not _COMMENT.match(cells[0])]
 
 
 def _find_header(path: Path, lines: Sequence[str], required: Sequence[str]) -> tuple[int, str, list[str]]:

@@ -64,10 +64,11 @@ def require_apart(out: Path | None, *inputs: str | Path | None) -> None:
     for source in (Path(name).resolve() for name in inputs if name):
         if source.exists() and source.is_relative_to(out.resolve()):
             raise InputError(f"{out}: is, or holds, an input of this command. Choose another --out.")
-    if out.is_file() and out.suffix.lower() not in (".json", ".jsonl"):
-        raise InputError(f"{out}: exists, and is not an output of ours. Choose another --out.")
-    if out.is_file() and any(out.resolve().is_relative_to(Path(name).resolve()) for name in inputs if name):
-        with out.open("rb") as file:
-            head = file.read(4096)
-        if not any(key in head for key in (b'"trajectory"', b'"validation_id"')):
-            raise InputError(f"{out}: is a file of the source. Choose another --out.")
+    if not out.is_file():
+        return
+    with out.open("rb") as file:
+        head = file.read(4096)
+    ours = not head or any(key in head for key in (b'"trajectory"', b'"validation_id"'))
+    in_source = any(out.resolve().is_relative_to(Path(name).resolve()) for name in inputs if name)
+    if not ours and (in_source or out.suffix.lower() not in (".json", ".jsonl")):
+        raise InputError(f"{out}: exists, and is not a file of plans. Choose another --out.")

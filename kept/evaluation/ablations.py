@@ -15,13 +15,13 @@ from kept.evaluation.collisions import require_rule
 from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
-from kept.folders import ADAPTERS, locate_model
+from kept.folders import ADAPTERS, RECORD, locate_model
 from kept.loading import BASELINES, load_baseline, load_model
 from kept.planner import KeptPlanner
 from kept.plans import Planner, PlanOptions
 from kept.retrieval import open_retriever
 from kept.sharding import on_main_process
-from kept.training.folder import RECORD, RunFolder
+from kept.training.folder import RunFolder
 from kept.training.recipe import Recipe
 from kept.training.run import train
 

@@ -52,8 +52,8 @@ def plan_all(planner: Planner, clips: Sequence[Clip], batch_size: int = 8, out: 
 
     if out is None:
         return map_sharded(plan, clips, batch_size, "Planning")
-    if out.is_dir():
-        raise InputError(f"{out}: is a folder. Give a file name, such as plans.jsonl.")
+    if out.exists() and not out.is_file():
+        raise InputError(f"{out}: is not a file. Give a file name, such as plans.jsonl.")
     journal, fingerprint = out.with_name(f".{out.name}.partial"), _fingerprint(planner, clips)
     done = _read_journal(journal, fingerprint)
     if done:

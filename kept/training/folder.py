@@ -12,14 +12,13 @@ from data_builders.files.outputs import require_vacant, staged, write_json
 from data_builders.files.text import read_json
 from data_builders.knowledge.manifest import require_known_version
 from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, KeptConfig
-from kept.folders import ENCODER, KNOWLEDGE_BASE, TEMPLATES, locate_model, read_config
+from kept.folders import ENCODER, KNOWLEDGE_BASE, RECORD, TEMPLATES, locate_model, read_config
 from kept.modeling import KeptModel
 from kept.storage import config_on_base, write_config
 from kept.training.recipe import Recipe
 from kept.training.scratch import new_model
 from prompts.templates import Templates
 
-RECORD = "training.json"
 _MODEL_SETTINGS = ("max_pixels", "image_size", "top_k", "max_acceleration", "max_curvature")
 _FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split"}
 

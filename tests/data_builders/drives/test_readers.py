@@ -162,6 +162,13 @@ def test_udacity_counts_a_torn_line_and_takes_the_wheelbase(tmp_path):
     assert reading.clips[0].future[-1, 1] == pytest.approx(40 * (1 - math.cos(15 / 40)), abs=0.01)
 
 
+def test_udacity_follows_a_header_that_reorders_and_adds_columns(tmp_path):
+    log = builders.write_udacity(tmp_path) / "driving_log.csv"
+    rows = (",".join(["lap 1", *line.split(", ")[::-1]]) for line in log.read_text().splitlines())
+    log.write_text("\n".join(["note,Speed,brake,throttle,steering,right,left,center", *rows]))
+    assert read_clips([tmp_path]).clips[0].future[-1, :2] == pytest.approx(builders.CIRCLE_END, abs=0.01)
+
+
 def test_udacity_reads_decimal_commas(tmp_path):
     log = builders.write_udacity(tmp_path) / "driving_log.csv"
     log.write_text(log.read_text().replace(".", ",").replace(",jpg", ".jpg"))

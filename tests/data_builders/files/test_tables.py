@@ -78,3 +78,9 @@ def test_a_damaged_file_gives_finite_clips_or_our_own_error(tmp_path, write, nam
             assert all(abs(clip.history).max() < 1000 for clip in read_clips([tmp_path]).clips)
 
     check()
+
+
+def test_a_comment_is_passed_over_but_a_spreadsheet_error_is_not(tmp_path):
+    (tmp_path / "t.csv").write_text("time,x\n# a note\n0,1\n#REF!,2\n")
+    with pytest.raises(InputError, match="line 4: time is '#REF!'"):
+        read_table(tmp_path / "t.csv", ["time"]).seconds("time")
