@@ -8,9 +8,23 @@ encoder:
 
 # Most steps go to the cheapest lesson: the present frame and the head. Then come the text, and the older frames.
 warmup:
-  - { frames: 1, exemplars: [0, 1, 2, 2], without_frames: 0.1, text_weight: 0, trainer: { max_steps: 8500, learning_rate: 7e-4, warmup_steps: 0.02 } }
-  - { frames: 2, exemplars: [0, 1, 2, 2], without_frames: 0.1, text_every: 1, trainer: { max_steps: 900, per_device_train_batch_size: 16, learning_rate: 6e-4 } }
-  - { exemplars: [0, 1, 2, 2], without_frames: 0.1, text_every: 4, trainer: { max_steps: 700, learning_rate: 3e-4 } }
+  - optimizer: muon
+    frames: 1
+    exemplars: [0, 1, 2, 2]
+    without_frames: 0.1
+    text_weight: 0
+    trainer: { max_steps: 5500, per_device_train_batch_size: 48, learning_rate: 2e-3, lr_scheduler_type: linear, warmup_steps: 0.02, weight_decay: 0.1 }
+  - optimizer: muon
+    frames: 2
+    exemplars: [0, 1, 2, 2]
+    without_frames: 0.1
+    text_every: 1
+    trainer: { max_steps: 600, per_device_train_batch_size: 16, learning_rate: 8e-4, lr_scheduler_type: linear }
+  - optimizer: muon
+    exemplars: [0, 1, 2, 2]
+    without_frames: 0.1
+    text_every: 6
+    trainer: { max_steps: 600, learning_rate: 5e-4, lr_scheduler_type: linear }
 a: { trainer: { max_steps: 200, learning_rate: 2e-4 } }
-b: { trainer: { max_steps: 80, learning_rate: 1e-4 } }
-c: { text_every: 4, trainer: { max_steps: 350, learning_rate: 2e-4 } }
+b: { trainer: { max_steps: 60, learning_rate: 1e-4 } }
+c: { text_every: 6, trainer: { max_steps: 250, learning_rate: 2e-4 } }

@@ -52,6 +52,7 @@ encoder:
 # What the stages and the warm-up share. `a`, `b`, `c` and each phase of `warmup` go on top.
 stage:
   lora: { r: 8, lora_alpha: 16, lora_dropout: 0.0 } # peft.LoraConfig
+  optimizer: trainer # the Trainer's `optim`, or muon, which learns faster from random weights (not with FSDP)
   numeric_weight: 1.0 # of equation 27 or 28
   text_weight: 1.0 # of the answer's cross-entropy
   text_every: 1 # the answer is learnt on every n-th step; the other steps read the prompt alone

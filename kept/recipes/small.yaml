@@ -5,20 +5,20 @@ architecture:
   text_config:
     hidden_size: 96
     intermediate_size: 192
-    num_hidden_layers: 3
+    num_hidden_layers: 2
     num_attention_heads: 3
     num_key_value_heads: 3
     max_position_embeddings: 4096
     initializer_range: 0.06
-    # A frame is two tokens wide, so the rotary waves must be short.
+    # A frame is four tokens wide, so the rotary waves must be short.
     rope_parameters: { rope_type: default, rope_theta: 100.0, mrope_section: [2, 2, 12] }
   vision_config:
     depth: 1
-    embed_dim: 32
+    embed_dim: 64
     hidden_size: 96
     num_heads: 2
     mlp_ratio: 2
-    spatial_merge_size: 4
+    spatial_merge_size: 2
     temporal_patch_size: 1
     initializer_range: 0.04
 model: { image_size: [56, 112] }
@@ -63,7 +63,7 @@ stage:
     warmup_steps: 0.05
 
 warmup:
-  - { exemplars: [0, 1, 2, 2], without_frames: 0.1, trainer: { max_steps: 1500, learning_rate: 7e-4 } }
+  - { optimizer: muon, exemplars: [0, 1, 2, 2], without_frames: 0.1, trainer: { max_steps: 1000, learning_rate: 1.5e-3 } }
 a: { numeric_weight: 0.05, text_every: 1, trainer: { max_steps: 200, learning_rate: 3e-4 } }
 b: { trainer: { max_steps: 200, learning_rate: 3e-4 } }
 c: { exemplars: [0, 1, 2, 2], lora: { r: 16, lora_alpha: 32 }, trainer: { max_steps: 300, learning_rate: 3e-4 } }

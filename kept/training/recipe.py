@@ -47,6 +47,7 @@ class EncoderSettings(_Settings):
 class StageSettings(_Settings):
     lora: dict[str, Any]
     trainer: dict[str, Any]
+    optimizer: Literal["trainer", "muon"]
     numeric_weight: NonNegativeFloat
     text_weight: NonNegativeFloat
     text_every: PositiveInt

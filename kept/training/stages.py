@@ -14,6 +14,7 @@ from data_builders.errors import InputError
 from kept.batching import Batcher
 from kept.modeling import ADDED_MODULES, IGNORED, KeptModel
 from kept.training.loop import SeededCollator, index_rows, training_arguments
+from kept.training.muon import MuonAdamW
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.tasks import Task
 
@@ -81,6 +82,12 @@ class StageTrainer(SFTTrainer):
             peft_config=adapter,
         )
         self.loss_is_scaled_for_ga = False
+
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
+        if self.settings.optimizer == "muon" and self.optimizer is None:
+            outputs = [*self.model.vlm.lm_head.modules(), *self.model.numeric_head.last.modules()]
+            self.optimizer: Any = MuonAdamW(self.model, outputs, self.args.learning_rate, self.args.weight_decay)
+        return super().create_optimizer(*args, **kwargs)
 
     def _mean_metrics(self, gathered: Any) -> dict[str, float]:
         columns = zip(self.task.metric_names, gathered.predictions.T, strict=True)
