@@ -6,26 +6,15 @@ from typing import Any, ClassVar
 from transformers import AutoConfig, PreTrainedConfig
 from transformers.configuration_utils import SubConfigSpec
 
+from data_builders.models.pretrained import DrivingConfig, Stub
 from kept.feasibility import Limits
 
 FORMAT_VERSION = 1
 BASE_MODEL_TYPES = ("qwen2_vl", "qwen2_5_vl")
-TASK = "trajectory-planning"
+STUB = Stub("kept", "Kept", "trajectory-planning", "TrajectoryPlanningPipeline")
 
 
-class _StubPipelines(dict[str, Any]):
-    """config.json's `custom_pipelines`, which give way to `register()`.
-
-    transformers demands `trust_remote_code` for any task that is `in` them, even one that it has registered.
-    """
-
-    def __contains__(self, task: object) -> bool:
-        from transformers.pipelines import PIPELINE_REGISTRY
-
-        return super().__contains__(task) and task not in PIPELINE_REGISTRY.supported_tasks
-
-
-class KeptConfig(PreTrainedConfig):
+class KeptConfig(DrivingConfig):
     model_type = "kept"
     sub_configs_defaults: ClassVar = {"vlm_config": SubConfigSpec(AutoConfig, model_type="qwen2_vl")}
 
@@ -46,9 +35,6 @@ class KeptConfig(PreTrainedConfig):
     top_k: int = 2
     max_acceleration: float = Limits.acceleration
     max_curvature: float = Limits.curvature
-
-    def __post_init__(self, **kwargs: Any) -> None:
-        super().__post_init__(**kwargs | {"custom_pipelines": _StubPipelines(kwargs.get("custom_pipelines", {}))})
 
     def get_text_config(self, *args: Any, **kwargs: Any) -> PreTrainedConfig:
         return self.vlm_config.get_text_config(*args, **kwargs)

@@ -12,12 +12,15 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt
 from scipy.cluster.vq import kmeans2
 
+from data_builders.drives.clip_rows import CLIPS
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.progress import notices
 
 _FIT_ON = 20_000
+
+SAMPLES = CLIPS
 
 
 class IndexSettings(BaseModel):
@@ -123,3 +126,8 @@ def open_index(base: KnowledgeBase) -> ClusteredIndex:
     if base.manifest.index:
         notices.warning("%s: the index is missing or altered, so it is rebuilt from the rows.", base.folder)
     return ClusteredIndex.build(base.keys, settings)
+
+
+def describe_index(base: KnowledgeBase) -> dict[str, Any]:
+    """`recall` is how often the index finds the true top 2."""
+    return {"recall": open_index(base).recall() if len(base) else None}

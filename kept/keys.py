@@ -1,6 +1,5 @@
 """Retrieval keys: what a clip looks like and how the car has moved, as one unit vector."""
 
-import hashlib
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,10 +10,10 @@ import torch
 from data_builders.drives.clip import STEP_S, Clip
 from data_builders.files.frames import decode
 from data_builders.geometry import FloatArray
+from data_builders.models.folders import fingerprint_weights, load_weights, read_config
+from data_builders.models.sharding import map_sharded
 from kept.encoder.configuration import FORMAT_VERSION
 from kept.encoder.modeling import TFSFModel, to_pixels
-from kept.folders import load_weights, read_config
-from kept.sharding import map_sharded
 
 _FRAMES_AT_ONCE = 16
 _CLIPS_AT_ONCE = 64
@@ -60,12 +59,7 @@ class KeyMaker:
             return MOTION_ONLY
         config = self.encoder.config
         settings = config.image_height, config.image_width, config.num_attention_heads, float(config.motion_weight)
-        summary = hashlib.sha256(repr(settings).encode())
-        # Sorted by content, since the backbone's parameter names change between releases of transformers.
-        weights = (p.detach().float().cpu().contiguous().numpy().tobytes() for p in self.encoder.parameters())
-        for digest in sorted(hashlib.sha256(weight).digest() for weight in weights):
-            summary.update(digest)
-        return f"tfsf-{summary.hexdigest()[:16]}"
+        return f"tfsf-{fingerprint_weights(self.encoder.parameters(), settings)}"
 
     @torch.no_grad()
     def _visual(self, encoder: TFSFModel, clips: Sequence[Clip]) -> FloatArray:

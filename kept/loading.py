@@ -5,6 +5,7 @@ from typing import Any
 
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
+from data_builders.models.sharding import choose_device, require_dtype
 from kept.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
 from kept.folders import locate_model
 from kept.plans import Planner, PlanOptions
@@ -12,32 +13,12 @@ from kept.plans import Planner, PlanOptions
 BASELINES = ("constant-velocity", "constant-turn-rate", "ego-mlp", "retrieval-only")
 
 
-def choose_device(name: str | None = None) -> Any:
-    """`name`, or else this process's GPU, or else the CPU. Also silences the libraries' bars for loading weights."""
-    import torch
-    from transformers.utils import logging
-
-    from kept.sharding import process_state
-
-    logging.disable_progress_bar()
-    if name is None:
-        return process_state().device
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(
-            f"--device {name}: is not available here. Try cpu, or cuda on a machine with a GPU."
-        ) from error
-
-
 def load_model(name: str | None, device: str | None = None, dtype: str = "auto", templates: str | None = None) -> Any:
     from kept.modeling import KeptModel
     from prompts.templates import Templates
 
-    if dtype not in ("auto", "float32", "bfloat16", "float16"):
-        raise InputError(f"--dtype is {dtype!r}. Choose auto, float32, bfloat16 or float16.")
     place = choose_device(device)
-    model = KeptModel.from_pretrained(name or "bundled", dtype=dtype).to(place)
+    model = KeptModel.from_pretrained(name or "bundled", dtype=require_dtype(dtype)).to(place)
     if templates:
         model.templates = Templates.load(templates, model.templates)
     return model

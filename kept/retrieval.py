@@ -16,10 +16,11 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import Samples, require_replaceable
-from kept.folders import ENCODER, KNOWLEDGE_BASE, locate_encoder, part_of
+from data_builders.models.folders import KNOWLEDGE_BASE, part_of
+from data_builders.models.sharding import on_main_process
+from kept.folders import ENCODER, locate_encoder
 from kept.index import ClusteredIndex, IndexSettings, index_files, open_index
 from kept.keys import KeyMaker
-from kept.sharding import on_main_process
 
 Match = tuple[int, float]
 """A row of the knowledge base, and its key's cosine similarity to the query's."""
@@ -63,11 +64,7 @@ def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyM
 class Retriever:
     def __init__(self, base: KnowledgeBase, keys: KeyMaker) -> None:
         base.require(CLIPS)
-        if base.manifest.encoder != keys.fingerprint:
-            raise InputError(
-                f"{base.folder}: was made by the encoder {base.manifest.encoder}, and this model's is "
-                f"{keys.fingerprint}. Embed it again: kept kb build {base.folder} --out NEW --model MODEL"
-            )
+        base.require_encoder(keys.fingerprint, "kept")
         self.base, self.keys = base, keys
 
     @cached_property

@@ -1,7 +1,6 @@
 """Loading and saving a KeptModel: whole weights, or a base with the adapters of its stages."""
 
 import os
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,39 +10,20 @@ from safetensors import SafetensorError
 from transformers import AutoModelForImageTextToText, AutoProcessor
 
 from data_builders.errors import InputError
-from data_builders.files.outputs import write_text
-from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, TASK, KeptConfig
-from kept.folders import ADAPTERS, ENCODER, KNOWLEDGE_BASE, RECORD, TEMPLATES, load_weights, locate_model, part_of, read_config
+from data_builders.models.folders import KNOWLEDGE_BASE, RECORD, load_weights, part_of, read_config
+from data_builders.models.pretrained import copy_part, split_options
+from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, STUB, KeptConfig
+from kept.folders import ADAPTERS, ENCODER, TEMPLATES, locate_model
 from prompts.templates import Templates
 
 if TYPE_CHECKING:
     from kept.modeling import KeptModel
 
-_HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
-_AUTO_CLASS_OPTIONS = ("trust_remote_code", "code_revision", "_from_pipeline", "_from_auto", "adapter_kwargs")
-_STUB = '''"""Lets `trust_remote_code=True` find the installed kept-driving package. The code lives there."""
-
-from kept import configuration, modeling, pipeline
-
-
-class KeptConfig(configuration.KeptConfig):
-    pass
-
-
-class KeptModel(modeling.KeptModel):
-    config_class = KeptConfig
-
-
-class TrajectoryPlanningPipeline(pipeline.TrajectoryPlanningPipeline):
-    pass
-'''
-
 
 def load_model(
     cls: "type[KeptModel]", load_whole: Callable[..., Any], name: str | os.PathLike[str], options: dict[str, Any]
 ) -> "KeptModel":
-    hub = {key: value for key in _HUB_OPTIONS if (value := options.pop(key, None)) is not None}
-    options = {key: value for key, value in options.items() if key not in _AUTO_CLASS_OPTIONS}
+    hub, options = split_options(options)
     folder = locate_model(name, **hub) / options.pop("subfolder", "")
     config = options.pop("config", None)
     if (
@@ -105,15 +85,6 @@ def _merge_adapter(model: "KeptModel", folder: Path, name: str) -> None:
         raise InputError(f"{adapter}: is damaged, or was trained on another base. Copy the model again.") from error
 
 
-def write_config(config: KeptConfig, folder: Path) -> None:
-    """Write config.json, and the stub through which it loads with no `register()`."""
-    config.architectures = ["KeptModel"]
-    config.auto_map = {"AutoConfig": "kept_stub.KeptConfig", "AutoModel": "kept_stub.KeptModel"}
-    config.custom_pipelines = {TASK: {"impl": "kept_stub.TrajectoryPlanningPipeline", "pt": ["AutoModel"]}}
-    write_text(folder / "kept_stub.py", _STUB)
-    write_text(folder / "config.json", config.to_json_string())
-
-
 def save_model(model: "KeptModel", save_weights: Callable[..., Any], folder: Path, options: dict[str, Any]) -> None:
     if (folder / RECORD).exists():
         raise InputError(f"{folder}: is a training run, whose adapters need its weights as they are. Save elsewhere.")
@@ -122,11 +93,10 @@ def save_model(model: "KeptModel", save_weights: Callable[..., Any], folder: Pat
     save_weights(folder, **{"save_original_format": False} | options)
     if not options.get("is_main_process", True):
         return
-    write_config(config, folder)
+    STUB.write_config(config, folder)
     if model.processor is not None:
         model.processor.save_pretrained(folder)
     if model.templates is not None:
         model.templates.save(folder / TEMPLATES)
     for name in (ENCODER, KNOWLEDGE_BASE):
-        if (part := part_of(model.folder, name)) and part.resolve() != (folder / name).resolve():
-            shutil.copytree(part, folder / name, dirs_exist_ok=True, copy_function=shutil.copyfile)
+        copy_part(name, model.folder, folder)

@@ -11,9 +11,8 @@ from data_builders.drives.boxes import Column
 from data_builders.drives.clip import Clip, View
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.manifest import Manifest, commit_manifest
 from data_builders.knowledge.shards import FrameWriter, StoredFrame
-from data_builders.knowledge.store import Row, Samples, Store, append_samples, replacing
+from data_builders.knowledge.store import Row, Samples, Store
 from data_builders.progress import track
 
 CLIPS = "clips"
@@ -88,16 +87,10 @@ def clip_from_row(row: Row, store: Store) -> Clip:
 
 
 def clip_samples(clips: Sequence[Clip]) -> Samples:
-    def rows(frames: FrameWriter) -> Iterator[Row]:
-        return (_to_row(clip, frames) for clip in track(clips, "Writing", "clip"))
+    def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
+        return (pa.Table.from_pylist([_to_row(clip, frames)], _SCHEMA) for clip in track(clips, "Writing", "clip"))
 
-    return Samples(CLIPS, _SCHEMA, rows)
-
-
-def save_clips(clips: Sequence[Clip], folder: Path) -> None:
-    """Write a prepared dataset, in place of the one in `folder` if there is one."""
-    with replacing(folder, "dataset") as place:
-        commit_manifest(place, append_samples(place, Manifest(kind="dataset", samples=CLIPS), clip_samples(clips)))
+    return Samples(CLIPS, _SCHEMA, blocks)
 
 
 def read_stored_clips(folder: Path) -> list[Clip]:

@@ -42,7 +42,12 @@ def nearest_rows(time: FloatArray, moments: FloatArray) -> IntArray:
     return np.searchsorted((time[1:] + time[:-1]) / 2, moments)
 
 
-def _stretches(drive: Drive, rows: IntArray) -> list[IntArray]:
+def rows_in_part(drive: Drive, part: tuple[float, float]) -> IntArray:
+    first, last = drive.time[0] + np.array(part) * (drive.time[-1] - drive.time[0])
+    return np.flatnonzero((drive.time >= first - _TOLERANCE_S) & (drive.time <= last + _TOLERANCE_S))
+
+
+def stretches(drive: Drive, rows: IntArray) -> list[IntArray]:
     """Runs of `rows` with no gap in time."""
     usual = np.median(np.diff(drive.time)) if len(drive.time) > 1 else 0.0
     gaps = np.diff(drive.time[rows]) > max(STEP_S, 2.5 * usual) + _TOLERANCE_S
@@ -52,13 +57,12 @@ def _stretches(drive: Drive, rows: IntArray) -> list[IntArray]:
 def cut_clips(drive: Drive, cut: Cut | None = None, skipped: Counter[str] | None = None) -> list[Clip]:
     """Every clip with a whole past; `future` is None near an end. Moments left out are counted in `skipped`."""
     cut, skipped = cut or Cut(), Counter() if skipped is None else skipped
-    first, last = drive.time[0] + np.array(cut.part) * (drive.time[-1] - drive.time[0])
-    rows = np.flatnonzero((drive.time >= first - _TOLERANCE_S) & (drive.time <= last + _TOLERANCE_S))
-    if last - first < HORIZON_S - _TOLERANCE_S:
+    rows = rows_in_part(drive, cut.part)
+    if (cut.part[1] - cut.part[0]) * (drive.time[-1] - drive.time[0]) < HORIZON_S - _TOLERANCE_S:
         skipped["drive shorter than 3 s"] += 1
         return []
     clips = []
-    for run in _stretches(drive, rows):
+    for run in stretches(drive, rows):
         stretch = _Stretch(drive, run)
         for row in stretch.presents(cut.stride):
             clip = stretch.clip_at(row)

@@ -8,9 +8,11 @@ from data_builders.drives.cutting import nearest_rows
 from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import named_frame
+from data_builders.files.outputs import staged
 from data_builders.files.tables import Table, read_table
 from data_builders.files.video import VIDEO_SUFFIXES, Video, VideoFrame
 from data_builders.geometry import FloatArray, IntArray, wrap_angle
+from data_builders.progress import track
 
 _MAX_ROW_INTERVAL_S = 3.0
 _MAX_USUAL_YAW_RATE = 8.0
@@ -39,6 +41,19 @@ def read_drive_csv(path: Path) -> Drive:
     raise InputError(
         f"{path}: has the columns {', '.join(table.columns)}. Beside time it needs x and y, or speed and yaw_rate."
     )
+
+
+def write_drive_csv(drive: Drive, folder: Path) -> None:
+    """Write a new folder with the drive's speed, yaw rate and front frames, which must be JPEG."""
+    with staged(folder) as scratch:
+        (scratch / "images").mkdir(parents=True)
+        lines = ["time,speed,yaw_rate,image"]
+        for row, frame in enumerate(track(drive.cameras[FRONT].frames, "Writing", "frame")):
+            name = f"images/{row:06d}.jpg" if frame else ""
+            if frame:
+                (scratch / name).write_bytes(frame.read())
+            lines.append(f"{drive.time[row]:.3f},{drive.speed[row]:.4f},{drive.yaw_rate[row]:.5f},{name}")
+        (scratch / "drive.csv").write_text("\n".join(lines) + "\n")
 
 
 def _cameras(table: Table, time: FloatArray) -> dict[str, Camera]:

@@ -1,5 +1,6 @@
 """Telling which format a file or folder is in, and which reader it goes to."""
 
+import math
 import os
 import re
 from collections import Counter
@@ -8,15 +9,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from data_builders.drives.clip import Clip
-from data_builders.drives.clip_rows import read_stored_clips
+from data_builders.drives.donkey import is_donkey_tub, read_donkey_tub
 from data_builders.drives.drive_csv import read_drive_csv
+from data_builders.drives.jderobot import is_jderobot, read_jderobot
 from data_builders.drives.kept_json import is_kept_json, read_kept_json
 from data_builders.drives.kitti_odometry import is_kitti_odometry, poses_file, read_kitti_odometry
 from data_builders.drives.kitti_raw import is_kitti_raw, read_kitti_raw
 from data_builders.drives.nuscenes import is_nuscenes_tables, read_nuscenes
 from data_builders.drives.record import Drive
 from data_builders.drives.udacity import DEFAULT_WHEELBASE_M, read_udacity
-from data_builders.files.text import read_text
+from data_builders.errors import InputError
+from data_builders.files.text import read_start
 from data_builders.knowledge.manifest import is_stored
 
 _IMAGE_FOLDERS_OF_NUSCENES = {"samples", "sweeps", "maps", "can_bus", "lidarseg", "panoptic"}
@@ -30,6 +33,16 @@ class ReaderOptions:
     """Where the images of the KEPT authors' files are."""
     wheelbase: float = DEFAULT_WHEELBASE_M
     """Metres, for logs that hold a steering angle."""
+    throttle_scale: float = 3.0
+    angle_scale: float = 2.0
+    """The m/s and rad/s that DonkeyCar's throttle and angle of 1 stand for."""
+    frame_rate: float = 10.0
+    """For recordings that hold no times."""
+
+    def __post_init__(self) -> None:
+        for name in ("wheelbase", "throttle_scale", "angle_scale", "frame_rate"):
+            if not 0 < getattr(self, name) < math.inf:
+                raise InputError(f"--{name.replace('_', '-')} is {getattr(self, name)}. Give a number above 0.")
 
 
 def _read_odometry(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list[Drive]:
@@ -46,22 +59,26 @@ READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive 
     "kitti-odometry": _read_odometry,
     "udacity": lambda path, options, skipped: [read_udacity(path, options.wheelbase)],
     "kept-json": lambda path, options, skipped: [read_kept_json(path, options.image_root, skipped)],
-    "dataset": lambda path, options, skipped: [read_stored_clips(path)],
+    "jderobot": lambda path, options, skipped: [read_jderobot(path, options.frame_rate)],
+    "donkey": lambda path, o, skipped: [read_donkey_tub(path, o.throttle_scale, o.angle_scale, o.frame_rate)],
 }
 _FOLDER_FORMATS = {
     "dataset": is_stored,
     "nuscenes": is_nuscenes_tables,
     "kitti-raw": is_kitti_raw,
     "kitti-odometry": is_kitti_odometry,
+    "donkey": is_donkey_tub,
 }
 _FILE_NAMES = {"drive.csv": "drive-csv", "driving_log.csv": "udacity"}
 
 
 def _format_of_file(path: Path) -> str | None:
+    if path.suffix.lower() in (".json", ".csv") and is_jderobot(path):
+        return "jderobot"
     if path.suffix.lower() == ".json":
         return "kept-json"
     if path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        steering_log = re.search(r"center_[\d_]+\.\w+\W.*left_[\d_]+\.", read_text(path)[:4000], re.IGNORECASE)
+        steering_log = re.search(r"center_[\d_]+\.\w+\W.*left_[\d_]+\.", read_start(path), re.IGNORECASE)
         return _FILE_NAMES.get(path.name.lower(), "udacity" if steering_log else "drive-csv")
     return None
 
@@ -90,6 +107,8 @@ def find_recordings(path: Path, visited: set[Path] | None = None) -> Iterator[tu
         for entry in entries:
             if entry.name.lower() in _FILE_NAMES and entry.is_file():
                 yield _FILE_NAMES[entry.name.lower()], Path(entry)
+            elif entry.name.lower() in ("data.csv", "data.json") and entry.is_file() and is_jderobot(Path(entry)):
+                yield "jderobot", Path(entry)
             elif entry.name.lower().endswith(".json") and entry.is_file() and is_kept_json(Path(entry)):
                 yield "kept-json", Path(entry)
     for folder in folders:

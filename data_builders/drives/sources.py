@@ -1,23 +1,22 @@
 """From the SOURCE arguments of a command to clips, with a count of what was left out."""
 
-import re
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from data_builders.drives.clip import HORIZON_S, STEP_S, Clip
+from data_builders.drives.clip_rows import read_stored_clips
 from data_builders.drives.cutting import Cut, cut_clips
-from data_builders.drives.formats import READERS, ReaderOptions, find_recordings
+from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.record import Drive
+from data_builders.drives.recordings import read_recordings
 from data_builders.errors import InputError
-from data_builders.files.hub import locate
 from data_builders.progress import track
 
 NO_FUTURE = "less than 3 s of future"
-_MAX_SIMULATED_DRIVES = 100_000
 
 
 @dataclass(frozen=True)
@@ -68,52 +67,10 @@ class Reading:
         raise InputError(f"{', '.join(self.sources)}: no usable clip ({reasons}). {remedy}")
 
 
-def _simulated(source: str) -> Iterator[Drive]:
+def _simulate(seed: int) -> Drive:
     from data_builders.simulator.recording import simulate_drive
 
-    match = re.fullmatch(r"sim:(\d{1,18})(?:-(\d{1,18}))?", source)
-    seeds = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
-    if not 0 < len(seeds) <= _MAX_SIMULATED_DRIVES:
-        raise InputError(f"{source}: write sim:<seed>, or sim:<first>-<last> for up to {_MAX_SIMULATED_DRIVES} drives.")
-    return (simulate_drive(seed) for seed in track(seeds, "Simulating", "drive"))
-
-
-def _recordings(
-    sources: Sequence[str], options: ReaderOptions, skipped: Counter[str]
-) -> Iterator[tuple[str, Path | None, Drive | list[Clip]]]:
-    seen: set[Path] = set()
-    for source in dict.fromkeys(sources):
-        if source.startswith("sim:"):
-            yield from (("simulator", None, drive) for drive in _simulated(source))
-            continue
-        try:
-            found = list(find_recordings(locate(source, "dataset")))
-        except OSError as error:
-            raise InputError(f"{error.filename or source}: cannot be read ({error.strerror}).") from error
-        if not found:
-            raise InputError(f"{source}: holds no drive that we can read. The formats are {', '.join(READERS)}.")
-        for name, path in track(found, "Reading", "recording"):
-            if path.resolve() not in seen:
-                seen.add(path.resolve())
-                yield from ((name, path, recording) for recording in READERS[name](path, options, skipped))
-
-
-def _distinct_names(drives: list[tuple[Path | None, Drive]]) -> list[Drive]:
-    """Drives that share a folder's name get as many parent folders in front as tell them apart."""
-    groups: dict[str, dict[int, Path]] = defaultdict(dict)
-    for position, (path, drive) in enumerate(drives):
-        if path is not None and drive.ids is None:
-            place = path.absolute().parent.resolve()
-            groups[drive.name][position] = place.parent if place.name == drive.name and path.is_file() else place
-    renamed = [drive for _, drive in drives]
-    for name, places in groups.items():
-        for depth in range(1, max(len(place.parts) for place in places.values()) if len(places) > 1 else 0):
-            prefixes = {position: "/".join(place.parts[-depth:]) for position, place in places.items()}
-            if len(set(prefixes.values())) == len(places):
-                for position, prefix in prefixes.items():
-                    renamed[position] = replace(renamed[position], name=f"{prefix}/{name}")
-                break
-    return renamed
+    return simulate_drive(seed)
 
 
 def _part_of_ready_clips(clips: list[Clip], cut: Cut) -> list[Clip]:
@@ -139,18 +96,13 @@ def read_clips(sources: Sequence[str | Path], cut: Cut | None = None, options: R
     """Read files, folders, prepared datasets, Hub dataset ids and `sim:<seed>`. No image is opened."""
     names, cut, options = tuple(map(str, sources)), cut or Cut(), options or ReaderOptions()
     skipped: Counter[str] = Counter()
-    found = list(_recordings(names, options, skipped))
-    formats = tuple(dict.fromkeys(name for name, _, _ in found))
-    if options.split and set(formats) - {"nuscenes"}:
-        raise InputError(f"{', '.join(names)}: --split selects nuScenes scenes, but this is {'+'.join(formats)}.")
-    drives = iter(_distinct_names([(path, item) for _, path, item in found if isinstance(item, Drive)]))
+    found = read_recordings(names, options, skipped, _simulate, read_stored_clips)
     clips: dict[str, Clip] = {}
     recordings = 0
     for _, path, recording in track(found, "Cutting", "recording"):
         if isinstance(recording, Drive):
             recordings += 1
-            skipped += recording.skipped
-            new = cut_clips(next(drives), cut, skipped)
+            new = cut_clips(recording, cut, skipped)
         elif cut.stride != STEP_S:
             raise InputError(f"{path}: is cut into clips already, so --stride cannot apply. Use the recording itself.")
         else:
@@ -161,4 +113,4 @@ def read_clips(sources: Sequence[str | Path], cut: Cut | None = None, options: R
                 if abs(earlier.history - clip.history).max() > 1e-6:
                     raise InputError(f"{path}: another source has a different clip called {clip.id}. Rename a drive.")
                 skipped["same clip twice"] += 1
-    return Reading(names, list(clips.values()), formats, recordings, skipped)
+    return Reading(names, list(clips.values()), tuple(dict.fromkeys(name for name, _, _ in found)), recordings, skipped)

@@ -48,8 +48,6 @@ def _rows(path: Path) -> list[tuple[int, list[str]]]:
 
 def read_udacity(path: Path, wheelbase: float = DEFAULT_WHEELBASE_M) -> Drive:
     """The log has no poses: they are integrated from speed and steering with a bicycle model of that `wheelbase`."""
-    if not 0 < wheelbase < np.inf:
-        raise InputError(f"--wheelbase is {wheelbase}. Give the metres between the axles, such as 2.7.")
     rows: list[tuple[float, float, float]] = []
     names = []
     skipped: Counter[str] = Counter()

@@ -1,11 +1,12 @@
 """Camera frames: references that are cheap to hold, and are decoded when a model needs them."""
 
 import io
+import os
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -90,3 +91,21 @@ def encode(image: Image.Image, image_format: str, **options: int) -> bytes:
     buffer = io.BytesIO()
     image.save(buffer, image_format, **options)
     return buffer.getvalue()
+
+
+def as_frame(image: Any) -> Frame:
+    """A path, encoded bytes, a PIL image or a uint8 array in RGB."""
+    if isinstance(image, Mapping):  # an undecoded `datasets.Image`
+        image = image.get("bytes") or image.get("path")
+    if isinstance(image, str | os.PathLike):
+        return FileFrame(Path(image))
+    if isinstance(image, bytes):
+        return BytesFrame(image)
+    if hasattr(image, "shape"):
+        array = np.asarray(image)
+        if array.dtype != np.uint8 or not array.size or not (array.ndim == 2 or array.shape[2:] in [(3,), (4,)]):
+            raise InputError(f"A frame is {array.dtype} of shape {array.shape}. Give uint8 (height, width, 3), in RGB.")
+        image = Image.fromarray(array)
+    if isinstance(image, Image.Image):
+        return BytesFrame(encode(to_rgb(image), "BMP"))
+    raise InputError(f"A frame is a {type(image).__name__}. Give a path, a PIL image or a uint8 array.")

@@ -4,12 +4,15 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from data_builders.errors import InputError
+
+_MARKS_OF_RESULTS = (b'"trajectory"', b'"trajectories"', b'"exemplars"', b'"validation_id"')
+_SUFFIXES_OF_RESULTS = (".json", ".jsonl", ".parquet", ".png", ".gif")
 
 
 def _sync(path: Path) -> None:
@@ -51,6 +54,28 @@ def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n")
 
 
+def write_json_lines(path: Path, values: Iterable[Any]) -> None:
+    with staged(path) as scratch, scratch.open("w", encoding="utf-8") as file:
+        file.writelines(json.dumps(value) + "\n" for value in values)
+
+
 def require_vacant(folder: Path) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: already holds other files. Choose a new or empty folder.")
+
+
+def require_apart(out: Path | None, *inputs: str | Path | None) -> None:
+    """Sources are never written to."""
+    if out is None:
+        return
+    for source in (Path(name).resolve() for name in inputs if name):
+        if source.exists() and source.is_relative_to(out.resolve()):
+            raise InputError(f"{out}: is, or holds, an input of this command. Choose another --out.")
+    if not out.is_file():
+        return
+    with out.open("rb") as file:
+        head = file.read(4096)
+    ours = not head or any(key in head for key in _MARKS_OF_RESULTS)
+    in_source = any(out.resolve().is_relative_to(Path(name).resolve()) for name in inputs if name)
+    if not ours and (in_source or out.suffix.lower() not in _SUFFIXES_OF_RESULTS):
+        raise InputError(f"{out}: exists, and is not a file of our results. Choose another --out.")

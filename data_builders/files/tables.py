@@ -46,17 +46,24 @@ class Table:
                 ) from None
         return values
 
-    def seconds(self, name: str) -> FloatArray:
-        """A column of seconds, epoch milli-, micro- or nanoseconds, or ISO 8601 times, as increasing seconds."""
+    def finite(self, name: str) -> FloatArray:
+        values = self.numbers(name)
+        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise InputError(f"{self.place(row)}: {name} is missing or not finite. Fill it in or delete the row.")
+        return values
+
+    def moments(self, name: str) -> FloatArray:
+        """A column of seconds, epoch milli-, micro- or nanoseconds, or ISO 8601 times, as seconds."""
         cells = self.columns[name]
         if re.match(r"\d{4}-\d\d-\d\d", cells[0]):
-            time = np.array([parse_iso_time(cell, self.place(row)) for row, cell in enumerate(cells)])
-        else:
-            time = self.numbers(name)
-            # Each unit's epoch times since 1973 are larger than the coarser unit's before the year 5000.
-            time = time / next((unit for unit in (1e9, 1e6, 1e3) if abs(time[0]) > unit * 1e8), 1.0)
-        for row in np.flatnonzero(~np.isfinite(time))[:1]:
-            raise InputError(f"{self.place(row)}: {name} is missing or not finite. Fill it in or delete the row.")
+            return np.array([parse_iso_time(cell, self.place(row)) for row, cell in enumerate(cells)])
+        time = self.finite(name)
+        # Each unit's epoch times since 1973 are larger than the coarser unit's before the year 5000.
+        return time / next((unit for unit in (1e9, 1e6, 1e3) if abs(time[0]) > unit * 1e8), 1.0)
+
+    def seconds(self, name: str) -> FloatArray:
+        """`moments` that must increase."""
+        cells, time = self.columns[name], self.moments(name)
         for row in np.flatnonzero(np.diff(time) <= 0)[:1] + 1:
             if time[row] == time[row - 1]:
                 raise InputError(f"{self.place(row)}: {name} repeats {cells[row]}. Give each row its own time.")

@@ -1,12 +1,18 @@
 """Text and JSON files in any common encoding."""
 
 import codecs
+import gzip
+import io
 import json
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from data_builders.errors import InputError
 
+GZIP_MARK = b"\x1f\x8b"
+MAX_UNZIPPED_BYTES = 4 << 30
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,22 +28,61 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
 
 
+def with_or_without_gzip(path: Path) -> Path | None:
+    """`path` or `path`.gz, whichever exists."""
+    return next((file for file in (path, path.with_name(path.name + ".gz")) if file.is_file()), None)
+
+
+def read_unzipped(path: Path) -> bytes:
+    """A file's bytes, decompressed if it is gzipped."""
+    data = read_bytes(path)
+    if not data.startswith(GZIP_MARK):
+        return data
+    unzipped, file = io.BytesIO(), gzip.GzipFile(fileobj=io.BytesIO(data))
+    try:
+        while block := file.read(1 << 20):
+            if unzipped.write(block) and unzipped.tell() > MAX_UNZIPPED_BYTES:
+                raise InputError(
+                    f"{path}: unzips to over {MAX_UNZIPPED_BYTES >> 30} GB. Unzip it yourself, or split it."
+                )
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: is not a whole gzip file ({error}). Copy or download it again.") from error
+    return unzipped.getvalue()
+
+
+def read_start(path: Path, size: int = 8192) -> str:
+    """The first characters of a text file, gzipped or not, to tell its format by."""
+    with path.open("rb") as file:
+        data = file.read(size)
+    if data.startswith(GZIP_MARK):
+        try:
+            data = zlib.decompressobj(wbits=31).decompress(data, size)
+        except zlib.error as error:
+            raise InputError(f"{path}: is not a whole gzip file ({error}). Copy or download it again.") from error
+    return data.decode(_encodings(data)[0], errors="replace")
+
+
 def _encodings(data: bytes) -> list[str]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return [encoding]
     head = data[:200]
-    if head.count(0) > len(head) // 4:  # UTF-16 with no mark: every other byte of Latin text is zero
+    if (
+        head.count(0) > len(head) // 4 and b"\0" * 8 not in head
+    ):  # UTF-16 with no mark: every other byte of Latin text is zero
         return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     return ["utf-8-sig", "cp1252"]
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252; every line ends in a bare newline."""
-    data = read_bytes(path)
+def read_text(path: Path, lossy: bool = False) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252; every line ends in a bare newline.
+
+    `lossy` is for logs that a power cut may have torn: it passes over bytes that are not text.
+    """
+    data = read_unzipped(path)
     for encoding in _encodings(data):
         try:
-            text = data.decode(encoding)
+            text = data.decode(encoding, "replace" if lossy else "strict")
         except UnicodeDecodeError:
             continue
         return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
@@ -55,3 +100,10 @@ def parse_json(text: str, where: str) -> Any:
 
 def read_json(path: Path) -> Any:
     return parse_json(read_text(path), str(path))
+
+
+def read_json_lines(path: Path) -> Iterator[tuple[str, Any]]:
+    """Each line that is not blank: its place, for a message, and its value."""
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        if line.strip():
+            yield f"{path}, line {number}", parse_json(line, f"{path}, line {number}")

@@ -15,7 +15,7 @@ from data_builders.files.outputs import staged
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.manifest import Manifest, commit_manifest, digest
 from data_builders.knowledge.shards import FrameWriter, ShardWriter, StoredFrame, read_shard
-from data_builders.knowledge.store import Row, Samples, Store, append_samples, locked, replacing
+from data_builders.knowledge.store import Samples, Store, append_samples, locked, replacing
 
 IndexBuilder = Callable[[FloatArray, dict[str, Any]], dict[str, bytes]]
 """Makes an index's files, by name, from all keys and the index settings."""
@@ -47,7 +47,7 @@ class KnowledgeBase(Store):
         """Write a new knowledge base, in place of the one in `folder` if there is one."""
         empty = Manifest(kind="knowledge base", samples=samples.name, encoder=encoder, index_settings=index_settings)
         with replacing(folder, empty.kind) as place:
-            _commit(place, append_samples(place, empty, _with_keys(samples, keys)), build_index)
+            _commit(place, append_samples(place, empty, samples.with_vectors("key", keys)), build_index)
         return cls(folder)
 
     @cached_property
@@ -56,7 +56,22 @@ class KnowledgeBase(Store):
 
     @cached_property
     def keys(self) -> FloatArray:
-        return _keys_of(self.shards)
+        return self.vectors("key")
+
+    def vectors(self, column: str, size: int | None = None) -> FloatArray:
+        """(entries, size): a column whose rows are lists of one length."""
+        try:
+            vectors = _vectors_of(self.shards, column)
+            return vectors if size is None else vectors.reshape(len(self), size)
+        except (KeyError, ValueError) as error:
+            raise InputError(f"{self.folder}: its `{column}` column is damaged. Build the folder again.") from error
+
+    def require_encoder(self, fingerprint: str, command: str) -> None:
+        if self.manifest.encoder != fingerprint:
+            raise InputError(
+                f"{self.folder}: was made by the encoder {self.manifest.encoder}, and this model's is "
+                f"{fingerprint}. Embed it again: {command} kb build {self.folder} --out NEW --model MODEL"
+            )
 
     def info(self) -> dict[str, Any]:
         return {
@@ -65,7 +80,7 @@ class KnowledgeBase(Store):
             "frames": sum(1 for _ in self.frames),
             "format_version": self.manifest.format_version,
             "encoder": self.manifest.encoder,
-            "index": self.manifest.index_settings,
+            "index": {name: v for name, v in self.manifest.index_settings.items() if not isinstance(v, list)},
         }
 
     def stored_index(self) -> dict[str, Path] | None:
@@ -83,9 +98,13 @@ class KnowledgeBase(Store):
             current = KnowledgeBase(self.folder)
             if current.manifest.encoder != self.manifest.encoder:
                 raise InputError(f"{self.folder}: was rebuilt with another encoder meanwhile. Add the data again.")
-            keyed, known = _with_keys(samples, keys), set(current.ids)
-            fresh = replace(keyed, rows=lambda frames: (row for row in keyed.rows(frames) if row["id"] not in known))
-            manifest = append_samples(self.folder, current.manifest, fresh, current.frames)
+            keyed, known = samples.with_vectors("key", keys), set(current.ids)
+
+            def fresh(frames: FrameWriter) -> Iterator[pa.Table]:
+                for block in keyed.blocks(frames):
+                    yield block.filter(pa.array([name not in known for name in block["id"].to_pylist()], pa.bool_()))
+
+            manifest = append_samples(self.folder, current.manifest, replace(keyed, blocks=fresh), current.frames)
             if manifest.rows != current.manifest.rows:
                 _commit(self.folder, manifest, build_index)
             return KnowledgeBase(self.folder)
@@ -108,22 +127,14 @@ class KnowledgeBase(Store):
             return KnowledgeBase(self.folder)
 
 
-def _keys_of(shards: list[pa.Table]) -> FloatArray:
-    columns = [shard["key"].combine_chunks() for shard in shards]
+def _vectors_of(shards: list[pa.Table], name: str) -> FloatArray:
+    columns = [shard[name].combine_chunks() for shard in shards]
     blocks = [column.flatten().to_numpy().reshape(len(column), -1) for column in columns if len(column)]
     return np.concatenate(blocks) if blocks else np.empty((0, 0), np.float32)
 
 
-def _with_keys(samples: Samples, keys: FloatArray) -> Samples:
-    def rows(frames: FrameWriter) -> Iterator[Row]:
-        for row, key in zip(samples.rows(frames), keys.astype(np.float32), strict=True):
-            yield row | {"key": key}
-
-    return Samples(samples.name, samples.schema.append(pa.field("key", pa.list_(pa.float32()))), rows)
-
-
 def _commit(folder: Path, manifest: Manifest, build_index: IndexBuilder) -> None:
-    keys = _keys_of([read_shard(folder / "rows" / name) for name in manifest.rows])
+    keys = _vectors_of([read_shard(folder / "rows" / name) for name in manifest.rows], "key")
     index = {}
     for name, data in (build_index(keys, manifest.index_settings) if len(keys) else {}).items():
         index[name] = f"{digest(data)}.bin"

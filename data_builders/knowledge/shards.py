@@ -106,6 +106,13 @@ def read_shard(path: Path) -> pa.Table:
         raise _damaged(path, error) from error
 
 
+def read_shard_in_batches(path: Path) -> Iterator[pa.RecordBatch]:
+    try:
+        yield from open_shard(path).iter_batches(1024, use_threads=False)
+    except (OSError, pa.ArrowException) as error:
+        raise _damaged(path, error) from error
+
+
 class FrameShards:
     """Random access to stored frames."""
 

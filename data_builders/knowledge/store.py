@@ -7,12 +7,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 from filelock import FileLock
 
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_vacant, staged
-from data_builders.knowledge.manifest import Kind, Manifest, digest, is_stored, read_manifest
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.manifest import MANIFEST, Kind, Manifest, commit_manifest, digest, is_stored, read_manifest
 from data_builders.knowledge.shards import FrameShards, FrameWriter, ShardWriter, read_shard
 
 if TYPE_CHECKING:
@@ -23,11 +25,32 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Samples:
-    """Rows to be stored. `rows` is given the writer that turns each frame into the id that a row holds."""
+    """Rows to be stored, in blocks. `blocks` is given the writer that turns a frame into the id that a row holds."""
 
     name: str
     schema: pa.Schema
-    rows: Callable[[FrameWriter], Iterable[Row]]
+    blocks: Callable[[FrameWriter], Iterable[pa.Table]]
+
+    def with_vectors(self, name: str, vectors: FloatArray) -> "Samples":
+        """The same rows with one more column, from (rows, size)."""
+        column = pa.field(name, pa.list_(pa.float32()))
+
+        def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
+            start = 0
+            for block in self.blocks(frames):
+                theirs = vectors[start : start + len(block)].astype(np.float32)
+                yield block.append_column(column, pa.array(list(theirs), column.type))
+                start += len(block)
+
+        return Samples(self.name, self.schema.append(column), blocks)
+
+
+def _stamp_of(folder: Path) -> tuple[int, int, int] | None:
+    try:
+        status = (folder / MANIFEST).stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns, status.st_size
 
 
 class Store:
@@ -36,7 +59,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         while True:
-            self.manifest = read_manifest(folder)
+            self._stamp, self.manifest = _stamp_of(folder), read_manifest(folder)
             try:
                 self.shards = [read_shard(folder / "rows" / name) for name in self.manifest.rows]
                 self.frames = FrameShards(folder / "frames", self.manifest.frames)
@@ -44,6 +67,10 @@ class Store:
             except InputError:
                 if read_manifest(folder) == self.manifest:  # else a writer came between: read its state
                     raise
+
+    def is_outdated(self) -> bool:
+        """Whether the folder has changed since. It costs one `stat`."""
+        return _stamp_of(self.folder) not in (self._stamp, None)
 
     def __len__(self) -> int:
         return sum(shard.num_rows for shard in self.shards)
@@ -59,8 +86,12 @@ class Store:
         return Dataset(self.table, fingerprint=digest("".join(self.manifest.rows).encode()))
 
     def require(self, samples: str) -> None:
-        if self.manifest.samples != samples:
-            raise InputError(f"{self.folder}: holds {self.manifest.samples}, and this model needs {samples}.")
+        require_samples(self.manifest, samples, self.folder)
+
+
+def require_samples(manifest: Manifest, samples: str, folder: Path) -> None:
+    if manifest.samples != samples:
+        raise InputError(f"{folder}: holds {manifest.samples}, and this model needs {samples}.")
 
 
 @contextmanager
@@ -93,10 +124,17 @@ def replacing(folder: Path, kind: Kind) -> Iterator[Path]:
             yield scratch
 
 
+def save_dataset(samples: Samples, folder: Path) -> None:
+    """Write a prepared dataset, in place of the one in `folder` if there is one."""
+    with replacing(folder, "dataset") as place:
+        commit_manifest(place, append_samples(place, Manifest(kind="dataset", samples=samples.name), samples))
+
+
 def append_samples(folder: Path, manifest: Manifest, samples: Samples, stored_frames: Iterable[str] = ()) -> Manifest:
     """Write new shards, and return the manifest that would make them visible."""
     frames, rows = FrameWriter(folder / "frames", stored_frames), ShardWriter(folder / "rows", samples.schema)
-    for row in samples.rows(frames):
-        rows.write(row)
+    for block in samples.blocks(frames):
+        if len(block):
+            rows.write_table(block)
     shards = {"rows": manifest.rows + rows.close(), "frames": manifest.frames + frames.close()}
     return manifest.model_copy(update=shards)

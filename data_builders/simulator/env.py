@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from data_builders.geometry import FloatArray
+from data_builders.simulator.driver import Manner
 from data_builders.simulator.look import Look
 from data_builders.simulator.rendering import PinholeCamera, render
 from data_builders.simulator.road import Road
@@ -21,21 +22,28 @@ class DrivingEnv(gymnasium.Env[Picture, FloatArray]):
     """Observations are front frames, actions are (speed, yaw rate), and the reward is metres of progress.
 
     An episode ends after a lap or at the road's end, on leaving the road, or on hitting the car ahead.
-    `info["expert_action"]` is what the expert would do next.
+    `info["expert_action"]` is what the expert would do next. `options={"world": seed}` resets to that very world.
     """
 
-    def __init__(self, road: Road | None = None, look: Look | None = None, camera: PinholeCamera | None = None) -> None:
+    def __init__(
+        self,
+        road: Road | None = None,
+        look: Look | None = None,
+        camera: PinholeCamera | None = None,
+        manner: Manner | None = None,
+    ) -> None:
+        self.manner = manner
         self.road, self.look, self.camera = road, look, camera or PinholeCamera()
         self.observation_space = gymnasium.spaces.Box(0, 255, (self.camera.height, self.camera.width, 3), np.uint8)
         self.action_space = gymnasium.spaces.Box(*_LIMITS)
 
     def _observe(self) -> tuple[Picture, dict[str, Any]]:
-        now, road = self.world.now, self.world.road
+        now = self.world.now
         info = {
             "time": now.time,
             "station": now.station,
             "offset": now.offset,
-            "finished": now.station >= road.length - (0 if road.closed else 10),
+            "finished": self.world.finished,
             "expert_action": np.array(self.world.expert_action(), dtype=np.float32),
         }
         return np.array(render(self.world, now, self.camera)), info
@@ -44,7 +52,9 @@ class DrivingEnv(gymnasium.Env[Picture, FloatArray]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Picture, dict[str, Any]]:
         super().reset(seed=seed)
-        self.world = World(int(self.np_random.integers(2**31)), self.road, self.look)
+        self.world = World(
+            (options or {}).get("world", int(self.np_random.integers(2**31))), self.road, self.look, self.manner
+        )
         return self._observe()
 
     def step(self, action: FloatArray) -> tuple[Picture, float, bool, bool, dict[str, Any]]:

@@ -31,6 +31,8 @@ class PinholeCamera:
     position: tuple[float, float, float] = (1.6, 0.0, 1.6)
     yaw: float = 0.0
     pitch: float = np.radians(2.0)
+    noise: float = 0.0
+    """The share of pixels that turn black or white."""
 
     @cached_property
     def _from_ego(self) -> FloatArray:
@@ -98,4 +100,11 @@ def render(world: World, moment: Moment, camera: PinholeCamera) -> Image.Image:
         outlines[index] = (clipped[:, :2] / clipped[:, 2:] * size).ravel().tolist()
     for outline, fill in zip(outlines, fills.tolist(), strict=True):
         draw.polygon(outline, tuple(fill))
-    return image.reduce(_OVERSAMPLING)
+    return _speckled(image.reduce(_OVERSAMPLING), camera.noise, round(moment.time * 1000))
+
+
+def _speckled(image: Image.Image, share: float, seed: int) -> Image.Image:
+    if not share:
+        return image
+    chance = np.random.default_rng(seed).random((image.height, image.width, 1))
+    return Image.fromarray(np.where(chance < share, 255 * (chance < share / 2), image).astype(np.uint8))

@@ -49,8 +49,8 @@ class World:
         cruise = self.manner.cruise_speed
         self.road = road or procedural_road(rng, 1.2 * cruise * seconds + 250, cruise)
         self.look = look or Look.random(rng)
-        self._oncoming_offset = LANE_M * rng.choice([-1.0, 1.0]) if street else 0.0
-        self.scenery = build_scenery(self.road, self.look, rng, self._oncoming_offset)
+        self.oncoming_offset = LANE_M * rng.choice([-1.0, 1.0]) if street else 0.0
+        self.scenery = build_scenery(self.road, self.look, rng, self.oncoming_offset)
         self.signals = self._place_signals(rng) if street and cruise < 16 else []
         self.expert = Driver(self.road, self.signals, self.manner, rng)
 
@@ -73,6 +73,11 @@ class World:
             period = rng.uniform(20, 40)
             signals.append(Signal(station, period, period * rng.uniform(0.4, 0.7), rng.uniform(0, period)))
         return signals
+
+    @property
+    def finished(self) -> bool:
+        """After a lap, or at the road's end."""
+        return self.now.station >= self.road.length - (0 if self.road.closed else 10)
 
     def expert_action(self) -> tuple[float, float]:
         """The expert's (speed, yaw rate) for the next tick. Call it once a tick: the expert has momentum."""
@@ -101,7 +106,7 @@ class World:
         boxes = self._traffic.boxes.copy()
         oncoming = (self._oncoming_start - self._oncoming_speed * moment.time) % self.road.length
         lead = min(moment.lead_station, self.road.length) + boxes[-1, Column.LENGTH] / 2
-        offsets = np.append(np.full(len(oncoming), self._oncoming_offset), 0.0)
+        offsets = np.append(np.full(len(oncoming), self.oncoming_offset), 0.0)
         boxes[:, [Column.X, Column.Y, Column.YAW]] = self.road.pose_at(np.append(oncoming, lead), offsets)
         boxes[:-1, Column.YAW] += np.pi
         present = len(boxes) - (moment.lead_station >= self.road.length)

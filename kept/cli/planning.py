@@ -1,29 +1,29 @@
 """`kept demo`, `kept predict` and `kept evaluate`."""
 
-import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from data_builders.command_line import AsJson, Sources, describe_fields, reporting
-from data_builders.errors import InputError
-from data_builders.progress import notices
-from kept.cli import options
-from kept.cli.options import (
+from data_builders.command_line.options import (
+    AsJson,
     BatchSize,
-    Collision,
+    DemoFolder,
     Device,
-    Encoder,
-    ImageRoot,
     KnowledgeBase,
     Model,
-    NoFrames,
-    Part,
-    Split,
-    Stride,
-    Wheelbase,
+    Sources,
+    require_one_of,
 )
+from data_builders.command_line.running import (
+    describe_lines,
+    reporting,
+)
+from data_builders.errors import InputError
+from data_builders.files.outputs import require_apart
+from kept.cli import options
+from kept.cli.options import Collision, DataPart, DataSplit, DataStride, Encoder, Reading
 from kept.cli.tables import describe_comparison, describe_scores
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def _model_planner(
 
 
 def demo(
-    out: Annotated[Path, typer.Option(help="Where the picture and the plans go.")] = Path("kept-demo"),
+    out: DemoFolder = Path("kept-demo"),
     as_json: AsJson = False,
 ) -> None:
     """Run the bundled model on simulated roads that it has not seen, beside the baselines.
@@ -84,6 +84,7 @@ def demo(
 
 def predict(
     sources: Sources,
+    how: Reading,
     model: Model = None,
     kb: KnowledgeBase = None,
     out: Out = None,
@@ -97,12 +98,6 @@ def predict(
     dtype: Dtype = "auto",
     device: Device = None,
     batch_size: BatchSize = 8,
-    part: Part = "0:1",
-    stride: Stride = 0.5,
-    split: Split = None,
-    image_root: ImageRoot = None,
-    wheelbase: Wheelbase = 2.7,
-    no_frames: NoFrames = False,
     as_json: AsJson = False,
 ) -> None:
     """Plan every clip: one JSON line each, with its exemplars. With no --out, the lines go to standard output.
@@ -112,18 +107,11 @@ def predict(
     from kept.evaluation.running import plan_all
     from kept.plans import PlanOptions
 
-    def describe(result: dict[str, Any]) -> list[Any]:
-        lines = describe_fields({name: value for name, value in result.items() if name not in ("plans", "settings")})
-        if out is not None:
-            return lines
-        notices.info("%s", "\n".join(map(str, lines)))
-        return [json.dumps(plan) for plan in result["plans"]]
-
-    with reporting(as_json, describe) as result:
-        options.require_apart(out, *sources)
-        reading = options.read(sources, part, stride, split, image_root, wheelbase, no_frames)
+    with reporting(as_json, describe_lines("plans")) as result:
+        require_apart(out, *sources)
+        reading = how.read(sources)
         reading = options.usable(reading.with_waypoint() if waypoint else reading)
-        chosen = PlanOptions(top_k, decoding, not no_frames, ego_status, waypoint, reasoning_tokens)
+        chosen = PlanOptions(top_k, decoding, not how.no_frames, ego_status, waypoint, reasoning_tokens)
         planner = _model_planner(chosen, model, kb, encoder, device, dtype, templates)
         plans = plan_all(planner, reading.clips, batch_size, out)
         result |= reading.summary() | {"fallbacks": sum(bool(plan["fallback"]) for plan in plans)}
@@ -132,6 +120,7 @@ def predict(
 
 def evaluate(
     sources: Sources,
+    how: Reading,
     model: Model = None,
     baseline: Annotated[
         str | None, typer.Option(help="constant-velocity, constant-turn-rate, ego-mlp or retrieval-only.")
@@ -141,9 +130,9 @@ def evaluate(
     collision: Collision = "exact",
     frame: Annotated[str, typer.Option(help="The frame of --predictions: ego, or lidar as in UniAD and VAD.")] = "ego",
     data: Annotated[list[str] | None, typer.Option(help="A SOURCE to fit ego-mlp on. Repeat it for more.")] = None,
-    data_part: Annotated[str, typer.Option(help="--part for --data.")] = "0:1",
-    data_stride: Annotated[float, typer.Option(help="--stride for --data.")] = 0.5,
-    data_split: Annotated[str | None, typer.Option(help="--split for --data.")] = None,
+    data_part: DataPart = "0:1",
+    data_stride: DataStride = 0.5,
+    data_split: DataSplit = None,
     out: Out = None,
     encoder: Encoder = None,
     top_k: TopK = None,
@@ -156,12 +145,6 @@ def evaluate(
     dtype: Dtype = "auto",
     device: Device = None,
     batch_size: BatchSize = 8,
-    part: Part = "0:1",
-    stride: Stride = 0.5,
-    split: Split = None,
-    image_root: ImageRoot = None,
-    wheelbase: Wheelbase = 2.7,
-    no_frames: NoFrames = False,
     as_json: AsJson = False,
 ) -> None:
     """Score a model, a baseline or a file of plans: L2 and collision rate under both protocols.
@@ -177,17 +160,16 @@ def evaluate(
     from kept.plans import PlanOptions
 
     searches = baseline == "retrieval-only"
-    if sum(map(bool, (model and not searches, baseline, predictions))) > 1:
-        raise InputError("Give only one of --model, --baseline and --predictions.")
+    require_one_of(model=model and not searches, baseline=baseline, predictions=predictions)
     if frame not in ("ego", "lidar") or (frame == "lidar" and not predictions):
         raise InputError(f"--frame is {frame!r}. It is ego, or lidar for a file given with --predictions.")
     if predictions and out:
         raise InputError("--predictions makes no plans, so there is nothing for --out. Leave it out.")
     require_rule(collision)
     with reporting(as_json, describe_scores) as result:
-        options.require_apart(out, *sources)
-        blind = no_frames or bool(predictions) or bool(baseline and not searches)
-        reading = options.read(sources, part, stride, split, image_root, wheelbase, blind)
+        require_apart(out, *sources)
+        blind = how.no_frames or bool(predictions) or bool(baseline and not searches)
+        reading = replace(how, no_frames=blind).read(sources)
         reading = options.usable((reading.with_waypoint() if waypoint else reading).with_future())
         chosen = PlanOptions(top_k, decoding, not blind, ego_status, waypoint, reasoning_tokens, random_exemplars)
         if predictions:
@@ -195,7 +177,9 @@ def evaluate(
             settings = {"planner": "predictions", "predictions": str(predictions), "inputs": None}
         else:
             if baseline:
-                fit = data and options.read(data, data_part, data_stride, data_split, image_root, wheelbase, True)
+                fit = data and replace(how, part=data_part, stride=data_stride, split=data_split, no_frames=True).read(
+                    data
+                )
                 clips = fit.with_future().require_clips().clips if fit else None
                 planner = load_baseline(baseline, chosen, clips, model, kb, encoder, device)
             else:

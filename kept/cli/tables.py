@@ -4,7 +4,10 @@ from typing import Any
 
 from rich.table import Table
 
-from data_builders.command_line import describe_fields, table
+from data_builders.command_line.running import (
+    describe_fields,
+    table,
+)
 
 _PROTOCOLS = {"noavg": "NoAvg", "temavg": "TemAvg"}
 
@@ -30,10 +33,9 @@ def describe_scores(result: dict[str, Any]) -> list[str | Table]:
         if part["l2"]
     ]
     counts = {name: result[name] for name in ("samples", "failed", "skipped")}
-    settings = {name: "+".join(v) if isinstance(v, list) else v for name, v in result["settings"].items()}
     return [
         table(["", "1 s", "2 s", "3 s", "avg", "95% interval by drive"], rows),
-        *describe_fields(counts | {"settings": settings}),
+        *describe_fields(counts | {"settings": result["settings"]}),
     ]
 
 
@@ -51,12 +53,3 @@ def describe_comparison(result: dict[str, Any]) -> list[str | Table]:
     ]
     headers = ["", "L2 NoAvg (m)", "L2 TemAvg (m)", "95% interval", "Collision NoAvg (%)", "TemAvg (%)", "failed"]
     return [table(headers, rows), *describe_fields({name: v for name, v in result.items() if name != "planners"})]
-
-
-def describe_training(result: dict[str, Any]) -> list[str | Table]:
-    rows = [
-        [f"{step}: {name}", f"{metrics['before'].get(name, float('nan')):.3f}", f"{value:.3f}"]
-        for step, metrics in result["steps"].items()
-        for name, value in metrics["after"].items()
-    ]
-    return [table(["On validation", "before", "after"], rows), f"The model is in {result['out']}."]

@@ -1,45 +1,43 @@
 """`kept train`, `kept merge` and `kept ablate`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from data_builders.command_line import AsJson, Sources, describe_fields, reporting
-from data_builders.errors import InputError
-from kept.cli import options
-from kept.cli.options import (
+from data_builders.command_line.options import (
+    AsJson,
     BatchSize,
-    Collision,
     Device,
-    ImageRoot,
     KnowledgeBase,
     Model,
-    NoFrames,
-    Part,
-    Split,
-    Stride,
-    Wheelbase,
+    Overrides,
+    RunFolder,
+    Sources,
+    TrainingData,
 )
-from kept.cli.tables import describe_comparison, describe_training
+from data_builders.command_line.running import (
+    describe_fields,
+    describe_training,
+    reporting,
+)
+from data_builders.errors import InputError
+from data_builders.files.outputs import require_apart
+from kept.cli import options
+from kept.cli.options import Collision, DataPart, DataSplit, DataStride, Reading
+from kept.cli.tables import describe_comparison
 
 
 def train(
-    data: Annotated[list[str], typer.Option(help="A SOURCE. Repeat it for more.")],
-    out: Annotated[Path, typer.Option(help="The model's folder. A run that is in it goes on.")],
+    data: TrainingData,
+    out: RunFolder,
+    how: Reading,
     step: Annotated[str, typer.Argument(metavar="[encoder|a|b|c|all]")] = "all",
     config: Annotated[str, typer.Option(help="A YAML recipe, or default, paper, small or bundled.")] = "default",
     base: Annotated[str | None, typer.Option(help="The Qwen checkpoint or KEPT model to start from.")] = None,
     skip: Annotated[list[str] | None, typer.Option(help="A step for `all` to leave out. Repeat it for more.")] = None,
-    overrides: Annotated[
-        list[str] | None, typer.Option("--set", help="A setting of the recipe, such as c.trainer.max_steps=100.")
-    ] = None,
-    part: Part = "0:1",
-    stride: Stride = 0.5,
-    split: Split = None,
-    image_root: ImageRoot = None,
-    wheelbase: Wheelbase = 2.7,
-    no_frames: NoFrames = False,
+    overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Train the encoder, build the knowledge base, and train Stages A, B and C.
@@ -54,11 +52,9 @@ def train(
     with reporting(as_json, describe_training) as result:
         recipe = load_recipe(config, overrides or [])
         recipe = recipe.model_copy(update={"base": base or recipe.base, "skip": recipe.skip + (skip or [])})
-        options.require_apart(out, *data)
-        reading = options.usable(
-            options.read(data, part, stride, split, image_root, wheelbase, no_frames).with_future()
-        )
-        from kept.loading import choose_device
+        require_apart(out, *data)
+        reading = options.usable(how.read(data).with_future())
+        from data_builders.models.sharding import choose_device
         from kept.training import run
 
         choose_device()
@@ -87,25 +83,21 @@ def merge(
 
 def ablate(
     sources: Sources,
+    how: Reading,
     model: Model = None,
     kb: KnowledgeBase = None,
     data: Annotated[
         list[str] | None, typer.Option(help="The model's training SOURCE, to fit ego-mlp and retrain stages.")
     ] = None,
-    data_part: Annotated[str, typer.Option(help="--part for --data.")] = "0:1",
-    data_stride: Annotated[float, typer.Option(help="--stride for --data.")] = 0.5,
-    data_split: Annotated[str | None, typer.Option(help="--split for --data.")] = None,
+    data_part: DataPart = "0:1",
+    data_stride: DataStride = 0.5,
+    data_split: DataSplit = None,
     out: Annotated[
         Path | None, typer.Option(help="A folder for plans and, with --data, the models without Stage A or B.")
     ] = None,
     collision: Collision = "exact",
     device: Device = None,
     batch_size: BatchSize = 8,
-    part: Part = "0:1",
-    stride: Stride = 0.5,
-    split: Split = None,
-    image_root: ImageRoot = None,
-    wheelbase: Wheelbase = 2.7,
     as_json: AsJson = False,
 ) -> None:
     """Run the paper's ablations (stages, top-K, ego status), no frames, random exemplars and the baselines.
@@ -113,9 +105,9 @@ def ablate(
     Example: kept ablate sim:0-99 --data sim:1000-2199 --out runs/ablations
     """
     with reporting(as_json, describe_comparison) as result:
-        options.require_apart(out, *sources, *(data or []), model)
-        reading = options.usable(options.read(sources, part, stride, split, image_root, wheelbase, False).with_future())
-        fit = data and options.read(data, data_part, data_stride, data_split, image_root, wheelbase, False)
+        require_apart(out, *sources, *(data or []), model)
+        reading = options.usable(how.read(sources).with_future())
+        fit = data and replace(how, part=data_part, stride=data_stride, split=data_split).read(data)
         from kept.evaluation.ablations import Ablation
 
         ablation = Ablation(reading, kb, out, collision, device, batch_size)

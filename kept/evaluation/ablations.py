@@ -10,17 +10,18 @@ from typing import Any
 from data_builders.drives.clip import Clip
 from data_builders.drives.sources import NO_FUTURE, Reading
 from data_builders.files.outputs import staged, write_json
+from data_builders.models.folders import RECORD
+from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
 from kept.evaluation.collisions import require_rule
 from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
-from kept.folders import ADAPTERS, RECORD, locate_model
+from kept.folders import ADAPTERS, locate_model
 from kept.loading import BASELINES, load_baseline, load_model
 from kept.planner import KeptPlanner
 from kept.plans import Planner, PlanOptions
 from kept.retrieval import open_retriever
-from kept.sharding import on_main_process
 from kept.training.folder import RunFolder
 from kept.training.recipe import Recipe
 from kept.training.run import train

@@ -1,6 +1,5 @@
 """Files of predictions: our JSON lines, and the KEPT authors' list of responses."""
 
-import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
-from data_builders.files.outputs import write_json, write_text
+from data_builders.files.outputs import write_json, write_json_lines
 from data_builders.files.text import parse_json, read_text
 from data_builders.geometry import FloatArray
 from data_builders.progress import notices
@@ -36,7 +35,7 @@ def path_of(result: Mapping[str, Any]) -> FloatArray | None:
 def write_predictions(path: Path, clips: Sequence[Clip], results: Sequence[Result]) -> None:
     """JSON lines or, if `path` ends in .json, the authors' list."""
     if path.suffix.lower() != ".json":
-        write_text(path, "".join(json.dumps(result, ensure_ascii=False) + "\n" for result in results))
+        write_json_lines(path, results)
         return
     records = [
         {

@@ -14,11 +14,11 @@ from transformers import AutoConfig, Trainer, TrainingArguments, set_seed
 from data_builders.drives.clip import Clip, spans_overlap
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
+from data_builders.models.loop import SeededCollator, index_rows, run_trainer, training_arguments
 from data_builders.progress import notices
 from kept.encoder.configuration import TFSFConfig
 from kept.encoder.modeling import TFSFModel, to_pixels
 from kept.folders import locate_model
-from kept.training.loop import SeededCollator, index_rows, run_trainer, training_arguments
 from kept.training.losses import contrastive_loss
 from kept.training.recipe import EncoderSettings, Recipe
 

@@ -1,9 +1,7 @@
 """The whole recipe in order: encoder, knowledge base, warm-up, and Stages A, B and C."""
 
 import hashlib
-import json
 import math
-import time
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from pathlib import Path
@@ -15,27 +13,25 @@ from data_builders.drives.clip import Clip
 from data_builders.drives.record import SURROUND
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.models.folders import KNOWLEDGE_BASE, part_of
+from data_builders.models.loop import run_trainer
+from data_builders.models.runs import Metrics
+from data_builders.models.sharding import lacks_accelerator, on_main_process, process_state
 from data_builders.progress import notices
 from kept.batching import Batcher
-from kept.folders import ADAPTERS, ENCODER, KNOWLEDGE_BASE, part_of
+from kept.folders import ADAPTERS, ENCODER
 from kept.keys import KeyMaker
 from kept.modeling import KeptModel
 from kept.retrieval import Retriever, build_knowledge_base
-from kept.sharding import lacks_accelerator, on_main_process, process_state
 from kept.training.contrastive import train_encoder
 from kept.training.folder import RunFolder, replace_part
-from kept.training.loop import run_trainer
 from kept.training.questions import find_sightings
 from kept.training.recipe import EncoderSettings, Recipe, StageSettings
 from kept.training.splits import require_part, split_clips
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PerceptionTask, PlanningTask, Task
 
-Metrics = dict[str, Any]
-
 _NEEDS = {"encoder": "front frames", "a": "boxes and calibrated cameras", "b": "six cameras"}
-# These may change between a run and its resumption.
-_INCIDENTAL = ("report_to", "run_name", "logging_", "save_", "eval_", "dataloader_", "disable_tqdm", "per_device_eval")
 
 
 def train(clips: Sequence[Clip], recipe: Recipe, out: Path, steps: Sequence[str]) -> dict[str, Metrics]:
@@ -78,7 +74,7 @@ class _Run:
                 raise InputError(f"Step {step} needs {_NEEDS[step]}, in its part of the split and in validation.")
             notices.warning("Skipping step %s: it needs %s.", step, _NEEDS[step])
             wanted.remove(step)
-        on_main_process(lambda: self.folder.open(self.recipe))
+        self.folder.start(self.recipe)
 
         if "encoder" in wanted:
             self._step("encoder", self.recipe.encoder, self._train_encoder)
@@ -104,23 +100,12 @@ class _Run:
         return all(self._usable(step, part) for part in ("encoder" if step == "encoder" else "stages", "validation"))
 
     def _step(self, name: str, settings: StageSettings | EncoderSettings, work: Callable[[str, Any], Metrics]) -> None:
-        # Defaults are left out, so that a setting added in a later release does not disown earlier runs.
-        fields = settings.model_dump(mode="json", exclude_defaults=True)
-        fields["trainer"] = {key: value for key, value in settings.trainer.items() if not key.startswith(_INCIDENTAL)}
-        fingerprint = hashlib.sha256(json.dumps([self._data, fields], sort_keys=True).encode()).hexdigest()[:16]
         finished = self.folder.finished()
         if name not in finished and (later := [s for s in finished if name in ("a", "b") and s in "bc" and s > name]):
             raise InputError(
                 f"{self.folder.path}: holds Stage {later[0]}, which comes after {name}. Choose a new folder."
             )
-        on_main_process(lambda: self.folder.begin(name, fingerprint, self.recipe))
-        if name in finished:
-            notices.info("Step %s is already in %s.", name, self.folder.path)
-            return
-        notices.info("Training step %s", name)
-        start = time.monotonic()
-        metrics = work(name, settings) | {"seconds": round(time.monotonic() - start)}
-        on_main_process(lambda: self.folder.finish(name, metrics))
+        self.folder.perform(name, self._data, self.recipe, settings, lambda: work(name, settings))
 
     def _train_encoder(self, name: str, settings: EncoderSettings) -> Metrics:
         checkpoints = self.folder.checkpoints(name)

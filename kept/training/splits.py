@@ -1,6 +1,5 @@
 """The paper's four-way split: clips for the encoder, the stages, the knowledge base and validation."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from data_builders.drives.clip import Clip, spans_overlap
 from data_builders.errors import InputError
+from data_builders.models.runs import shuffled
 from kept.training.recipe import Split
 
 _ENOUGH_DRIVES = 10
@@ -21,7 +21,7 @@ def split_clips(clips: Sequence[Clip], split: Split, seed: int) -> dict[str, lis
     drives = defaultdict(list)
     for clip in clips:
         drives[clip.drive].append(clip)
-    order = sorted(drives, key=lambda name: hashlib.sha256(f"{seed}/{name}".encode()).digest())
+    order = shuffled(drives, seed)
     parts: dict[str, list[Clip]] = {name: [] for name, _ in split}
     for rank, drive in enumerate(order):
         members = sorted(drives[drive], key=lambda clip: clip.time)

@@ -11,10 +11,10 @@ from torch import Tensor
 from trl import SFTConfig, SFTTrainer
 
 from data_builders.errors import InputError
+from data_builders.models.loop import SeededCollator, index_rows, training_arguments
+from data_builders.models.muon import MuonAdamW
 from kept.batching import Batcher
 from kept.modeling import ADDED_MODULES, IGNORED, KeptModel
-from kept.training.loop import SeededCollator, index_rows, training_arguments
-from kept.training.muon import MuonAdamW
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.tasks import Task
 

@@ -3,11 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from data_builders.drives.clip_rows import save_clips
+from data_builders.drives.clip_rows import clip_samples
 from data_builders.drives.cutting import Cut, cut_clips
 from data_builders.drives.record import Drive
 from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
+from data_builders.knowledge.store import save_dataset
 from tests import builders
 
 
@@ -41,7 +42,7 @@ def test_parts_share_no_moment():
 
 def test_part_of_a_prepared_dataset_equals_part_of_the_recording(tmp_path):
     drive = builders.write_circle(tmp_path / "run", seconds=30)
-    save_clips(read_clips([drive]).clips, tmp_path / "prepared")
+    save_dataset(clip_samples(read_clips([drive]).clips), tmp_path / "prepared")
     ours, theirs = (
         read_clips([source], Cut(part=(0.2, 0.7))).with_future() for source in (drive, tmp_path / "prepared")
     )
@@ -96,7 +97,7 @@ def test_a_prepared_dataset_stores_each_frame_once_and_needs_no_source(tmp_path)
 
     clips = read_clips([builders.write_nuscenes(tmp_path / "source")]).clips
     images = [[frame.read() for frame in clip.frames] for clip in clips]
-    save_clips(clips, tmp_path / "prepared")
+    save_dataset(clip_samples(clips), tmp_path / "prepared")
     (tmp_path / "source").rename(tmp_path / "gone")
 
     stored = read_clips([tmp_path / "prepared"]).clips

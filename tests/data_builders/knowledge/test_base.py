@@ -15,9 +15,8 @@ def entries(*names):
     """Each entry shows a frame of its own, and one that all share."""
 
     def rows(frames):
-        return (
-            {"id": n, "frames": [frames.store(BytesFrame(data)) for data in (n.encode(), b"shared")]} for n in names
-        )
+        shown = [[frames.store(BytesFrame(data)) for data in (name.encode(), b"shared")] for name in names]
+        return [pa.table({"id": names, "frames": shown}, schema)]
 
     schema = pa.schema({"id": pa.string(), "frames": pa.list_(pa.string())})
     return Samples("letters", schema, rows), np.array([[ord(name), 1.0] for name in names])

@@ -29,8 +29,11 @@ class MuonAdamW(torch.optim.AdamW):
     """Embeddings, biases, norms and the `output_layers` are left to AdamW."""
 
     def __init__(self, model: nn.Module, output_layers: list[nn.Module], lr: float, weight_decay: float) -> None:
-        layers = (m for m in model.modules() if isinstance(m, nn.Linear | nn.Conv3d) and m not in output_layers)
+        layers = (
+            m for m in model.modules() if isinstance(m, nn.Linear | nn.Conv2d | nn.Conv3d) and m not in output_layers
+        )
         matrices = {layer.weight for layer in layers}
+        matrices |= {m.in_proj_weight for m in model.modules() if isinstance(m, nn.MultiheadAttention)}
         trained = [weight for weight in model.parameters() if weight.requires_grad]
         groups = [
             {"params": [weight for weight in trained if weight in matrices], "weight_decay": weight_decay},

@@ -1,4 +1,4 @@
-"""What every model's command shares: error reporting, and keeping standard output for the result."""
+"""Running a command: error reporting, and keeping standard output for the result."""
 
 import json
 import logging
@@ -15,12 +15,6 @@ from rich.table import Table
 
 from data_builders.errors import InputError
 from data_builders.progress import is_main_process, notices
-
-Sources = Annotated[
-    list[str],
-    typer.Argument(metavar="SOURCE...", help="Files, folders, prepared datasets, Hub dataset ids or sim:<seed>."),
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
 
 
 def new_app(description: str) -> typer.Typer:
@@ -88,14 +82,30 @@ def describe_fields(result: dict[str, Any]) -> list[str | Table]:
     def text(value: Any) -> str:
         if isinstance(value, dict):
             return ", ".join(f"{name}: {text(inner)}" for name, inner in value.items()) or "none"
+        if isinstance(value, list):
+            return "+".join(map(text, value))
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     return [f"{name.replace('_', ' ')}: {text(value)}" for name, value in result.items()]
 
 
-def parse_part(text: str) -> tuple[float, float]:
-    try:
-        start, end = text.split(":")
-        return float(start or 0), float(end or 1)
-    except ValueError:
-        raise InputError(f"--part is {text!r}. Give two fractions, such as 0:0.8.") from None
+def describe_lines(key: str) -> Callable[[dict[str, Any]], list[str | Table]]:
+    """For a result that may hold a list under `key`: that as JSON lines, with the rest on standard error."""
+
+    def describe(result: dict[str, Any]) -> list[str | Table]:
+        summary = describe_fields({name: value for name, value in result.items() if name not in (key, "settings")})
+        if key not in result:
+            return summary
+        notices.info("%s", "\n".join(map(str, summary)))
+        return [json.dumps(line) for line in result[key]]
+
+    return describe
+
+
+def describe_training(result: dict[str, Any]) -> list[str | Table]:
+    rows = [
+        [f"{step}: {name}", f"{metrics['before'].get(name, float('nan')):.3f}", f"{value:.3f}"]
+        for step, metrics in result["steps"].items()
+        for name, value in metrics.get("after", {}).items()
+    ]
+    return [table(["On validation", "before", "after"], rows), f"The model is in {result['out']}."]

@@ -24,6 +24,28 @@ def process_state() -> Any:
     return PartialState(cpu=lacks_accelerator())
 
 
+def choose_device(name: str | None = None) -> Any:
+    """`name`, or else this process's GPU, or else the CPU. Also silences the libraries' bars for loading weights."""
+    import torch
+    from transformers.utils import logging
+
+    logging.disable_progress_bar()
+    if name is None:
+        return process_state().device
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(
+            f"--device {name}: is not available here. Try cpu, or cuda on a machine with a GPU."
+        ) from error
+
+
+def require_dtype(name: str) -> str:
+    if name not in ("auto", "float32", "bfloat16", "float16"):
+        raise InputError(f"--dtype is {name!r}. Choose auto, float32, bfloat16 or float16.")
+    return name
+
+
 def _gathered(work: Callable[[int, int], Result]) -> list[Result]:
     """Each process's `work(rank, processes)`. Bad input in one stops all, where it would leave them waiting."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:

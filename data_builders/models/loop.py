@@ -1,4 +1,4 @@
-"""What the encoder's and the planner's trainers share: arguments, seeded examples, resuming and reporting."""
+"""What all our trainers share: arguments, seeded examples, resuming and reporting."""
 
 import sys
 from collections.abc import Callable
@@ -8,12 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 from datasets import Dataset
-from transformers import PrinterCallback, ProgressCallback, TrainerCallback
+from torch import Tensor, nn
+from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback, TrainingArguments
 
 from data_builders.errors import InputError
 from data_builders.files.text import read_json
+from data_builders.models.muon import MuonAdamW
+from data_builders.models.sharding import lacks_accelerator
 from data_builders.progress import notices
-from kept.sharding import lacks_accelerator
+
+Collate = Callable[[list[int], list[np.random.Generator], bool], Any]
+"""Makes a batch from the examples' numbers, a generator for each, and whether they are for validation."""
 
 
 def training_arguments(kind: Any, settings: dict[str, Any], checkpoints: Path, seed: int, **fixed: Any) -> Any:
@@ -44,7 +49,7 @@ class SeededCollator(TrainerCallback):
     So an example is the same whichever process makes it, and whether or not the run was resumed.
     """
 
-    def __init__(self, collate: Callable[[list[int], list[np.random.Generator], bool], Any], seed: int) -> None:
+    def __init__(self, collate: Collate, seed: int) -> None:
         self.collate, self.seed = collate, seed
         # Shared memory, so that persistent data loader workers see the epoch change.
         self._epoch = torch.zeros((), dtype=torch.long).share_memory_()
@@ -56,6 +61,49 @@ class SeededCollator(TrainerCallback):
         validation, indexes = rows[0]["validation"], [row["index"] for row in rows]
         epoch = 0 if validation else int(self._epoch) + 1
         return self.collate(indexes, [np.random.default_rng([self.seed, epoch, i]) for i in indexes], validation)
+
+
+class SeededTrainer(Trainer):
+    """Trains on numbered examples, which `collate` makes. `sizes` counts those for training and for validation.
+
+    With `muon_leaves`, the output layers that Muon leaves to AdamW, the optimizer is Muon.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        collate: Collate,
+        sizes: tuple[int, int],
+        settings: dict[str, Any],
+        checkpoints: Path,
+        seed: int,
+        muon_leaves: list[nn.Module] | None = None,
+    ) -> None:
+        args = training_arguments(TrainingArguments, settings, checkpoints, seed, label_names=["truth"])
+        muon = None if muon_leaves is None else MuonAdamW(model, muon_leaves, args.learning_rate, args.weight_decay)
+        super().__init__(
+            model,
+            args,
+            SeededCollator(collate, seed),
+            train_dataset=index_rows(sizes[0], False),
+            eval_dataset=index_rows(sizes[1], True),
+            compute_metrics=lambda gathered: {name: float(v.mean()) for name, v in gathered.predictions.items()},
+            optimizers=(muon, None),
+        )
+        self.loss_is_scaled_for_ga = False
+
+    def measure(self, model: Any, inputs: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
+        """The batch's mean loss, and any metrics for each of its examples."""
+        return model(**inputs)["loss"], {}
+
+    def compute_loss(self, model: Any, inputs: dict[str, Tensor], *args: Any, **kwargs: Any) -> Tensor:
+        return self.measure(model, inputs)[0]
+
+    def prediction_step(self, model: Any, inputs: dict[str, Tensor], *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        inputs = self._prepare_inputs(inputs)
+        with torch.no_grad(), self.compute_loss_context_manager():
+            loss, metrics = self.measure(model, inputs)
+        return (loss, metrics, inputs["truth"]) if metrics else (loss, None, None)
 
 
 class _Progress(ProgressCallback):

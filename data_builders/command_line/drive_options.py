@@ -1,0 +1,34 @@
+"""The options for reading drives, which `kept` and `memdccp` share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from data_builders.command_line.options import READING, Part
+
+if TYPE_CHECKING:
+    from data_builders.drives.formats import ReaderOptions
+
+
+def reading_option(*flag: str, help: str) -> Any:
+    return typer.Option(*flag, help=help, rich_help_panel=READING)
+
+
+@dataclass(frozen=True)
+class DriveOptions:
+    part: Part = "0:1"
+    split: Annotated[str | None, reading_option(help="An official nuScenes split, such as val.")] = None
+    image_root: Annotated[Path | None, reading_option(help="Where the images of the KEPT authors' files are.")] = None
+    wheelbase: Annotated[float, reading_option(help="Metres, for Udacity logs.")] = 2.7
+    throttle_scale: Annotated[float, reading_option(help="m/s at full throttle, for DonkeyCar tubs.")] = 3.0
+    angle_scale: Annotated[float, reading_option(help="rad/s at full lock, for DonkeyCar tubs.")] = 2.0
+    frame_rate: Annotated[float, reading_option(help="Frames a second, for recordings that hold no times.")] = 10.0
+
+    def for_readers(self) -> "ReaderOptions":
+        from data_builders.drives.formats import ReaderOptions
+
+        return ReaderOptions(
+            self.split, self.image_root, self.wheelbase, self.throttle_scale, self.angle_scale, self.frame_rate
+        )

@@ -1,0 +1,77 @@
+"""From the SOURCE arguments of a command to drives with distinct names, and samples that were cut before."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from data_builders.drives.formats import READERS, ReaderOptions, find_recordings
+from data_builders.drives.record import Drive
+from data_builders.errors import InputError
+from data_builders.files.hub import locate
+from data_builders.progress import track
+from data_builders.simulator.seeds import simulated_seeds
+
+Recording = tuple[str, Path | None, Drive | list[Any]]
+"""A format, a path, and what was there."""
+
+
+def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any]]:
+    seen: set[Path] = set()
+    for source in dict.fromkeys(sources):
+        if source.startswith("sim:"):
+            yield from (("simulator", seed) for seed in track(simulated_seeds(source), "Simulating", "drive"))
+            continue
+        try:
+            found = list(find_recordings(locate(source, "dataset")))
+        except OSError as error:
+            raise InputError(f"{error.filename or source}: cannot be read ({error.strerror}).") from error
+        if not found:
+            raise InputError(f"{source}: holds no drive that we can read. The formats are {', '.join(READERS)}.")
+        for name, path in track(found, "Reading", "recording"):
+            if path.resolve() not in seen:
+                seen.add(path.resolve())
+                yield name, path
+
+
+def _distinct_names(drives: list[tuple[Path | None, Drive]]) -> list[Drive]:
+    """Drives that share a folder's name get as many parent folders in front as tell them apart."""
+    groups: dict[str, dict[int, Path]] = defaultdict(dict)
+    for position, (path, drive) in enumerate(drives):
+        if path is not None and drive.ids is None:
+            place = path.absolute().parent.resolve()
+            groups[drive.name][position] = place.parent if place.name == drive.name and path.is_file() else place
+    renamed = [drive for _, drive in drives]
+    for name, places in groups.items():
+        for depth in range(1, max(len(place.parts) for place in places.values()) if len(places) > 1 else 0):
+            prefixes = {position: "/".join(place.parts[-depth:]) for position, place in places.items()}
+            if len(set(prefixes.values())) == len(places):
+                for position, prefix in prefixes.items():
+                    renamed[position] = replace(renamed[position], name=f"{prefix}/{name}")
+                break
+    return renamed
+
+
+def read_recordings(
+    sources: Sequence[str],
+    options: ReaderOptions,
+    skipped: Counter[str],
+    simulate: Callable[[int], Drive],
+    read_stored: Callable[[Path], list[Any]],
+) -> list[Recording]:
+    """What `sim:<seed>` and a prepared dataset hold depends on the model, so the caller supplies both."""
+    found: list[Recording] = []
+    for name, where in _found(sources):
+        if options.split and name != "nuscenes":
+            raise InputError(f"{', '.join(sources)}: --split selects nuScenes scenes, but this is {name}.")
+        if name == "simulator":
+            found.append((name, None, simulate(where)))
+        else:
+            items = [read_stored(where)] if name == "dataset" else READERS[name](where, options, skipped)
+            found += [(name, where, item) for item in items]
+    drives = _distinct_names([(path, item) for _, path, item in found if isinstance(item, Drive)])
+    for drive in drives:
+        skipped.update(drive.skipped)
+    named = iter(drives)
+    return [(name, path, next(named) if isinstance(item, Drive) else item) for name, path, item in found]

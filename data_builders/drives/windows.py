@@ -1,0 +1,102 @@
+"""Control windows: three frames, four apart, and the command at the last. Cutting them, and their stored form."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from data_builders.drives.cutting import rows_in_part, stretches
+from data_builders.drives.record import FRONT, Drive
+from data_builders.errors import InputError
+from data_builders.files.frames import Frame
+from data_builders.knowledge.shards import FrameWriter, StoredFrame
+from data_builders.knowledge.store import Samples, Store
+from data_builders.progress import track
+
+WINDOWS = "control windows"
+FRAMES, SPACING = 3, 4
+SPAN = (FRAMES - 1) * SPACING
+_NOT_OF_A_CIRCUIT = re.compile(r"\d+|(anti|counter)?clockwise|opencv|reversed?|lap\d*")
+_SCHEMA = pa.schema(
+    {
+        "id": pa.string(),
+        "drive": pa.string(),
+        "circuit": pa.string(),
+        "frame": pa.int64(),
+        "frames": pa.list_(pa.string()),
+        "target": pa.list_(pa.float64()),
+    }
+)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Window:
+    id: str
+    frames: tuple[Frame, ...]
+    target: tuple[float, float]
+    """Speed v and yaw rate w at the last frame."""
+    drive: str
+    frame: int
+    """The last frame's row in its drive."""
+
+
+@cache
+def circuit_of(drive: str) -> str:
+    """A drive's name less its numbers, dates and direction: monaco_01_04_2022_clockwise_1 is on `monaco`."""
+    name = drive.rsplit("/", 1)[-1].lower()
+    return "-".join(word for word in re.split(r"[\s_-]+", name) if not _NOT_OF_A_CIRCUIT.fullmatch(word)) or name
+
+
+def cut_windows(drive: Drive, part: tuple[float, float], every: int, skipped: Counter[str]) -> list[Window]:
+    """One window every `every` frames. None crosses a gap in time, a hole or the ends of `part`."""
+    if FRONT not in drive.cameras:
+        skipped["drive without frames"] += 1
+        return []
+    frames, windows = drive.cameras[FRONT].frames, []
+    known = np.isfinite(drive.speed) & np.isfinite(drive.yaw_rate)
+    for run in stretches(drive, rows_in_part(drive, part)):
+        for row in run[known[run] & (run % every == 0)].tolist():
+            if row - SPAN < run[0] or not known[row - SPAN : row].all():
+                skipped["too soon after a start or a gap"] += 1
+            elif len(shown := tuple(filter(None, frames[row - SPAN : row + 1 : SPACING]))) < FRAMES:
+                skipped["missing image"] += 1
+            else:
+                target = float(drive.speed[row]), float(drive.yaw_rate[row])
+                windows.append(Window(f"{drive.name}/{row}", shown, target, drive.name, row))
+    return windows
+
+
+def window_samples(windows: Sequence[Window]) -> Samples:
+    def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
+        for start in track(range(0, len(windows), 256), "Writing", "batch"):
+            rows = [
+                (w.id, w.drive, circuit_of(w.drive), w.frame, [frames.store(frame) for frame in w.frames], w.target)
+                for w in windows[start : start + 256]
+            ]
+            yield pa.table(list(zip(*rows, strict=True)), schema=_SCHEMA)
+
+    return Samples(WINDOWS, _SCHEMA, blocks)
+
+
+def windows_of(store: Store, rows: pa.Table | None = None) -> list[Window]:
+    """The windows of a prepared dataset or a memory, or of some of its `rows`. Their frames stay on disk."""
+    store.require(WINDOWS)
+    try:
+        columns = (store.table if rows is None else rows).select(["id", "frames", "target", "drive", "frame"])
+        return [
+            Window(name, tuple(StoredFrame(store.frames, frame) for frame in frames), (v, w), drive, number)
+            for name, frames, (v, w), drive, number in zip(*columns.to_pydict().values(), strict=True)
+        ]
+    except (KeyError, TypeError, ValueError) as error:
+        if not len(store):
+            return []
+        raise InputError(f"{store.folder}: a row is not a window ({error}). Build the folder again.") from error
+
+
+def read_stored_windows(folder: Path) -> list[Window]:
+    return windows_of(Store(folder))

@@ -1,0 +1,1 @@
+"""What the three model packages share: saved folders, pipelines, recipes and the training loop."""

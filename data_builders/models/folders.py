@@ -1,0 +1,67 @@
+"""A saved model's folder: finding it, and opening it with clear errors."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from data_builders.errors import InputError
+from data_builders.files.hub import locate
+from data_builders.files.text import read_json
+from data_builders.knowledge.manifest import require_known_version
+
+KNOWLEDGE_BASE = "knowledge_base"
+RECORD = "training.json"
+HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
+
+
+def locate_or_bundled(bundled: Path, name: str | os.PathLike[str] | None, **hub_options: Any) -> Path:
+    """The local folder of a path, a Hub id, or the bundled model (None or "bundled")."""
+    return bundled if name in (None, "bundled") else locate(os.fspath(name or ""), "model", **hub_options)
+
+
+def part_of(model: Path | None, name: str) -> Path | None:
+    return model / name if model is not None and (model / name).is_dir() else None
+
+
+def config_of(folder: Path) -> dict[str, Any]:
+    if not (folder / "config.json").is_file():
+        raise InputError(f"{folder}: has no config.json, so it is not a model. Give a folder that `train` wrote.")
+    config = read_json(folder / "config.json")
+    return config if isinstance(config, dict) else {}
+
+
+def read_config(folder: Path, model_types: Sequence[str], format_version: int) -> dict[str, Any]:
+    config = config_of(folder)
+    if config.get("model_type") not in model_types:
+        raise InputError(f"{folder}: is a {config.get('model_type')} model. Give one of type {', '.join(model_types)}.")
+    require_known_version(config.get("format_version"), format_version, folder / "config.json")
+    return config
+
+
+def load_weights(from_pretrained: Callable[..., Any], folder: Path, **options: Any) -> Any:
+    """Load safetensors, and refuse a checkpoint that would leave any weight random."""
+    from safetensors import SafetensorError
+
+    try:
+        model, report = from_pretrained(folder, **options | {"output_loading_info": True, "use_safetensors": True})
+    except (OSError, SafetensorError) as error:
+        raise InputError(f"{folder}: its weights cannot be read ({error}). Copy or download it again.") from error
+    if missing := sorted(report["missing_keys"]):
+        raise InputError(f"{folder}: lacks {len(missing)} weights, such as {missing[0]}. Copy or download it again.")
+    return model
+
+
+def fingerprint_weights(weights: Iterable[Any], settings: tuple[Any, ...], rounded: bool = False) -> str:
+    """Sixteen digits that change with any of the tensors or settings.
+
+    `rounded` gives the same digits for a model that was loaded in bfloat16.
+    """
+    weights = (weight.bfloat16() if rounded else weight for weight in weights)
+    summary = hashlib.sha256(repr(settings).encode())
+    # Sorted by content, since parameter names change between releases of transformers.
+    values = (weight.detach().float().cpu().contiguous().numpy().tobytes() for weight in weights)
+    for digest in sorted(hashlib.sha256(value).digest() for value in values):
+        summary.update(digest)
+    return summary.hexdigest()[:16]

@@ -1,0 +1,69 @@
+"""The base of our pipelines, which work on whole batches, and checks of what they are given."""
+
+import os
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from transformers import Pipeline
+from transformers.pipelines import PIPELINE_REGISTRY
+
+from data_builders.errors import InputError
+from data_builders.geometry import FloatArray
+
+_PASSED_ON_BY_TRANSFORMERS = ("local_files_only",)
+
+
+class BatchPipeline(Pipeline):
+    """`preprocess` takes one input, `_forward` a list of them with the `options`, and `postprocess` one result."""
+
+    options: ClassVar[tuple[str, ...]] = ()
+    # A model that needs a processor brings its own.
+    _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = _load_tokenizer = False
+
+    def _sanitize_parameters(self, **parameters: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        for name in sorted(parameters.keys() - {*self.options, *_PASSED_ON_BY_TRANSFORMERS}):
+            raise TypeError(f"{name} is not an option of this pipeline. The options are {', '.join(self.options)}.")
+        return {}, {name: value for name, value in parameters.items() if name in self.options}, {}
+
+    def options_with(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """The options that the pipeline was made with, and those of one call on top."""
+        return self._forward_params | self._sanitize_parameters(**parameters)[1]
+
+    def postprocess(self, result: Any) -> dict[str, Any]:
+        return result.to_json()
+
+    def __call__(self, inputs: Any, batch_size: int | None = None, **parameters: Any) -> Any:
+        """One result for one input; a list of results for a list, a Dataset or any other iterable."""
+        single = isinstance(inputs, Mapping | str) or not isinstance(inputs, Iterable)
+        size = next(size for size in (batch_size, self._batch_size, 1) if size is not None)
+        if size < 1:
+            raise InputError(f"batch_size is {size}. Give 1 or more.")
+        options = self.options_with(parameters)
+        items, results = iter([inputs] if single else inputs), []
+        while batch := [self.preprocess(item) for item in islice(items, size)]:
+            results += [self.postprocess(result) for result in self.forward(batch, **options)]
+        return results[0] if single else results
+
+    def save_pretrained(self, folder: str | os.PathLike[str], **options: Any) -> None:
+        self.model.save_pretrained(folder, **options)
+
+    @classmethod
+    def register(cls, task: str, model: type, bundled: Path) -> None:
+        if task not in PIPELINE_REGISTRY.supported_tasks:
+            PIPELINE_REGISTRY.register_pipeline(task, cls, pt_model=model, default={"model": (str(bundled), None)})
+
+
+def numbers_of(item: Mapping[str, Any], name: str, shapes: list[tuple[int, ...]], expected: str) -> FloatArray:
+    """`item[name]` as finite numbers in one of `shapes`."""
+    try:
+        values = np.array(item[name], dtype=float)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{name} must be {expected}.") from None
+    if values.shape not in shapes:
+        raise InputError(f"{name} has the shape {values.shape}. It must be {expected}.")
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} holds a number that is not finite. Replace it, or skip this moment.")
+    return values

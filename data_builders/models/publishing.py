@@ -1,0 +1,1 @@
+"""Pushing a model, knowledge base or dataset to the Hub."""

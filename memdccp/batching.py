@@ -1,0 +1,59 @@
+"""From frames to the tensor that MemDCCPModel takes, and from windows to what it makes of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from data_builders.drives.windows import Window
+from data_builders.errors import InputError
+from data_builders.files.frames import Frame, decode
+from data_builders.geometry import FloatArray
+from data_builders.models.sharding import map_sharded
+from memdccp.configuration import MemDCCPConfig
+from memdccp.modeling import MemDCCPModel
+
+_MEAN, _SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's
+
+
+class Readings(NamedTuple):
+    """What the network makes of some windows. Either can be a memory's key."""
+
+    prediction: FloatArray
+    """(windows, 2), normalised."""
+    features: FloatArray
+
+
+def resized(frame: Frame, config: MemDCCPConfig) -> np.ndarray:
+    """(height, width, 3) bytes."""
+    image = decode(frame)
+    box = (0, image.height // 2, image.width, image.height) if config.lower_half else None
+    return np.asarray(image.resize((config.image_width, config.image_height), Image.Resampling.BILINEAR, box))
+
+
+def to_pixel_values(pictures: Tensor) -> Tensor:
+    """(batch, 3, height, width, 3) from 0 to 255, as the model takes it."""
+    mean, spread = (torch.tensor(values, device=pictures.device) * 255 for values in (_MEAN, _SPREAD))
+    return ((pictures - mean) / spread).movedim(-1, 2)
+
+
+@torch.inference_mode()
+def read_pictures(model: MemDCCPModel, pictures: np.ndarray) -> Readings:
+    output = model(to_pixel_values(torch.from_numpy(pictures).to(model.device)))
+    readings = Readings(output["controls"].cpu().numpy(), output["features"].cpu().numpy())
+    if not np.isfinite(readings.prediction).all():
+        raise InputError(f"{model.name_or_path}: gives controls that are not finite. Try float32, or another model.")
+    return readings
+
+
+def read_windows_with(model: MemDCCPModel, windows: Sequence[Window], batch_size: int = 128) -> Readings:
+    """Shared out among the processes of `accelerate launch`."""
+
+    def work(batch: Sequence[Window]) -> list[Readings]:
+        pictures = {frame: resized(frame, model.config) for frame in {f for window in batch for f in window.frames}}
+        return [read_pictures(model, np.array([[pictures[frame] for frame in window.frames] for window in batch]))]
+
+    return Readings(*map(np.concatenate, zip(*map_sharded(work, windows, batch_size, "Predicting"), strict=True)))

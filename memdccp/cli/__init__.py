@@ -1,0 +1,16 @@
+"""The `memdccp` command. Each verb parses, calls the library and prints; heavy imports wait until a verb runs."""
+
+from data_builders.command_line.groups import add_verbs
+from data_builders.command_line.running import new_app, run
+from data_builders.command_line.verbs import add_shared_verbs
+from memdccp.cli import controlling, data, knowledge, simulation, training
+
+app = new_app("memDCCP+RAG: from camera frames to speed and yaw rate, corrected by a memory.")
+add_verbs(app, controlling.demo, data.inspect, data.prepare, training.train, training.tune)
+add_verbs(app, controlling.predict, controlling.evaluate, simulation.drive, simulation.record)
+app.command("import")(training.import_keras)
+add_shared_verbs(app, "memdccp", knowledge.build, knowledge.add)
+
+
+def main() -> None:
+    run(app, "memdccp")

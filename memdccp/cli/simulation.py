@@ -1,0 +1,83 @@
+"""`memdccp drive` and `memdccp record`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from data_builders.command_line.options import AsJson
+from data_builders.command_line.running import describe_fields, reporting
+from data_builders.files.outputs import require_apart, require_vacant
+from memdccp.cli.options import Controlling
+
+if TYPE_CHECKING:
+    from data_builders.simulator.circuits import Circuit, Conditions
+
+CircuitName = Annotated[str, typer.Argument(metavar="CIRCUIT", help="A CSV or GeoJSON centre line, or sim:<seed>.")]
+
+
+def _option(*flag: str, help: str) -> Any:
+    return typer.Option(*flag, help=help, rich_help_panel="Simulator")
+
+
+@dataclass(frozen=True)
+class Lap:
+    reverse: Annotated[bool, _option("--reverse", help="Drive the other way round.")] = False
+    scale: Annotated[float, _option(help="Multiplies the circuit's size.")] = 1.0
+    look: Annotated[str, _option(help="standard, no-line, white, desert, night or random.")] = "standard"
+    shift: Annotated[float, _option(help="Metres by which the camera sits to the left.")] = 0.0
+    tilt: Annotated[float, _option(help="Radians by which the camera points further down.")] = 0.0
+    noise: Annotated[float, _option(help="The share of pixels that turn black or white.")] = 0.0
+    seed: Annotated[int, typer.Option(min=0, help="Of a random look, and the wobble.", rich_help_panel="Simulator")] = 0
+
+    def on(self, circuit: str) -> tuple["Circuit", "Conditions"]:
+        from data_builders.simulator.circuits import Circuit, Conditions
+
+        return Circuit.load(circuit, self.scale, self.reverse), Conditions(self.look, self.shift, self.tilt, self.noise)
+
+
+def drive(
+    circuit: CircuitName,
+    lap: Lap,
+    using: Controlling,
+    gif: Annotated[Path | None, typer.Option(help="FILE.gif: what the camera saw.")] = None,
+    expert: Annotated[bool, typer.Option("--expert", help="Let the simulator's expert drive.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Drive a closed-loop lap, and report completion, lap time and metres from the line.
+
+    Example: memdccp drive sim:3 --reverse --noise 0.2 --gif lap.gif
+    """
+    with reporting(as_json, describe_fields) as result:
+        require_apart(gif, circuit)
+        road, conditions = lap.on(circuit)
+        from memdccp.closed_loop import drive_lap
+        from memdccp.controller import ControlStream
+
+        controller = None if expert else using.load()
+        result |= drive_lap(ControlStream(controller) if controller else None, road, conditions, lap.seed, gif)
+        result["settings"] = vars(lap) | (controller.settings() if controller else {"controller": "expert"})
+
+
+def record(
+    circuit: CircuitName,
+    out: Annotated[Path, typer.Option(help="A new folder. Name it after the circuit, such as monaco-2.")],
+    lap: Lap,
+    wobble: Annotated[
+        float, typer.Option(min=0, max=2, help="rad/s of steering error for the expert to correct.")
+    ] = 0.3,
+    as_json: AsJson = False,
+) -> None:
+    """Record one lap by the simulator's expert, as a drive.csv with images.
+
+    Example: memdccp record sim:3 --shift 0.5 --out laps/sim3-1
+    """
+    from data_builders.drives.drive_csv import write_drive_csv
+    from data_builders.simulator.circuits import record_lap
+
+    with reporting(as_json, describe_fields) as result:
+        require_vacant(out)
+        recorded = record_lap(*lap.on(circuit), lap.seed, out.name, wobble)
+        write_drive_csv(recorded, out)
+        result |= {"frames": len(recorded.time), "out": str(out)}

@@ -1,0 +1,51 @@
+"""The bundled model on a simulated circuit that it has not seen, before and after it remembers one lap."""
+
+from collections import Counter
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from data_builders.drives.windows import Window, cut_windows
+from data_builders.files.outputs import write_json_lines
+from data_builders.simulator.circuits import Circuit, Conditions, record_lap
+from memdccp.closed_loop import drive_lap
+from memdccp.controller import Controller, ControlStream
+from memdccp.knowledge import build_knowledge_base
+from memdccp.loading import load_controller
+from memdccp.metrics import evaluate
+from memdccp.predictions import result_lines
+from memdccp.retrieval import Memory
+
+CIRCUIT = "sim:0"  # the bundled recipe trains on seeds from 1000
+_KNOCKED = Conditions(shift=0.8)
+_ADAPTING = {"key": "features", "alpha": 1.0, "residual": True}
+
+
+def run_demo(out: Path) -> dict[str, Any]:
+    """Write `controls.jsonl` and `lap.gif` to `out`. The scores are for a camera that was knocked 0.8 m aside."""
+    controller, circuit = load_controller(None), Circuit.load(CIRCUIT)
+    lap = drive_lap(ControlStream(controller), circuit, Conditions(), gif=out / "lap.gif")
+
+    def windows(seed: int) -> list[Window]:
+        return cut_windows(record_lap(circuit, _KNOCKED, seed, f"{circuit.name}-lap{seed}"), (0, 1), 1, Counter())
+
+    taught, tested = windows(1), windows(2)
+    before, _ = evaluate(controller, tested)
+    with TemporaryDirectory() as scratch:
+        memory = Memory(build_knowledge_base(controller.model, taught, Path(scratch) / "memory"), controller.model)
+        after, controls = evaluate(Controller(controller.model, memory, **_ADAPTING), tested)
+    write_json_lines(out / "controls.jsonl", result_lines(tested, controls))
+    scores = {
+        "constant": after["constant"],
+        "network alone": before["base"],
+        "with the bundled memory": before["rag"],
+        "linear recalibration on one lap": after["linear"],
+        "with one lap remembered": after["rag"],
+    }
+    return {
+        "controllers": scores,
+        "samples": len(tested),
+        "camera_shift": _KNOCKED.shift,
+        "lap": lap,
+        "picture": str(out / "lap.gif"),
+    }

@@ -1,0 +1,81 @@
+"""Finding a window's neighbours in the memory. It never gets one that shares a moment with it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_builders.drives.windows import SPAN, Window
+from data_builders.errors import InputError
+from data_builders.geometry import FloatArray, IntArray
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.faiss_search import NO_ROW, attach_index, search_allowed
+from data_builders.models.folders import KNOWLEDGE_BASE, part_of
+from memdccp.batching import Readings
+from memdccp.blending import Blending, situations
+from memdccp.index import SAMPLES, empty_index
+from memdccp.modeling import MemDCCPModel
+from memdccp.networks import FEATURES
+
+_ANY_SITUATION = -1
+
+
+class Memory:
+    """One state of a knowledge base, with an index for each key and situation that is asked for."""
+
+    def __init__(self, base: KnowledgeBase, model: MemDCCPModel) -> None:
+        base.require(SAMPLES)
+        base.require_encoder(model.fingerprint(), "memdccp")
+        if not len(base):
+            raise InputError(f"{base.folder}: the memory is empty. Fill it with `memdccp kb add`, or set k to 0.")
+        self.base, self.keys = base, Readings(base.vectors("key", 2), base.vectors("features", FEATURES))
+        self.targets = model.config.normalised(base.vectors("target", 2))
+        drives = base.table["drive"].combine_chunks().dictionary_encode()
+        self._numbers = {name: number for number, name in enumerate(drives.dictionary.to_pylist())}
+        self._drives, self._frames = drives.indices.to_numpy(), base.table["frame"].to_numpy()
+        self._indexes: dict[tuple[str, int], tuple[IntArray, Any]] = {}
+
+    def _index(self, key: str, situation: int) -> tuple[IntArray, Any]:
+        if (key, situation) not in self._indexes:
+            keys = getattr(self.keys, key)
+            rows = np.flatnonzero((situation == _ANY_SITUATION) | (situations(self.keys.prediction) == situation))
+            index = empty_index(keys.shape[1])
+            if (key, situation) == ("prediction", _ANY_SITUATION):
+                index = attach_index(self.base, index)
+            else:
+                index.add(keys[rows])
+            self._indexes[key, situation] = np.append(rows, NO_ROW), index  # so that NO_ROW maps to itself
+        return self._indexes[key, situation]
+
+    def search(
+        self, readings: Readings, windows: Sequence[Window] | None, blending: Blending
+    ) -> tuple[IntArray, FloatArray]:
+        """Rows (windows, k), nearest first, and their distances."""
+        count, queries = min(blending.k, len(self.base)), getattr(readings, blending.key)
+        own = np.array([(self._numbers.get(w.drive, -1), w.frame) for w in windows or ()] or [(-1, 0)] * len(queries))
+        kinds = situations(readings.prediction) if blending.by_situation else np.full(len(queries), _ANY_SITUATION)
+        rows, squares = np.empty((len(queries), count), int), np.empty((len(queries), count))
+        for kind in set(kinds.tolist()):
+            group = kinds == kind
+            rows[group], squares[group] = self._search(
+                queries[group], own[group], count, *self._index(blending.key, kind)
+            )
+        return rows, np.sqrt(squares.clip(0))
+
+    def _search(
+        self, queries: FloatArray, own: IntArray, count: int, rows: IntArray, index: Any
+    ) -> tuple[IntArray, FloatArray]:
+        def overlapping(found: IntArray) -> np.ndarray:
+            return (self._drives[rows[found]] == own[:, :1]) & (abs(self._frames[rows[found]] - own[:, 1:]) <= SPAN)
+
+        found, squares = search_allowed(
+            index, queries, count, overlapping, (2 * SPAN + 1) * bool((own[:, 0] >= 0).any())
+        )
+        return rows[found], squares
+
+
+def open_memory(model: MemDCCPModel, knowledge_base: str | Path | None) -> Memory | None:
+    """The given knowledge base, or else the model's own, if it has one."""
+    source = knowledge_base or part_of(model.folder, KNOWLEDGE_BASE)
+    return None if source is None else Memory(KnowledgeBase.open(source), model)

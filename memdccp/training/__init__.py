@@ -1,0 +1,1 @@
+"""Training: the network, then its memory."""

@@ -1,0 +1,4 @@
+from rag_tp.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""The bundled model on simulated roads that it has not seen."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_builders.scenarios.cutting import Cut
+from data_builders.scenarios.sources import read_samples
+from rag_tp.baselines import ConstantVelocity, NearestNeighbours
+from rag_tp.forecasts import Forecaster, forecast_all
+from rag_tp.loading import load_forecaster
+from rag_tp.metrics import score
+from rag_tp.picture import draw_forecast
+from rag_tp.predictions import write_predictions
+
+SOURCE = "sim:0-39"  # the bundled recipe trains on seeds from 1000
+
+
+def run_demo(out: Path) -> dict[str, Any]:
+    """Write `forecasts.jsonl` and `demo.png` to `out`, and return each forecaster's scores."""
+    model = load_forecaster(None)
+    assert model.retriever is not None
+    samples = read_samples([SOURCE], Cut(model.model.config.sample_shape))
+    forecasts = forecast_all(model, samples)
+    write_predictions(out / "forecasts.jsonl", samples, forecasts)
+    scores = {"rag-tp": score(samples, forecasts)}
+    baselines: list[Forecaster] = [ConstantVelocity(), NearestNeighbours(model.retriever.entries())]
+    for baseline in baselines:
+        scores[baseline.settings()["forecaster"]] = score(samples, forecast_all(baseline, samples))
+
+    # A sample with a bend ahead, chosen by what was driven and not by how well it was forecast.
+    shown = int(np.argsort(abs(samples["future"][:, -1, 1]))[len(samples) * 9 // 10])
+    draw_forecast(samples.take([shown]), forecasts[shown], model.retriever, out / "demo.png")
+    return {"forecasters": scores, "samples": len(samples), "picture": str(out / "demo.png")}

@@ -1,0 +1,36 @@
+"""A forecast, and what makes one: the model or a baseline."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from data_builders.geometry import FloatArray
+from data_builders.models.sharding import map_sharded
+from data_builders.scenarios.samples import AgentSamples
+
+
+@dataclass(frozen=True)
+class Forecast:
+    trajectories: FloatArray
+    """(modes, steps, 2) in the world, the likeliest first."""
+    probabilities: FloatArray
+    exemplars: tuple[dict[str, Any], ...] = ()
+    """The `id`, `similarity` and gate `weight` of each experience that was used, the weightiest first."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "trajectories": self.trajectories.round(4).tolist(),
+            "probabilities": self.probabilities.tolist(),
+            "exemplars": list(self.exemplars),
+        }
+
+
+class Forecaster(Protocol):
+    def forecast(self, samples: AgentSamples) -> list[Forecast]: ...
+
+    def settings(self) -> dict[str, Any]: ...
+
+
+def forecast_all(forecaster: Forecaster, samples: AgentSamples, batch_size: int = 256) -> list[Forecast]:
+    """Shared out among the processes of `accelerate launch`."""
+    rows = range(len(samples))
+    return map_sharded(lambda batch: forecaster.forecast(samples.take(list(batch))), rows, batch_size, "Forecasting")

@@ -1,0 +1,178 @@
+"""RAG-TP's model (appendix A.4): rerank what was retrieved, fuse it through a gate, propose and refine."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers import AutoModel
+from transformers.utils import ModelOutput
+
+from data_builders.models.folders import fingerprint_weights
+from data_builders.models.pretrained import WholeModel
+from data_builders.scenarios.record import STEP_S
+from rag_tp.configuration import ENCODER_SETTINGS, STUB, RagTpConfig
+from rag_tp.encoders import LANE_SCALE_M, Encoders, MotionEncoder, SceneEncoder, coasting, departure, mlp
+
+_RERANKER_IN_GATE = 4.0
+_ATTENTION_HEADS = 4
+
+
+@dataclass
+class RagTpOutput(ModelOutput):
+    trajectories: Tensor | None = None
+    """(batch, modes, steps, 2) in the agent's frame."""
+    scales: Tensor | None = None
+    """Of the Laplace distribution around each coordinate."""
+    logits: Tensor | None = None
+    proposals: Tensor | None = None
+    proposal_scales: Tensor | None = None
+    experts: Tensor | None = None
+    """(batch, N): which of the candidates the reranker kept."""
+    weights: Tensor | None = None
+    """(batch, N): the gate's weight of each, zero for a candidate that was not found."""
+
+
+class Fusion(nn.Module):
+    def __init__(self, config: RagTpConfig) -> None:
+        super().__init__()
+        width, self.count, self.gating = config.hidden_size, config.num_experts, config.gating
+        self.rerank_query, self.rerank_key = (mlp(width, width // 2, width // 2) for _ in range(2))
+        self.gate_query, self.gate_key = (nn.Linear(width, width) for _ in range(2))
+        self.expert = mlp(4 * width, width, width)
+
+    def forward(self, query: Tensor, keys: Tensor, values: Tensor, found: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The context (batch, hidden), the kept candidates and their weights."""
+        width = query.shape[1]
+        query, keys, values = (part * width**0.5 for part in (query[:, None], keys, values))  # elements of about 1
+        score = functional.cosine_similarity(self.rerank_query(query), self.rerank_key(keys), dim=2)
+        kept = score.masked_fill(~found, -torch.inf).topk(min(self.count, keys.shape[1]), dim=1).indices
+        rows = torch.arange(len(kept), device=kept.device)[:, None]
+        keys, values, score, found = (part[rows, kept] for part in (keys, values, score, found))
+        # Choosing the top N has no gradient, so the reranker learns through its share in the gate.
+        logits = (self.gate_query(query) * self.gate_key(keys)).sum(dim=2) / width**0.5 + _RERANKER_IN_GATE * score
+        weights = (logits * self.gating).float().masked_fill(~found, -1e9).softmax(dim=1) * found
+        experts = self.expert(torch.cat([values, keys, query - keys], dim=2))
+        return (weights[..., None] * experts).sum(dim=1).to(query.dtype), kept, weights
+
+
+def _distributions(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Read (batch, modes, steps x 4) as velocities and spreads: the shift that they add up to, and its scale."""
+    velocity, spread = outputs.float().unflatten(2, (-1, 4)).chunk(2, dim=3)
+    seconds = torch.arange(1, velocity.shape[2] + 1, device=outputs.device)[:, None] * STEP_S
+    return (velocity * seconds).cumsum(dim=2) * STEP_S, (functional.softplus(spread) / 2 + 0.02) * seconds
+
+
+class RagTpModel(WholeModel):
+    config_class = RagTpConfig
+    main_input_name = "history"
+    bundled = Path(__file__).parent / "bundled"
+    stub = STUB
+
+    def __init__(self, config: RagTpConfig) -> None:
+        super().__init__(config)
+        width, wide, outputs = config.hidden_size, config.decoder_size, 4 * config.future_steps
+        self.pretrained = Encoders(config)
+        """Frozen. They make the query, and the keys and values of a knowledge base."""
+        self.history_encoder = MotionEncoder(config, config.history_steps)
+        self.fusion = Fusion(config) if config.uses_retrieval else None
+        self.scene_encoder = SceneEncoder(config) if config.uses_lanes else None
+        self.lane_attention = (
+            nn.MultiheadAttention(width, _ATTENTION_HEADS, batch_first=True) if config.uses_lanes else None
+        )
+        own = width * (1 + config.uses_lanes)
+        self.propose = mlp(own, wide, config.num_modes * outputs)
+        self.anchor = mlp(2 * config.future_steps + config.num_modes, width, width)
+        self.context = mlp(own + width * config.uses_retrieval, wide, width)
+        self.refine = mlp(width * (2 + config.uses_lanes), wide, wide, outputs + 1)
+        self.post_init()
+        self.pretrained.requires_grad_(False)
+
+    def _init_weights(self, module: nn.Module) -> None:
+        """Each layer keeps torch's own initialisation."""
+
+    @classmethod
+    def from_pretrained(cls, name: Any, **options: Any) -> Self:
+        model = super().from_pretrained(name, **options)
+        model.pretrained.requires_grad_(False)
+        return model
+
+    def adopt_encoders(self, encoders: Encoders) -> None:
+        """Freeze a copy of `encoders`, and start the trainable ones from them."""
+        self.pretrained.load_state_dict(encoders.state_dict())
+        self.pretrained.requires_grad_(False)
+        self.history_encoder.load_state_dict(encoders.history.state_dict())
+        if self.scene_encoder is not None:
+            self.scene_encoder.load_state_dict(encoders.scene.state_dict())
+
+    def fingerprint(self) -> str:
+        """Equal for two models exactly when they can share a knowledge base."""
+        settings = tuple(getattr(self.config, name) for name in ENCODER_SETTINGS if name != "max_lanes")
+        # Rounded, so that a model loaded in a narrower dtype still finds its own knowledge base.
+        return f"rag-tp-{fingerprint_weights((w.half().bfloat16() for w in self.pretrained.parameters()), settings)}"
+
+    @torch.no_grad()
+    def embed_history(self, history: Tensor) -> Tensor:
+        """Unit vectors (batch, hidden): a query, or an entry's key."""
+        return functional.normalize(self.pretrained.history(history).float(), dim=1)
+
+    @torch.no_grad()
+    def embed_scene(self, lanes: Tensor, is_lane: Tensor) -> Tensor:
+        return functional.normalize(self.pretrained.scene(lanes, is_lane)[1].float(), dim=1)
+
+    @torch.no_grad()
+    def embed_future(self, history: Tensor, future: Tensor) -> Tensor:
+        return functional.normalize(self.pretrained.future(departure(history, future)).float(), dim=1)
+
+    def forward(
+        self,
+        history: Tensor,
+        lanes: Tensor | None = None,
+        is_lane: Tensor | None = None,
+        query: Tensor | None = None,
+        keys: Tensor | None = None,
+        values: Tensor | None = None,
+        found: Tensor | None = None,
+    ) -> RagTpOutput:
+        """All positions are in the agent's frame.
+
+        Args:
+            history: (batch, steps, 2), ending at the origin.
+            lanes: (batch, lanes, 20, 2), of which `is_lane` marks those that are no padding.
+            query: (batch, hidden) from `embed_history`.
+            keys: (batch, candidates, hidden) that it retrieved, with their `values`; `found` marks those that exist.
+        """
+        modes, retrieved = self.config.num_modes, {}
+        own = [self.history_encoder(history)]
+        if self.scene_encoder is not None:
+            each_lane, scene = self.scene_encoder(lanes, is_lane)
+            own.append(scene)
+        shift, proposal_scales = _distributions(self.propose(torch.cat(own, dim=1)).unflatten(1, (modes, -1)))
+        proposals = coasting(history.float(), self.config.future_steps)[:, None] + shift
+
+        if self.fusion is not None:
+            if query is None or keys is None or values is None:
+                raise ValueError("This model retrieves: give it query, keys, values and found, or use pipeline().")
+            fused, retrieved["experts"], retrieved["weights"] = self.fusion(
+                *(part.to(self.dtype) for part in (query, keys, values)), found
+            )
+            own.append(fused)
+        anchors = proposals.detach()
+        which = torch.eye(modes, device=history.device).expand(len(history), -1, -1)
+        parts = [self.anchor(torch.cat([anchors.flatten(2) / LANE_SCALE_M, which], dim=2).to(self.dtype))]
+        parts.append(self.context(torch.cat(own, dim=1))[:, None].expand_as(parts[0]))
+        if self.lane_attention is not None:
+            assert is_lane is not None
+            # The scene's own embedding can always be attended to, so a scene with no lanes is no special case.
+            tokens, hidden = torch.cat([scene[:, None], each_lane], dim=1), functional.pad(~is_lane, (1, 0))
+            parts.append(self.lane_attention(parts[0] + parts[1], tokens, tokens, hidden, need_weights=False)[0])
+        outputs = self.refine(torch.cat(parts, dim=2))
+        correction, scales = _distributions(outputs[..., 1:])
+        return RagTpOutput(
+            anchors + correction, scales, outputs[..., 0].float(), proposals, proposal_scales, **retrieved
+        )
+
+
+AutoModel.register(RagTpConfig, RagTpModel, exist_ok=True)

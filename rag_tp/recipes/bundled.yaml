@@ -1,0 +1,6 @@
+# The model that ships with the package. `make bundled` trains it, on the simulator alone.
+extends: small
+model: { hidden_size: 64, intermediate_size: 64, decoder_size: 128, max_lanes: 10 }
+pretrain: { trainer: { max_steps: 500 } }
+knowledge: { clusters: 32, per_cluster: 40 }
+finetune: { variations: { count: 8, entries: 500 }, trainer: { max_steps: 2000 } }

@@ -1,0 +1,1 @@
+"""Training: pretraining the encoders, building the knowledge base, and fine-tuning."""

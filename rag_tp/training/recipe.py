@@ -1,0 +1,53 @@
+"""RAG-TP's recipes. `recipes/default.yaml` explains each setting."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+
+from data_builders.models.recipes import Settings, Share, merged, read_recipe, validated
+from rag_tp.index import Clustering
+
+RECIPES = Path(__file__).parent.parent / "recipes"
+
+
+class Variations(Settings):
+    count: NonNegativeInt
+    entries: PositiveInt
+    share: Share
+
+
+class _Step(Settings):
+    optimizer: Literal["trainer", "muon"]
+    trainer: dict[str, Any]
+
+
+class Pretraining(_Step):
+    foresight: NonNegativeFloat
+    varied: Share
+
+
+class Finetuning(_Step):
+    final_weight: NonNegativeFloat
+    same_place: Share
+    variations: Variations
+
+
+class Recipe(Settings):
+    base: str | None
+    model: dict[str, Any]
+    seed: NonNegativeInt
+    validation: float = Field(gt=0, lt=1)
+    validation_samples: PositiveInt
+    pretrain: Pretraining
+    knowledge: Clustering
+    finetune: Finetuning
+
+
+def load_recipe(name: str | Path = "default", overrides: Sequence[str] = ()) -> Recipe:
+    """A built-in recipe or a YAML file, with `overrides` such as "model.uses_lanes=false" on top."""
+    fields = read_recipe(RECIPES, name, overrides)
+    shared = {"trainer": fields.pop("trainer")}
+    fields |= {step: merged(shared, fields[step]) for step in ("pretrain", "finetune")}
+    return validated(Recipe, fields, RECIPES, name)

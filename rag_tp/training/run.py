@@ -1,0 +1,89 @@
+"""The whole recipe in order: pretraining, the knowledge base, and fine-tuning."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from transformers import set_seed
+
+from data_builders.errors import InputError
+from data_builders.models.folders import KNOWLEDGE_BASE, locate_or_bundled, read_config
+from data_builders.models.runs import Metrics, Run, held_out
+from data_builders.models.sharding import choose_device
+from data_builders.scenarios.samples import AgentSamples
+from rag_tp.configuration import ENCODER_SETTINGS, FORMAT_VERSION, RagTpConfig
+from rag_tp.knowledge import build_knowledge_base
+from rag_tp.modeling import RagTpModel
+from rag_tp.retrieval import open_retriever
+from rag_tp.training.finetuning import finetune
+from rag_tp.training.pretraining import pretrain
+from rag_tp.training.recipe import Recipe
+
+_FIXED_AT_START = ("base", "model", "seed", "validation")
+
+
+def config_of(recipe: Recipe) -> RagTpConfig:
+    """The model that `recipe` trains. The encoders of a `base` bring their own settings."""
+    settings = dict(recipe.model)
+    if recipe.base:
+        base = read_config(locate_or_bundled(RagTpModel.bundled, recipe.base), [RagTpConfig.model_type], FORMAT_VERSION)
+        settings |= {name: base[name] for name in ENCODER_SETTINGS}
+    config = RagTpConfig.from_recipe(settings)
+    if config.history_steps < 2 or config.hidden_size % config.num_attention_heads or config.hidden_size % 4:
+        raise InputError("The recipe's model needs 2 history_steps, and a hidden_size that 4 and its heads divide.")
+    return config
+
+
+def _write_start(recipe: Recipe, folder: Path) -> None:
+    set_seed(recipe.seed)
+    model = RagTpModel(config_of(recipe))
+    if recipe.base:
+        model.adopt_encoders(RagTpModel.from_pretrained(recipe.base).pretrained)
+    model.save_pretrained(folder)
+
+
+def split_samples(samples: AgentSamples, recipe: Recipe) -> tuple[AgentSamples, AgentSamples]:
+    """Training and validation samples: by scenario, or by track if there are fewer than ten scenarios."""
+    groups = (
+        samples["scenario"] if len(set(samples["scenario"])) >= 10 else samples["scenario"] + "/" + samples["track"]
+    )
+    if len(set(groups)) < 2:
+        raise InputError("Training needs at least two tracks, so that one can be held out. Give more data.")
+    is_held = held_out(groups, recipe.validation, recipe.seed)
+    chosen = np.random.default_rng(0).permutation(np.flatnonzero(is_held))[: recipe.validation_samples]
+    return AgentSamples.spooled(samples.batches(4096, np.flatnonzero(~is_held)), samples.shape), samples.take(
+        np.sort(chosen)
+    )
+
+
+def train(samples: AgentSamples, recipe: Recipe, out: Path) -> dict[str, Metrics]:
+    """Run the steps that `out` does not hold yet. Returns each step's validation metrics."""
+    training, validation = split_samples(samples, recipe)
+    data = hashlib.sha256("\n".join(samples["id"]).encode() + samples["history"][:, 0].round(2).tobytes()).hexdigest()
+    run = Run(out)
+    run.open(recipe, _FIXED_AT_START, lambda folder: _write_start(recipe, folder))
+
+    def step(name: str, work: Callable[[RagTpModel], Metrics]) -> None:
+        def perform() -> Metrics:
+            set_seed(recipe.seed)
+            return work(RagTpModel.from_pretrained(out).to(choose_device()))
+
+        run.perform(name, data, recipe, getattr(recipe, name), perform)
+
+    def build(model: RagTpModel) -> Metrics:
+        return {"entries": len(build_knowledge_base(model, training, out / KNOWLEDGE_BASE, recipe.knowledge))}
+
+    def train_encoders(model: RagTpModel) -> Metrics:
+        return run.keeping(model, lambda: pretrain(model, training, validation, recipe, run.checkpoints("pretrain")))
+
+    def train_all(model: RagTpModel) -> Metrics:
+        retriever, checkpoints = open_retriever(model, None), run.checkpoints("finetune")
+        return run.keeping(model, lambda: finetune(model, retriever, training, validation, recipe, checkpoints))
+
+    if not recipe.base:
+        step("pretrain", train_encoders)
+    if config_of(recipe).uses_retrieval:
+        step("knowledge", build)
+    step("finetune", train_all)
+    return run.finished()
