@@ -3,6 +3,7 @@
 import os
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from data_builders.models.folders import config_of, locate_or_bundled, part_of
 
@@ -12,8 +13,8 @@ ENCODER, TEMPLATES, ADAPTERS = "encoder", "templates", "adapters"
 locate_model = partial(locate_or_bundled, BUNDLED)
 
 
-def locate_encoder(name: str | os.PathLike[str] | None) -> Path | None:
+def locate_encoder(name: str | os.PathLike[str] | None, **hub_options: Any) -> Path | None:
     """The TFSF encoder of a model, or `name` itself if it is one. None for a model that keys by motion alone."""
-    folder = locate_model(name)
+    folder = locate_model(name, **hub_options)
     is_encoder = config_of(folder).get("model_type") == "kept_tfsf"
     return folder if is_encoder else part_of(folder, ENCODER)

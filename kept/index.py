@@ -4,6 +4,7 @@ import io
 import tempfile
 import warnings
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.progress import notices
+from kept.graph_files import labels_of
 
 _FIT_ON = 20_000
 
@@ -40,10 +42,11 @@ def _closeness(centroids: FloatArray, keys: FloatArray) -> FloatArray:
 
 
 class ClusteredIndex:
-    """Finds the unit vectors among `keys` with the largest dot product."""
+    """Finds the unit vectors among `keys` with the largest dot product. Rows after the graphs' are searched exactly."""
 
     def __init__(self, keys: FloatArray, settings: IndexSettings, centroids: FloatArray, graphs: list[Any]) -> None:
         self.keys, self.settings, self.centroids, self.graphs = keys, settings, centroids, graphs
+        self._unindexed = np.arange(sum(graph.element_count for graph in graphs), len(keys))
         for graph in graphs:
             graph.set_ef(settings.ef)
 
@@ -66,6 +69,10 @@ class ClusteredIndex:
     @classmethod
     def load(cls, keys: FloatArray, settings: IndexSettings, files: Mapping[str, Path]) -> "ClusteredIndex":
         centroids = np.load(files["centroids"], allow_pickle=False)
+        labels = [labels_of(files[f"graph-{cell}"].read_bytes(), keys.shape[1]) for cell in range(len(centroids))]
+        rows = np.sort(np.concatenate(labels))
+        if centroids.shape[1:] != keys.shape[1:] or len(rows) > len(keys) or (rows != np.arange(len(rows))).any():
+            raise ValueError("an index of other rows")
         graphs = [hnswlib.Index("ip", keys.shape[1]) for _ in centroids]
         for cell, graph in enumerate(graphs):
             graph.load_index(str(files[f"graph-{cell}"]))
@@ -96,6 +103,9 @@ class ClusteredIndex:
             except RuntimeError:  # identical keys, as a parked car gives, can leave part of a graph unreachable
                 rows = np.array(graph.get_ids_list())
             found += [row for row in rows.tolist() if row not in excluded]
+        if len(self._unindexed):
+            best = np.argsort(-(self.keys[self._unindexed[0] :] @ query))[: count + len(excluded)]
+            found += [row for row in self._unindexed[best].tolist() if row not in excluded]
         found.sort()
         similarity = self.keys[found] @ query
         return [(found[best], float(similarity[best])) for best in np.argsort(-similarity, kind="stable")[:count]]
@@ -122,7 +132,8 @@ def open_index(base: KnowledgeBase) -> ClusteredIndex:
             f"{base.folder}: its manifest's index settings are damaged. Restore it from a copy."
         ) from error
     if files := base.stored_index():
-        return ClusteredIndex.load(base.keys, settings, files)
+        with suppress(KeyError, TypeError, ValueError, EOFError, RuntimeError):
+            return ClusteredIndex.load(base.keys, settings, files)
     if base.manifest.index:
         notices.warning("%s: the index is missing or altered, so it is rebuilt from the rows.", base.folder)
     return ClusteredIndex.build(base.keys, settings)

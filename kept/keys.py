@@ -10,9 +10,8 @@ import torch
 from data_builders.drives.clip import STEP_S, Clip
 from data_builders.files.frames import decode
 from data_builders.geometry import FloatArray
-from data_builders.models.folders import fingerprint_weights, load_weights, read_config
+from data_builders.models.folders import fingerprint_weights
 from data_builders.models.sharding import map_sharded
-from kept.encoder.configuration import FORMAT_VERSION
 from kept.encoder.modeling import TFSFModel, to_pixels
 
 _FRAMES_AT_ONCE = 16
@@ -49,8 +48,7 @@ class KeyMaker:
     def load(cls, folder: Path | None, device: torch.device | str = "cpu") -> "KeyMaker":
         if folder is None:
             return cls(None)
-        read_config(folder, [TFSFModel.config_class.model_type], FORMAT_VERSION)
-        return cls(load_weights(TFSFModel.from_pretrained, folder, dtype=torch.float32).to(device))
+        return cls(TFSFModel.from_pretrained(folder, dtype=torch.float32).to(device))
 
     @cached_property
     def fingerprint(self) -> str:

@@ -12,8 +12,10 @@ from transformers import AutoModel, AutoModelForImageTextToText, PreTrainedModel
 from transformers.utils import ModelOutput
 
 from data_builders.drives.clip import FUTURE_TIMES, PAST_TIMES, STEP_S
+from data_builders.models.pretrained import DrivingModel
 from kept import storage
-from kept.configuration import KeptConfig
+from kept.configuration import STUB, KeptConfig
+from kept.folders import BUNDLED
 from kept.kinematics import SCENE_SIZE
 from prompts.templates import Templates
 
@@ -59,10 +61,12 @@ def integrate_correction(outputs: Tensor, constant_velocity: Tensor) -> Tensor:
     return constant_velocity.float() + torch.cat([change[..., :2].cumsum(dim=1) * STEP_S, change[..., 2:]], dim=2)
 
 
-class KeptModel(PreTrainedModel):
+class KeptModel(DrivingModel):
     """`from_pretrained` also takes a plain Qwen checkpoint, and attaches the `processor` and `templates`."""
 
     config_class = KeptConfig
+    bundled = BUNDLED
+    stub = STUB
     base_model_prefix = "vlm"
     input_modalities = ("image", "text")
     supports_gradient_checkpointing = True
@@ -80,8 +84,7 @@ class KeptModel(PreTrainedModel):
         self.numeric_head = NumericMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
         self.processor: Any = None
         self.templates: Templates | None = None
-        self.folder: Path | None = None
-        """Where the model was loaded from, and where its encoder and knowledge base are looked for."""
+        self.edits_when_loaded: int | None = None
         self.post_init()
         if vlm is not None:  # a pretrained model behaves exactly as before, until the additions are trained
             for weight in (*self.kinematic_projection.last.parameters(), *self.numeric_head.last.parameters()):
@@ -92,12 +95,26 @@ class KeptModel(PreTrainedModel):
             initialization.zeros_(module.weight)
 
     @classmethod
-    def from_pretrained(cls, name: str | os.PathLike[str], **options: Any) -> "KeptModel":
-        return storage.load_model(cls, super().from_pretrained, name, options)
+    def _load(cls, name: str | os.PathLike[str], folder: Path, hub: dict[str, Any], options: dict[str, Any]) -> Any:
+        return storage.load_model(cls, super()._load, name, folder, hub, options)
 
-    def save_pretrained(self, folder: str | os.PathLike[str], **options: Any) -> None:
-        """Write a model that stands alone: all weights, with adapters merged, and all that it needs to plan."""
-        storage.save_model(self, super().save_pretrained, Path(folder), options)
+    def _save(self, folder: Path, options: dict[str, Any]) -> None:
+        """All weights, with the adapters merged."""
+        whole = {"base_model": None, "base_revision": None, "adapters": []}
+        parts = {name: getattr(self.config, name) for name in whole}
+        self.config.update(whole)
+        try:
+            super()._save(folder, {"save_original_format": False} | options)
+        finally:
+            self.config.update(parts)
+        if options.get("is_main_process", True):
+            storage.save_parts(self, folder)
+
+    def _save_for_hub(self, folder: Path, merged: bool) -> None:
+        if merged or not (self.config.adapters or self.config.base_model):
+            self.save_pretrained(folder)
+        else:
+            storage.save_adapters(self, folder)
 
     def get_input_embeddings(self) -> nn.Module:
         return self.vlm.get_input_embeddings()

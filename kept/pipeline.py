@@ -36,7 +36,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         super().__init__(model, **kwargs)
         if templates is not None:
             model.templates = Templates.load(templates, model.templates)
-        self.retriever = open_retriever(model.folder, knowledge_base, encoder, self.device)
+        self.retriever = open_retriever(model.folder, knowledge_base, encoder, self.device, **model.hub_access or {})
 
     def preprocess(self, item: Any) -> Clip:
         return clip_from_input(item)

@@ -122,13 +122,13 @@ class Retriever:
 
 
 def open_retriever(
-    model_folder: Path | None, knowledge_base: str | Path | None, encoder: str | Path | None, device: Any
+    model_folder: Path | None, knowledge_base: str | Path | None, encoder: str | Path | None, device: Any, **hub: Any
 ) -> Retriever | None:
     """The given knowledge base or else the model's own, searched with the given encoder or else the model's own."""
     source = knowledge_base or part_of(model_folder, KNOWLEDGE_BASE)
     if source is None:
         return None
-    base = KnowledgeBase.open(source)
+    base = KnowledgeBase.open(source, **hub)
     return Retriever(
-        base, KeyMaker.load(locate_encoder(encoder) if encoder else part_of(model_folder, ENCODER), device)
+        base, KeyMaker.load(locate_encoder(encoder, **hub) if encoder else part_of(model_folder, ENCODER), device)
     )

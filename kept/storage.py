@@ -1,6 +1,7 @@
 """Loading and saving a KeptModel: whole weights, or a base with the adapters of its stages."""
 
 import os
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,8 +11,10 @@ from safetensors import SafetensorError
 from transformers import AutoModelForImageTextToText, AutoProcessor
 
 from data_builders.errors import InputError
-from data_builders.models.folders import KNOWLEDGE_BASE, RECORD, load_weights, part_of, read_config
-from data_builders.models.pretrained import copy_part, split_options
+from data_builders.files.hub import is_local
+from data_builders.files.text import read_json
+from data_builders.models.folders import KNOWLEDGE_BASE, load_weights, part_of, read_config
+from data_builders.models.pretrained import copy_part
 from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ADAPTERS, ENCODER, TEMPLATES, locate_model
 from prompts.templates import Templates
@@ -21,10 +24,13 @@ if TYPE_CHECKING:
 
 
 def load_model(
-    cls: "type[KeptModel]", load_whole: Callable[..., Any], name: str | os.PathLike[str], options: dict[str, Any]
+    cls: "type[KeptModel]",
+    load_whole: Callable[..., Any],
+    name: str | os.PathLike[str],
+    folder: Path,
+    hub: dict[str, Any],
+    options: dict[str, Any],
 ) -> "KeptModel":
-    hub, options = split_options(options)
-    folder = locate_model(name, **hub) / options.pop("subfolder", "")
     config = options.pop("config", None)
     if (
         read_config(folder, [KeptConfig.model_type, *BASE_MODEL_TYPES], FORMAT_VERSION)["model_type"]
@@ -32,11 +38,16 @@ def load_model(
     ):
         config, base = config_on_base(name, folder), folder
     else:
-        config = config if isinstance(config, KeptConfig) else cls.config_class.from_pretrained(folder)
-        hub["revision"] = config.base_revision
-        base = locate_model(config.base_model, **hub) if config.base_model else None
+        config = config if isinstance(config, KeptConfig) else _own_config(folder)
+        if config.base_model and is_local(config.base_model) and not (is_local(name) or name == "bundled"):
+            raise InputError(
+                f"{name}: names the local folder {config.base_model} as its base, which a download may not."
+            )
+        base = (
+            locate_model(config.base_model, **hub | {"revision": config.base_revision}) if config.base_model else None
+        )
     if base is None:
-        model = load_weights(load_whole, folder, config=config, **options)
+        model = load_whole(name, folder, hub, options | {"config": config})
     else:
         read_config(base, BASE_MODEL_TYPES, FORMAT_VERSION)
         vlm = load_weights(AutoModelForImageTextToText.from_pretrained, base, **options)
@@ -57,18 +68,30 @@ def load_model(
     except (OSError, ValueError) as error:
         raise InputError(f"{folder}: its tokenizer or image processor cannot be read. Copy the whole model.") from error
     model.templates = Templates.load(part_of(folder, TEMPLATES) or "default")
-    model.folder, model.name_or_path = folder, os.fspath(name)
+    model.edits_when_loaded = _edits(model)
     return model.requires_grad_(True).eval()
+
+
+def _own_config(folder: Path) -> KeptConfig:
+    try:
+        return KeptConfig.from_pretrained(folder)
+    except Exception as error:  # each field's validator raises its own kind
+        raise InputError(f"{folder}: its config.json is damaged ({str(error)[:200]}). Copy the model again.") from error
+
+
+def _edits(model: "KeptModel") -> int:
+    """torch counts each tensor's changes in place, as an optimizer makes them."""
+    return sum(weight._version for weight in model.parameters() if not weight.is_inference())
 
 
 def config_on_base(name: str | os.PathLike[str], folder: Path) -> KeptConfig:
     """The config of an untrained planner on the Qwen checkpoint `name`, whose files are in `folder`."""
     from transformers import AutoConfig
 
-    local = Path(name).expanduser().exists()
+    local = is_local(name)
     return KeptConfig(
         vlm_config=AutoConfig.from_pretrained(folder),
-        base_model=str(folder.resolve()) if local else os.fspath(name),
+        base_model=str(folder.resolve()) if local else os.fspath(name).split("@")[0],
         base_revision=None if local else folder.name,  # the Hub's cache names a snapshot by its commit
     )
 
@@ -79,24 +102,34 @@ def _merge_adapter(model: "KeptModel", folder: Path, name: str) -> None:
     adapter = folder / ADAPTERS / name
     if not name.isalnum() or not (adapter / "adapter_model.safetensors").is_file():
         raise InputError(f"{folder}: lacks the adapter {name!r} that its config.json names. Copy the whole model.")
+    settings = read_json(adapter / "adapter_config.json")
+    if not isinstance(settings, dict) or settings.get("peft_type") != "LORA" or settings.get("megatron_config"):
+        raise InputError(f"{adapter}: is not a plain LoRA adapter. Other kinds can import code, so it was not loaded.")
     try:
         PeftModel.from_pretrained(model, str(adapter), torch_device="cpu").merge_and_unload()
     except (RuntimeError, ValueError, SafetensorError) as error:
         raise InputError(f"{adapter}: is damaged, or was trained on another base. Copy the model again.") from error
 
 
-def save_model(model: "KeptModel", save_weights: Callable[..., Any], folder: Path, options: dict[str, Any]) -> None:
-    if (folder / RECORD).exists():
-        raise InputError(f"{folder}: is a training run, whose adapters need its weights as they are. Save elsewhere.")
-    config = model.config
-    config.base_model, config.base_revision, config.adapters = None, None, []
-    save_weights(folder, **{"save_original_format": False} | options)
-    if not options.get("is_main_process", True):
-        return
-    STUB.write_config(config, folder)
+def save_parts(model: "KeptModel", folder: Path) -> None:
+    """What the planner needs beside its weights, config and knowledge base."""
     if model.processor is not None:
         model.processor.save_pretrained(folder)
     if model.templates is not None:
         model.templates.save(folder / TEMPLATES)
-    for name in (ENCODER, KNOWLEDGE_BASE):
+    copy_part(ENCODER, model.folder, folder)
+
+
+def save_adapters(model: "KeptModel", folder: Path) -> None:
+    """The model in the form that it was loaded in: its adapters, and the name or the weights of their base."""
+    if model.folder is None or model.edits_when_loaded != _edits(model):
+        raise InputError(
+            "The weights have changed since they were loaded, so the adapters are stale. Pass merged=True."
+        )
+    folder.mkdir()
+    STUB.write_config(model.config, folder)
+    save_parts(model, folder)
+    for name in (ADAPTERS, KNOWLEDGE_BASE):
         copy_part(name, model.folder, folder)
+    for weights in () if model.config.base_model else model.folder.glob("model*.safetensors*"):
+        shutil.copyfile(weights, folder / weights.name)

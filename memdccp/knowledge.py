@@ -30,9 +30,12 @@ def add_to_knowledge_base(model: MemDCCPModel, base: KnowledgeBase, windows: Seq
     """Add the windows that `base` does not hold yet, and return its new state."""
     base.require(SAMPLES)
     base.require_encoder(model.fingerprint(), "memdccp")
-    known = dict(zip(base.ids, map(tuple, base.vectors("target").tolist()), strict=True))
-    for window in (window for window in windows if known.get(window.id, window.target) != window.target):
-        raise InputError(f"{base.folder}: holds a different window called {window.id}. Rename the new drive.")
+    known = {name: row for row, name in enumerate(base.ids)}
+    again = [window for window in windows if window.id in known]
+    targets = base.vectors("target")[[known[window.id] for window in again]] if again else ()
+    for window, target in zip(again, targets, strict=True):
+        if tuple(target) != window.target:
+            raise InputError(f"{base.folder}: holds a different window called {window.id}. Rename the new drive.")
     if fresh := [window for window in windows if window.id not in known]:
         samples, keys = _entries(model, fresh)
         on_main_process(lambda: base.add(samples, keys, index_files))

@@ -11,11 +11,12 @@ from transformers.utils import ModelOutput
 
 from data_builders.errors import InputError
 from data_builders.models.folders import fingerprint_weights
-from data_builders.models.pretrained import WholeModel
+from data_builders.models.pretrained import DrivingModel
 from memdccp.configuration import STUB, MemDCCPConfig
 from memdccp.networks import CONVOLUTIONS, FEATURES, GATES, MemDCCP, PilotNet
 
 _SMALLEST_PILOTNET_SIDE = 61
+BUNDLED = Path(__file__).parent / "bundled"
 
 
 @dataclass
@@ -38,11 +39,11 @@ def _check(config: MemDCCPConfig) -> None:
         raise InputError(f"PilotNet needs images of at least {_SMALLEST_PILOTNET_SIDE} pixels a side, not {sides}.")
 
 
-class MemDCCPModel(WholeModel):
+class MemDCCPModel(DrivingModel):
     config_class = MemDCCPConfig
     main_input_name = "pixel_values"
     input_modalities = ("image",)
-    bundled = Path(__file__).parent / "bundled"
+    bundled = BUNDLED
     stub = STUB
 
     def __init__(self, config: MemDCCPConfig) -> None:

@@ -14,7 +14,7 @@ from memdccp.batching import read_pictures, resized
 from memdccp.blending import Blending
 from memdccp.configuration import STUB
 from memdccp.controller import Control, Controller, ControlStream
-from memdccp.modeling import MemDCCPModel
+from memdccp.modeling import BUNDLED, MemDCCPModel
 from memdccp.retrieval import open_memory
 
 
@@ -51,4 +51,4 @@ class DrivingControlPipeline(BatchPipeline):
 
 def register() -> None:
     """Make `pipeline("driving-control")` and `AutoModel` know memDCCP."""
-    DrivingControlPipeline.register(STUB.task, MemDCCPModel, MemDCCPModel.bundled)
+    DrivingControlPipeline.register(STUB.task, MemDCCPModel, BUNDLED)

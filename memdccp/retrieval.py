@@ -11,7 +11,6 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.faiss_search import NO_ROW, attach_index, search_allowed
-from data_builders.models.folders import KNOWLEDGE_BASE, part_of
 from memdccp.batching import Readings
 from memdccp.blending import Blending, situations
 from memdccp.index import SAMPLES, empty_index
@@ -77,5 +76,5 @@ class Memory:
 
 def open_memory(model: MemDCCPModel, knowledge_base: str | Path | None) -> Memory | None:
     """The given knowledge base, or else the model's own, if it has one."""
-    source = knowledge_base or part_of(model.folder, KNOWLEDGE_BASE)
-    return None if source is None else Memory(KnowledgeBase.open(source), model)
+    base = model.knowledge_base(knowledge_base)
+    return None if base is None else Memory(base, model)

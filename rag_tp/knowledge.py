@@ -15,7 +15,6 @@ from data_builders.scenarios.samples import AGENT_SAMPLES, SCHEMA, AgentSamples
 from rag_tp.batching import futures_of, tensors_of
 from rag_tp.index import Clustering, choose_entries, index_files
 from rag_tp.modeling import RagTpModel
-from rag_tp.retrieval import StoredRetriever
 
 _BATCH = 256
 
@@ -54,10 +53,13 @@ def build_knowledge_base(model: RagTpModel, samples: AgentSamples, folder: Path,
 
 def add_to_knowledge_base(model: RagTpModel, base: KnowledgeBase, samples: AgentSamples) -> KnowledgeBase:
     """Add every sample that `base` does not hold yet to the cell nearest its key. Returns the new state."""
-    stored, rows = StoredRetriever(base, model), {name: row for row, name in enumerate(base.ids)}
+    base.require(AGENT_SAMPLES)
+    base.require_encoder(model.fingerprint(), "rag-tp")
+    rows = {name: row for row, name in enumerate(base.ids)}
     places: IntArray = np.array([rows.get(name, -1) for name in samples["id"]])
     if (known := places >= 0).any():
-        differences = abs(stored.entries(places[known])["history"] - samples["history"][known]).max(axis=(1, 2))
+        stored = AgentSamples.from_table(base.table.take(places[known]), samples.shape)
+        differences = abs(stored["history"] - samples["history"][known]).max(axis=(1, 2))
         for name in samples["id"][known][differences > 1e-3][:1]:
             raise InputError(f"{base.folder}: holds a different sample called {name}. Rename the new file.")
     if len(fresh := samples.take(~known)):

@@ -11,13 +11,14 @@ from transformers import AutoModel
 from transformers.utils import ModelOutput
 
 from data_builders.models.folders import fingerprint_weights
-from data_builders.models.pretrained import WholeModel
+from data_builders.models.pretrained import DrivingModel
 from data_builders.scenarios.record import STEP_S
 from rag_tp.configuration import ENCODER_SETTINGS, STUB, RagTpConfig
 from rag_tp.encoders import LANE_SCALE_M, Encoders, MotionEncoder, SceneEncoder, coasting, departure, mlp
 
 _RERANKER_IN_GATE = 4.0
 _ATTENTION_HEADS = 4
+BUNDLED = Path(__file__).parent / "bundled"
 
 
 @dataclass
@@ -65,10 +66,10 @@ def _distributions(outputs: Tensor) -> tuple[Tensor, Tensor]:
     return (velocity * seconds).cumsum(dim=2) * STEP_S, (functional.softplus(spread) / 2 + 0.02) * seconds
 
 
-class RagTpModel(WholeModel):
+class RagTpModel(DrivingModel):
     config_class = RagTpConfig
     main_input_name = "history"
-    bundled = Path(__file__).parent / "bundled"
+    bundled = BUNDLED
     stub = STUB
 
     def __init__(self, config: RagTpConfig) -> None:
@@ -110,8 +111,7 @@ class RagTpModel(WholeModel):
     def fingerprint(self) -> str:
         """Equal for two models exactly when they can share a knowledge base."""
         settings = tuple(getattr(self.config, name) for name in ENCODER_SETTINGS if name != "max_lanes")
-        # Rounded, so that a model loaded in a narrower dtype still finds its own knowledge base.
-        return f"rag-tp-{fingerprint_weights((w.half().bfloat16() for w in self.pretrained.parameters()), settings)}"
+        return f"rag-tp-{fingerprint_weights(self.pretrained.parameters(), settings, rounded=True)}"
 
     @torch.no_grad()
     def embed_history(self, history: Tensor) -> Tensor:

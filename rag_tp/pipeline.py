@@ -14,7 +14,7 @@ from data_builders.scenarios.samples import AgentSamples
 from rag_tp.configuration import STUB
 from rag_tp.forecaster import RagTpForecaster
 from rag_tp.forecasts import Forecast
-from rag_tp.modeling import RagTpModel
+from rag_tp.modeling import BUNDLED, RagTpModel
 from rag_tp.retrieval import open_retriever
 
 
@@ -61,7 +61,7 @@ class MotionForecastingPipeline(BatchPipeline):
         if item.get("heading") is not None:
             heading = float(numbers_of(item, "heading", [()], "an angle in radians"))
         sample = AgentSamples.empty(shape, 1)
-        sample.names[0] = tuple(str(item.get(name) or "") for name in ("id", "scenario", "track", "place"))
+        sample.names[0] = tuple(str(item.get(name) or "") for name in ("id", "scenario", "track", "place", "origin"))
         segments = lane_segments(
             [] if lanes is None else [_points(lane, "Each lane") for lane in lanes if lane is not None]
         )
@@ -74,4 +74,4 @@ class MotionForecastingPipeline(BatchPipeline):
 
 def register() -> None:
     """Make `pipeline("motion-forecasting")` and `AutoModel` know RAG-TP."""
-    MotionForecastingPipeline.register(STUB.task, RagTpModel, RagTpModel.bundled)
+    MotionForecastingPipeline.register(STUB.task, RagTpModel, BUNDLED)

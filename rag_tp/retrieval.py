@@ -13,7 +13,6 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.faiss_search import NO_ROW, attach_index, search_allowed
-from data_builders.models.folders import KNOWLEDGE_BASE, part_of
 from data_builders.scenarios.samples import AGENT_SAMPLES, AgentSamples
 from rag_tp.index import empty_index
 from rag_tp.modeling import RagTpModel
@@ -92,10 +91,9 @@ def open_retriever(model: RagTpModel, knowledge_base: str | Path | None) -> Stor
         if knowledge_base:
             raise InputError(f"{model.name_or_path}: was trained without retrieval. Leave out the knowledge base.")
         return None
-    source = knowledge_base or part_of(model.folder, KNOWLEDGE_BASE)
-    if source is None:
+    base = model.knowledge_base(knowledge_base)
+    if base is None:
         raise InputError(f"{model.name_or_path}: has no knowledge base of its own. Give one.")
-    base = KnowledgeBase.open(source)
     if not len(base):
         raise InputError(f"{base.folder}: the knowledge base is empty. Fill it with `rag-tp kb add`.")
     return StoredRetriever(base, model)

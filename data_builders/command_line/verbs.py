@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
@@ -10,6 +11,7 @@ import typer
 from data_builders.command_line.groups import add_verbs
 from data_builders.command_line.options import AsJson, KnowledgeFolder
 from data_builders.command_line.running import describe_fields, reporting
+from data_builders.errors import InputError
 
 
 def add_shared_verbs(app: typer.Typer, package: str, *kb_verbs: Callable[..., None]) -> None:
@@ -29,12 +31,26 @@ def add_shared_verbs(app: typer.Typer, package: str, *kb_verbs: Callable[..., No
         repo_id: Annotated[str, typer.Argument(metavar="REPO_ID", help="Such as you/name.")],
         private: Annotated[bool, typer.Option("--private", help="Make a new repository private.")] = False,
         revision: Annotated[str | None, typer.Option(help="A branch.", show_default="main")] = None,
+        terms: Annotated[str | None, typer.Option(help="The data's terms, for the card.")] = None,
+        metrics: Annotated[Path | None, typer.Option(help="The output of `evaluate --json`, for the card.")] = None,
+        merged: Annotated[
+            bool, typer.Option("--merged", help="Upload whole weights in place of adapters.", hidden=package != "kept")
+        ] = False,
         as_json: AsJson = False,
     ) -> None:
+        from data_builders.files.text import read_json
         from data_builders.models.publishing import push_folder
 
-        with reporting(as_json, describe_fields) as result:
-            result |= push_folder(folder, repo_id, private=private, revision=revision)
+        with reporting(as_json, describe_fields) as result, TemporaryDirectory() as scratch:
+            figures, run = read_json(metrics) if metrics else None, folder
+            if metrics and not isinstance(figures, dict):
+                raise InputError(f"{metrics}: is not a JSON object. Give the output of `{command} evaluate --json`.")
+            if merged:
+                folder = Path(scratch) / "merged"
+                import_module(f"{package}.loading").load_model(str(run), "cpu").save_pretrained(folder)
+            result |= push_folder(
+                folder, repo_id, private=private or None, revision=revision, terms=terms, metrics=figures, run=run
+            )
 
     @kb_app.command(help=f"Remove entries.\n\nExample: {command} kb remove my-kb tuesday/120 tuesday/125")
     def remove(

@@ -54,6 +54,8 @@ class Clip:
     """(6, 2): where the lidar went, in its present frame."""
     record: int | None = None
     """Its place in one of the KEPT authors' lists, by which their predictions name it."""
+    origin: str = ""
+    """The format that it was first read from, which tells whose terms hold."""
 
 
 def history_from_positions(positions: FloatArray) -> FloatArray:

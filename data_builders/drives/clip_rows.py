@@ -31,6 +31,7 @@ _SCHEMA = pa.schema(
     {
         "id": pa.string(),
         "drive": pa.string(),
+        "origin": pa.string(),
         "time": pa.float64(),
         "frames": pa.list_(pa.string()),
         **{name: _VECTOR if len(shape) == 1 else _MATRIX for name, shape in _SHAPES.items()},
@@ -48,6 +49,7 @@ def _to_row(clip: Clip, frames: FrameWriter) -> Row:
     return {
         "id": clip.id,
         "drive": clip.drive,
+        "origin": clip.origin,
         "time": clip.time,
         "frames": [frames.store(frame) for frame in clip.frames],
         **{name: _listed(getattr(clip, name)) for name in _SHAPES},
@@ -73,6 +75,7 @@ def clip_from_row(row: Row, store: Store) -> Clip:
         return Clip(
             id=row["id"],
             drive=row["drive"],
+            origin=row["origin"],
             time=row["time"],
             frames=tuple(StoredFrame(store.frames, name) for name in row["frames"]),
             **{name: _shaped(row[name], *shape) for name, shape in _SHAPES.items()},

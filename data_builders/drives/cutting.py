@@ -136,6 +136,7 @@ class _Stretch:
             frames=tuple(frame or _UNNAMED for frame in frames),
             future=future,
             drive=drive.name,
+            origin=drive.origin,
             time=float(drive.time[index]),
             status=_status(drive, index, int(past_rows[-2])),
             waypoint=waypoint,

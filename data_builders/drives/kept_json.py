@@ -51,7 +51,7 @@ def read_kept_json(path: Path, image_root: Path | None, skipped: Counter[str]) -
         elif abs(np.diff(clip.history[:, :2], axis=0)).max() > MAX_SPEED_MPS * STEP_S:
             skipped[f"positions jump faster than {MAX_SPEED_MPS:.0f} m/s"] += 1
         else:
-            clips.append(replace(clip, record=index))
+            clips.append(replace(clip, origin="kept-json", record=index))
     return clips
 
 

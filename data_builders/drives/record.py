@@ -44,6 +44,8 @@ class Drive:
     """(rows, 4, 4): world from lidar, for benchmarks that are scored in that frame."""
     ids: Sequence[str] | None = None
     """The dataset's own name for each row."""
+    origin: str = ""
+    """The name of its format."""
     skipped: Counter[str] = field(default_factory=Counter)
     """What the reader left out: reason -> count."""
 

@@ -1,5 +1,6 @@
 """From the SOURCE arguments of a command to drives with distinct names, and samples that were cut before."""
 
+import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -9,7 +10,8 @@ from typing import Any
 from data_builders.drives.formats import READERS, ReaderOptions, find_recordings
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
-from data_builders.files.hub import locate
+from data_builders.files.frames import FileFrame
+from data_builders.files.hub import is_local, locate
 from data_builders.progress import track
 from data_builders.simulator.seeds import simulated_seeds
 
@@ -17,14 +19,15 @@ Recording = tuple[str, Path | None, Drive | list[Any]]
 """A format, a path, and what was there."""
 
 
-def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any]]:
+def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
+    """Each recording's format and path or seed, and the repository that it came in, if it is from the Hub."""
     seen: set[Path] = set()
     for source in dict.fromkeys(sources):
         if source.startswith("sim:"):
-            yield from (("simulator", seed) for seed in track(simulated_seeds(source), "Simulating", "drive"))
+            yield from (("simulator", seed, None) for seed in track(simulated_seeds(source), "Simulating", "drive"))
             continue
         try:
-            found = list(find_recordings(locate(source, "dataset")))
+            found = list(find_recordings(root := locate(source, "dataset")))
         except OSError as error:
             raise InputError(f"{error.filename or source}: cannot be read ({error.strerror}).") from error
         if not found:
@@ -32,7 +35,17 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any]]:
         for name, path in track(found, "Reading", "recording"):
             if path.resolve() not in seen:
                 seen.add(path.resolve())
-                yield name, path
+                yield name, path, None if is_local(source) else root
+
+
+def _confined(item: Drive | list[Any], download: Path | None, path: Path) -> Drive | list[Any]:
+    """A stranger's labels may not name files of this machine as their images."""
+    if download is not None:
+        groups = [c.frames for c in (item.cameras.values() if isinstance(item, Drive) else item)]
+        for frame in (frame for frames in groups for frame in frames if isinstance(frame, FileFrame)):
+            if not Path(os.path.normpath(frame.path)).is_relative_to(download):
+                raise InputError(f"{path}: names the image {frame.path}, outside its repository. It was not read.")
+    return item
 
 
 def _distinct_names(drives: list[tuple[Path | None, Drive]]) -> list[Drive]:
@@ -62,16 +75,19 @@ def read_recordings(
 ) -> list[Recording]:
     """What `sim:<seed>` and a prepared dataset hold depends on the model, so the caller supplies both."""
     found: list[Recording] = []
-    for name, where in _found(sources):
+    for name, where, download in _found(sources):
         if options.split and name != "nuscenes":
             raise InputError(f"{', '.join(sources)}: --split selects nuScenes scenes, but this is {name}.")
         if name == "simulator":
             found.append((name, None, simulate(where)))
         else:
             items = [read_stored(where)] if name == "dataset" else READERS[name](where, options, skipped)
-            found += [(name, where, item) for item in items]
+            found += [(name, where, _confined(item, download, where)) for item in items]
     drives = _distinct_names([(path, item) for _, path, item in found if isinstance(item, Drive)])
     for drive in drives:
         skipped.update(drive.skipped)
     named = iter(drives)
-    return [(name, path, next(named) if isinstance(item, Drive) else item) for name, path, item in found]
+    return [
+        (name, path, replace(next(named), origin=name) if isinstance(item, Drive) else item)
+        for name, path, item in found
+    ]

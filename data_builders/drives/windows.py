@@ -26,6 +26,7 @@ _SCHEMA = pa.schema(
     {
         "id": pa.string(),
         "drive": pa.string(),
+        "origin": pa.string(),
         "circuit": pa.string(),
         "frame": pa.int64(),
         "frames": pa.list_(pa.string()),
@@ -43,6 +44,7 @@ class Window:
     drive: str
     frame: int
     """The last frame's row in its drive."""
+    origin: str = ""
 
 
 @cache
@@ -67,7 +69,7 @@ def cut_windows(drive: Drive, part: tuple[float, float], every: int, skipped: Co
                 skipped["missing image"] += 1
             else:
                 target = float(drive.speed[row]), float(drive.yaw_rate[row])
-                windows.append(Window(f"{drive.name}/{row}", shown, target, drive.name, row))
+                windows.append(Window(f"{drive.name}/{row}", shown, target, drive.name, row, drive.origin))
     return windows
 
 
@@ -75,7 +77,15 @@ def window_samples(windows: Sequence[Window]) -> Samples:
     def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
         for start in track(range(0, len(windows), 256), "Writing", "batch"):
             rows = [
-                (w.id, w.drive, circuit_of(w.drive), w.frame, [frames.store(frame) for frame in w.frames], w.target)
+                (
+                    w.id,
+                    w.drive,
+                    w.origin,
+                    circuit_of(w.drive),
+                    w.frame,
+                    [frames.store(frame) for frame in w.frames],
+                    w.target,
+                )
                 for w in windows[start : start + 256]
             ]
             yield pa.table(list(zip(*rows, strict=True)), schema=_SCHEMA)
@@ -87,10 +97,10 @@ def windows_of(store: Store, rows: pa.Table | None = None) -> list[Window]:
     """The windows of a prepared dataset or a memory, or of some of its `rows`. Their frames stay on disk."""
     store.require(WINDOWS)
     try:
-        columns = (store.table if rows is None else rows).select(["id", "frames", "target", "drive", "frame"])
+        columns = (store.table if rows is None else rows).select(["id", "frames", "target", "drive", "frame", "origin"])
         return [
-            Window(name, tuple(StoredFrame(store.frames, frame) for frame in frames), (v, w), drive, number)
-            for name, frames, (v, w), drive, number in zip(*columns.to_pydict().values(), strict=True)
+            Window(name, tuple(StoredFrame(store.frames, frame) for frame in frames), (v, w), drive, number, origin)
+            for name, frames, (v, w), drive, number, origin in zip(*columns.to_pydict().values(), strict=True)
         ]
     except (KeyError, TypeError, ValueError) as error:
         if not len(store):

@@ -2,7 +2,9 @@
 
 import io
 import os
+import re
 import unicodedata
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +16,8 @@ from PIL import Image, ImageOps
 from data_builders.errors import InputError
 from data_builders.files.text import read_bytes
 
+MAX_PIXELS = 64_000_000
+_FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "TIFF", "PPM", "GIF")  # Pillow would hand PostScript to an interpreter
 MAX_ASPECT_RATIO = 100
 
 
@@ -60,6 +64,12 @@ class BytesFrame:
 def named_frame(folder: Path, name: str) -> FileFrame:
     """The image that a label file calls `name`, which may have been typed on Windows or macOS."""
     name = name.replace("\\", "/")
+    if re.match(r"([A-Za-z]:)?/", name) and not FileFrame(Path(name)).exists():  # a path on another machine
+        parts = name.split("/")
+        tails = ("/".join(parts[start:]) for start in range(1, len(parts)) if parts[start])
+        return next(
+            (frame for tail in tails if (frame := named_frame(folder, tail)).exists()), FileFrame(folder / name)
+        )
     if not name.isascii():
         for form in ("NFC", "NFD"):
             if (frame := FileFrame(folder / unicodedata.normalize(form, name))).exists():
@@ -78,7 +88,11 @@ def to_rgb(image: Image.Image) -> Image.Image:
 def decode(frame: Frame) -> Image.Image:
     data = frame.read()
     try:
-        image = to_rgb(Image.open(io.BytesIO(data)))
+        with warnings.catch_warnings(action="ignore"):
+            opened = Image.open(io.BytesIO(data), formats=_FORMATS)
+            if opened.width * opened.height > MAX_PIXELS:
+                raise ValueError(f"{opened.width} x {opened.height} is over {MAX_PIXELS // 10**6} megapixels")
+            image = to_rgb(opened)
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
         cause = "unknown format" if isinstance(error, Image.UnidentifiedImageError) else error
         raise InputError(f"{frame}: is not a readable image ({cause}). Replace it, or delete it to skip it.") from error

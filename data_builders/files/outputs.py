@@ -9,7 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from safetensors import SafetensorError
+
 from data_builders.errors import InputError
+from data_builders.files.swapping import swap_folders
 
 _MARKS_OF_RESULTS = (b'"trajectory"', b'"trajectories"', b'"exemplars"', b'"validation_id"')
 _SUFFIXES_OF_RESULTS = (".json", ".jsonl", ".parquet", ".png", ".gif")
@@ -23,7 +26,7 @@ def _sync(path: Path) -> None:
 
 
 @contextmanager
-def staged(path: Path) -> Iterator[Path]:
+def staged(path: Path, replace_folder: bool = False) -> Iterator[Path]:
     """Yield a scratch path beside `path`. The file or folder written there becomes `path` if the block succeeds."""
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError(f"{path}: is a device or a pipe, which cannot be replaced. Give a file's name.")
@@ -33,11 +36,15 @@ def staged(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         _sync(scratch)
-        if scratch.is_dir() and path.is_dir():
-            path.rmdir()  # fails unless it is empty
-        scratch.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror or error}). Choose another place.") from error
+        if replace_folder and path.is_dir():
+            swap_folders(scratch, path)
+        else:
+            if os.name == "nt" and scratch.is_dir() and path.is_dir():
+                path.rmdir()
+            scratch.replace(path)  # fails on a folder that is not empty
+    except (OSError, SafetensorError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be written ({cause}). Make room, or choose another place.") from error
     finally:
         if scratch.is_dir():
             shutil.rmtree(scratch, ignore_errors=True)

@@ -12,7 +12,7 @@ from typing import Any
 from data_builders.errors import InputError
 
 GZIP_MARK = b"\x1f\x8b"
-MAX_UNZIPPED_BYTES = 4 << 30
+MAX_UNZIPPED_BYTES, MAX_ZIP_RATIO = 4 << 30, 200
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,13 +38,12 @@ def read_unzipped(path: Path) -> bytes:
     data = read_bytes(path)
     if not data.startswith(GZIP_MARK):
         return data
+    limit = min(MAX_UNZIPPED_BYTES, max(64 << 20, MAX_ZIP_RATIO * len(data)))
     unzipped, file = io.BytesIO(), gzip.GzipFile(fileobj=io.BytesIO(data))
     try:
         while block := file.read(1 << 20):
-            if unzipped.write(block) and unzipped.tell() > MAX_UNZIPPED_BYTES:
-                raise InputError(
-                    f"{path}: unzips to over {MAX_UNZIPPED_BYTES >> 30} GB. Unzip it yourself, or split it."
-                )
+            if unzipped.write(block) and unzipped.tell() > limit:
+                raise InputError(f"{path}: unzips to over {limit >> 20} MB. Unzip it yourself, or split it.")
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: is not a whole gzip file ({error}). Copy or download it again.") from error
     return unzipped.getvalue()

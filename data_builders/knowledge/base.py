@@ -14,11 +14,21 @@ from data_builders.files.hub import locate
 from data_builders.files.outputs import staged
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.manifest import Manifest, commit_manifest, digest
-from data_builders.knowledge.shards import FrameWriter, ShardWriter, StoredFrame, read_shard
+from data_builders.knowledge.shards import (
+    FRAME_GROUP_BYTES,
+    FrameWriter,
+    ShardWriter,
+    StoredFrame,
+    merged_tail,
+    open_shard,
+    read_columns,
+)
 from data_builders.knowledge.store import Samples, Store, append_samples, locked, replacing
 
 IndexBuilder = Callable[[FloatArray, dict[str, Any]], dict[str, bytes]]
 """Makes an index's files, by name, from all keys and the index settings."""
+
+_UNINDEXED_SHARE = 0.25
 
 
 class KnowledgeBase(Store):
@@ -30,9 +40,9 @@ class KnowledgeBase(Store):
             raise InputError(f"{folder}: is a prepared dataset, with no keys. Give it to `kb build` as a source.")
 
     @classmethod
-    def open(cls, name: str | Path) -> "KnowledgeBase":
+    def open(cls, name: str | Path, **hub_options: Any) -> "KnowledgeBase":
         """Open a folder or a Hub dataset id."""
-        return cls(locate(name, "dataset"))
+        return cls(locate(name, "dataset", **hub_options))
 
     @classmethod
     def build(
@@ -52,7 +62,7 @@ class KnowledgeBase(Store):
 
     @cached_property
     def ids(self) -> list[str]:
-        return self.table["id"].to_pylist()
+        return self.column("id").to_pylist()
 
     @cached_property
     def keys(self) -> FloatArray:
@@ -61,9 +71,11 @@ class KnowledgeBase(Store):
     def vectors(self, column: str, size: int | None = None) -> FloatArray:
         """(entries, size): a column whose rows are lists of one length."""
         try:
-            vectors = _vectors_of(self.shards, column)
+            vectors = _vectors_of(self.column(column).chunks)
             return vectors if size is None else vectors.reshape(len(self), size)
-        except (KeyError, ValueError) as error:
+        except InputError:
+            raise
+        except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"{self.folder}: its `{column}` column is damaged. Build the folder again.") from error
 
     def require_encoder(self, fingerprint: str, command: str) -> None:
@@ -90,23 +102,51 @@ class KnowledgeBase(Store):
             whole = all(digest(path.read_bytes()) == path.stem for path in files.values())
         except OSError:
             return None
-        return files if files and whole and self.manifest.indexed_rows == self.manifest.rows else None
+        return files if files and whole and self.indexed else None
+
+    @property
+    def indexed(self) -> int:
+        """How many rows, from the first, the stored index covers. Later ones were added since it was built."""
+        covered = self.manifest.indexed_rows
+        return sum(self.shard_sizes[: len(covered)]) if self.manifest.rows[: len(covered)] == covered else 0
+
+    def push_to_hub(self, repo_id: str, **options: Any) -> str:
+        """Upload it with a card, in one commit, and return the commit's address. The options are a model's."""
+        from data_builders.models.publishing import push_folder
+
+        return push_folder(self.folder, repo_id, **options)["url"]
 
     def add(self, samples: Samples, keys: FloatArray, build_index: IndexBuilder) -> "KnowledgeBase":
-        """Add the samples whose ids are new, and return the new state."""
+        """Add the samples whose ids are new, and return the new state.
+
+        Of the old rows only the ids are read. The index is rebuilt once a quarter as many rows again have come, so
+        over time its cost too is in proportion to what is added.
+        """
         with locked(self.folder):
             current = KnowledgeBase(self.folder)
             if current.manifest.encoder != self.manifest.encoder:
                 raise InputError(f"{self.folder}: was rebuilt with another encoder meanwhile. Add the data again.")
             keyed, known = samples.with_vectors("key", keys), set(current.ids)
+            added: list[int] = []
 
             def fresh(frames: FrameWriter) -> Iterator[pa.Table]:
                 for block in keyed.blocks(frames):
-                    yield block.filter(pa.array([name not in known for name in block["id"].to_pylist()], pa.bool_()))
+                    is_new = [name not in known for name in block["id"].to_pylist()]
+                    added.append(sum(is_new))
+                    yield block.filter(pa.array(is_new, pa.bool_()))
 
             manifest = append_samples(self.folder, current.manifest, replace(keyed, blocks=fresh), current.frames)
-            if manifest.rows != current.manifest.rows:
-                _commit(self.folder, manifest, build_index)
+            if manifest.rows == current.manifest.rows:
+                return current
+            tail = len(current) - current.indexed + sum(added)
+            shards = {
+                "rows": merged_tail(self.folder / "rows", manifest.rows, len(manifest.indexed_rows)),
+                "frames": merged_tail(self.folder / "frames", manifest.frames, 0, FRAME_GROUP_BYTES),
+            }
+            if tail > _UNINDEXED_SHARE * current.indexed:
+                _commit(self.folder, manifest.model_copy(update=shards), build_index)
+            else:
+                commit_manifest(self.folder, manifest.model_copy(update=shards))
             return KnowledgeBase(self.folder)
 
     def remove(self, ids: Sequence[str], build_index: IndexBuilder) -> "KnowledgeBase":
@@ -127,15 +167,14 @@ class KnowledgeBase(Store):
             return KnowledgeBase(self.folder)
 
 
-def _vectors_of(shards: list[pa.Table], name: str) -> FloatArray:
-    columns = [shard[name].combine_chunks() for shard in shards]
-    blocks = [column.flatten().to_numpy().reshape(len(column), -1) for column in columns if len(column)]
+def _vectors_of(chunks: Sequence[pa.Array]) -> FloatArray:
+    blocks = [chunk.flatten().to_numpy().reshape(len(chunk), -1) for chunk in chunks if len(chunk)]
     return np.concatenate(blocks) if blocks else np.empty((0, 0), np.float32)
 
 
 def _commit(folder: Path, manifest: Manifest, build_index: IndexBuilder) -> None:
-    keys = _vectors_of([read_shard(folder / "rows" / name) for name in manifest.rows], "key")
-    index = {}
+    shards = (read_columns(open_shard(path), path, ["key"]) for path in (folder / "rows" / n for n in manifest.rows))
+    keys, index = _vectors_of([chunk for shard in shards for chunk in shard["key"].chunks]), {}
     for name, data in (build_index(keys, manifest.index_settings) if len(keys) else {}).items():
         index[name] = f"{digest(data)}.bin"
         with staged(folder / "index" / index[name]) as scratch:

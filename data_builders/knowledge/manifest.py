@@ -1,13 +1,14 @@
 """`manifest.json`, which says what a stored folder holds. Replacing it is the one step that makes a change visible."""
 
 import hashlib
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, StringConstraints, ValidationError
 
 from data_builders.errors import InputError
-from data_builders.files.outputs import write_json, write_text
+from data_builders.files.outputs import staged, write_json
 from data_builders.files.text import read_json
 
 FORMAT_VERSION = 1
@@ -17,6 +18,7 @@ PARTS = ("rows", "frames", "index")
 Kind = Literal["dataset", "knowledge base"]
 # Files are named by their content's digest, and no name can lead out of the folder.
 FileName = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{32}\.(parquet|bin)$")]
+_OURS = re.compile(r"\.?[0-9a-f]{32}\.[\w.]+")
 
 
 class Manifest(BaseModel):
@@ -32,7 +34,7 @@ class Manifest(BaseModel):
     index_settings: dict[str, Any] = {}
     index: dict[str, FileName] = {}
     indexed_rows: list[FileName] = []
-    """The shards that the index was built from."""
+    """The shards that the index was built from: the first of `rows`."""
 
 
 def digest(data: bytes) -> str:
@@ -71,20 +73,30 @@ def read_manifest(folder: Path) -> Manifest:
 
 def commit_manifest(folder: Path, manifest: Manifest) -> None:
     """Make `manifest` the folder's state, then delete the files that it no longer names."""
-    write_json(folder / MANIFEST, manifest.model_dump())
-    write_text(folder / "README.md", _card(manifest))
+    card = f"{card_header(manifest)}\nA kept-driving {manifest.kind} of {manifest.samples}.\n"
+    with staged(folder / "README.md") as scratch:  # written first, so that a full disk stops the change
+        scratch.write_text(card, encoding="utf-8")
+        write_json(folder / MANIFEST, manifest.model_dump())
+    sweep(folder, manifest)
+
+
+def sweep(folder: Path, manifest: Manifest) -> None:
+    """Delete what earlier states and interrupted writers left behind. The caller holds the lock."""
     named = {*manifest.rows, *manifest.frames, *manifest.index.values()}
     for part in PARTS:
-        for file in (folder / part).glob("[0-9a-f]" * 32 + ".*"):
-            if file.name not in named:
+        for file in () if (folder / part).is_symlink() else (folder / part).glob("*"):
+            if _OURS.fullmatch(file.name) and file.name not in named:
                 file.unlink()
+    for name in (MANIFEST, "README.md"):
+        for file in folder.glob(f".{name}.*.tmp"):
+            file.unlink()
 
 
-def _card(manifest: Manifest) -> str:
-    """The header tells `datasets.load_dataset` which files are which."""
+def card_header(manifest: Manifest) -> str:
+    """Tells `datasets.load_dataset` which files are which."""
     lines = ["---", "library_name: kept-driving", "configs:"]
     for config, part, shards in (("default", "rows", manifest.rows), ("frames", "frames", manifest.frames)):
         if shards:
             lines += [f"- config_name: {config}", "  data_files:", "  - split: train", "    path:"]
             lines += [f"    - {part}/{shard}" for shard in shards]
-    return "\n".join([*lines, "---", "", f"A kept-driving {manifest.kind} of {manifest.samples}.", ""])
+    return "\n".join([*lines, "---", ""])

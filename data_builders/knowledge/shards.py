@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from data_builders.files.outputs import staged
 from data_builders.knowledge.manifest import digest, file_digest
 
 _SHARD_BYTES = 500_000_000
+_SMALL_SHARD_BYTES, _MOST_SMALL_SHARDS = 32_000_000, 16
 _ROW_GROUP_BYTES = 8_000_000
-_FRAME_GROUP_BYTES = 200_000  # a frame is fetched with its whole group
+FRAME_GROUP_BYTES = 200_000  # a frame is fetched with its whole group
 _FRAME_SCHEMA = pa.schema(
     [("id", pa.string()), ("image", pa.struct([("bytes", pa.binary()), ("path", pa.string())]))],
     metadata={"huggingface": '{"info": {"features": {"image": {"_type": "Image"}}}}'},
@@ -69,7 +71,7 @@ class FrameWriter:
     """Stores each distinct image once, under the digest of its bytes."""
 
     def __init__(self, folder: Path, already_stored: Iterable[str] = ()) -> None:
-        self._shards = ShardWriter(folder, _FRAME_SCHEMA, _FRAME_GROUP_BYTES)
+        self._shards = ShardWriter(folder, _FRAME_SCHEMA, FRAME_GROUP_BYTES)
         self._stored = set(already_stored)
         self._ids: dict[Frame, str] = {}
 
@@ -95,15 +97,35 @@ def open_shard(path: Path) -> pq.ParquetFile:
     """Memory-mapped, so that it stays readable after a writer has replaced it."""
     try:
         return pq.ParquetFile(path, memory_map=True, pre_buffer=False)
-    except (OSError, pa.ArrowException) as error:
+    except (OSError, ValueError, pa.ArrowException) as error:
         raise _damaged(path, error) from error
 
 
-def read_shard(path: Path) -> pa.Table:
+def read_columns(file: pq.ParquetFile, path: Path, columns: list[str] | None = None) -> pa.Table:
+    for name in set(columns or ()) - set(file.schema_arrow.names):
+        raise InputError(f"{path}: has no column {name}. Build the folder again.")
     try:
-        return open_shard(path).read()
-    except (OSError, pa.ArrowException) as error:
+        return file.read(columns, use_threads=False)
+    except (OSError, ValueError, pa.ArrowException) as error:
         raise _damaged(path, error) from error
+
+
+def merged_tail(folder: Path, names: list[str], keep: int = 0, group_bytes: int = _ROW_GROUP_BYTES) -> list[str]:
+    """The same rows with a long run of small shards at the end made one, so that years of adding leave few files.
+
+    The first `keep` shards stay as they are.
+    """
+    start = len(names)
+    while start > keep and (folder / names[start - 1]).stat().st_size < _SMALL_SHARD_BYTES:
+        start -= 1
+    if len(names) - start <= _MOST_SMALL_SHARDS:
+        return names
+    files = [open_shard(folder / name) for name in names[start:]]
+    writer = ShardWriter(folder, files[0].schema_arrow, group_bytes)
+    for file in files:
+        for group in range(file.num_row_groups):
+            writer.write_table(file.read_row_group(group, use_threads=False))
+    return names[:start] + writer.close()
 
 
 def read_shard_in_batches(path: Path) -> Iterator[pa.RecordBatch]:
@@ -119,13 +141,16 @@ class FrameShards:
     def __init__(self, folder: Path, names: list[str]) -> None:
         self.folder, self.names = folder, names
         self._files = [open_shard(folder / name) for name in names]
-        self._places: dict[str, tuple[int, int, int]] = {}
-        for shard, file in enumerate(self._files):
-            ids = iter(file.read(["id"], use_threads=False)["id"].to_pylist())
-            for group in range(file.num_row_groups):
-                for row in range(file.metadata.row_group(group).num_rows):
-                    self._places[next(ids)] = shard, group, row
         self._last: tuple[tuple[int, int], pa.ChunkedArray] | None = None
+
+    @cached_property
+    def _places(self) -> dict[str, tuple[int, int, int]]:
+        places: dict[str, tuple[int, int, int]] = {}
+        for shard, (name, file) in enumerate(zip(self.names, self._files, strict=True)):
+            sizes = (file.metadata.row_group(group).num_rows for group in range(file.num_row_groups))
+            spots = ((shard, group, row) for group, size in enumerate(sizes) for row in range(size))
+            places.update(zip(read_columns(file, self.folder / name, ["id"])["id"].to_pylist(), spots, strict=False))
+        return places
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FrameShards, (self.folder, self.names)

@@ -14,8 +14,18 @@ from filelock import FileLock
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_vacant, staged
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.manifest import MANIFEST, Kind, Manifest, commit_manifest, digest, is_stored, read_manifest
-from data_builders.knowledge.shards import FrameShards, FrameWriter, ShardWriter, read_shard
+from data_builders.knowledge.manifest import (
+    MANIFEST,
+    PARTS,
+    Kind,
+    Manifest,
+    commit_manifest,
+    digest,
+    is_stored,
+    read_manifest,
+    sweep,
+)
+from data_builders.knowledge.shards import FrameShards, FrameWriter, ShardWriter, open_shard, read_columns
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -61,7 +71,9 @@ class Store:
         while True:
             self._stamp, self.manifest = _stamp_of(folder), read_manifest(folder)
             try:
-                self.shards = [read_shard(folder / "rows" / name) for name in self.manifest.rows]
+                self._files = {
+                    folder / "rows" / name: open_shard(folder / "rows" / name) for name in self.manifest.rows
+                }
                 self.frames = FrameShards(folder / "frames", self.manifest.frames)
                 return
             except InputError:
@@ -73,11 +85,26 @@ class Store:
         return _stamp_of(self.folder) not in (self._stamp, None)
 
     def __len__(self) -> int:
-        return sum(shard.num_rows for shard in self.shards)
+        return sum(self.shard_sizes)
+
+    @property
+    def shard_sizes(self) -> list[int]:
+        return [file.metadata.num_rows for file in self._files.values()]
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        """One column, without reading the others."""
+        parts = [read_columns(file, path, [name])[name] for path, file in self._files.items()]
+        return pa.chunked_array(
+            [chunk for part in parts for chunk in part.chunks], parts[0].type if parts else pa.string()
+        )
 
     @cached_property
     def table(self) -> pa.Table:
-        return pa.concat_tables(self.shards) if self.shards else pa.table({"id": pa.array([], pa.string())})
+        shards = [read_columns(file, path) for path, file in self._files.items()]
+        try:
+            return pa.concat_tables(shards) if shards else pa.table({"id": pa.array([], pa.string())})
+        except pa.ArrowException as error:
+            raise InputError(f"{self.folder}: its shards have different columns. Build the folder again.") from error
 
     @cached_property
     def dataset(self) -> "Dataset":
@@ -97,9 +124,14 @@ def require_samples(manifest: Manifest, samples: str, folder: Path) -> None:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the right to change a stored folder; a second writer waits."""
+    if any((folder / name).is_symlink() for name in (*PARTS, MANIFEST, "README.md")):
+        raise InputError(f"{folder}: holds links, as the Hub's cache does. Change a copy, made with `cp -rL`.")
     try:
         with FileLock(folder / ".lock"):
-            yield
+            try:
+                yield
+            finally:
+                sweep(folder, read_manifest(folder))
     except OSError as error:
         raise InputError(f"{folder}: cannot be changed ({error.strerror or error}). It is as it was.") from error
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from data_builders.knowledge.manifest import require_known_version
 
 KNOWLEDGE_BASE = "knowledge_base"
 RECORD = "training.json"
+MODEL_TYPES = ("kept", "kept_tfsf", "rag_tp", "memdccp")
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 
 
@@ -37,17 +39,45 @@ def read_config(folder: Path, model_types: Sequence[str], format_version: int) -
     if config.get("model_type") not in model_types:
         raise InputError(f"{folder}: is a {config.get('model_type')} model. Give one of type {', '.join(model_types)}.")
     require_known_version(config.get("format_version"), format_version, folder / "config.json")
+    _refuse_code(config, folder / "config.json")
     return config
+
+
+def _refuse_code(config: dict[str, Any], path: Path) -> None:
+    """transformers fetches and runs a kernel that a config names as its implementation, or a timm model."""
+    for name, value in config.items():
+        names_kernel = "implementation" in name and "/" in str(value)
+        if names_kernel or name in ("transformers_weights", "kernel_config") or "timm" in str(config.get("model_type")):
+            raise InputError(f"{path}: its {name} would load code or files from elsewhere. Delete that setting.")
+        if isinstance(value, dict):
+            _refuse_code(value, path)
 
 
 def load_weights(from_pretrained: Callable[..., Any], folder: Path, **options: Any) -> Any:
     """Load safetensors, and refuse a checkpoint that would leave any weight random."""
     from safetensors import SafetensorError
 
+    if (index := folder / "model.safetensors.index.json").is_file():
+        shards = read_json(index)
+        names = shards.get("weight_map") if isinstance(shards, dict) else None
+        if not isinstance(names, dict) or not all(
+            re.fullmatch(r"[\w.-]+\.safetensors", str(n)) for n in names.values()
+        ):
+            raise InputError(f"{index}: must name safetensors files in its own folder. Copy the model again.")
+    if (folder / "adapter_config.json").exists():
+        raise InputError(f"{folder}: has an adapter_config.json, which would load weights from elsewhere. Merge it.")
     try:
         model, report = from_pretrained(folder, **options | {"output_loading_info": True, "use_safetensors": True})
     except (OSError, SafetensorError) as error:
         raise InputError(f"{folder}: its weights cannot be read ({error}). Copy or download it again.") from error
+    except InputError as error:
+        raise InputError(f"{folder}: {error}") from error
+    except Exception as error:  # what a damaged config.json makes a constructor raise is anyone's guess
+        if isinstance(error, MemoryError) or "out of memory" in str(error):
+            raise
+        raise InputError(
+            f"{folder}: cannot be built from its config.json ({str(error)[:200]}). Copy it again."
+        ) from error
     if missing := sorted(report["missing_keys"]):
         raise InputError(f"{folder}: lacks {len(missing)} weights, such as {missing[0]}. Copy or download it again.")
     return model

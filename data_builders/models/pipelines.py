@@ -50,6 +50,9 @@ class BatchPipeline(Pipeline):
     def save_pretrained(self, folder: str | os.PathLike[str], **options: Any) -> None:
         self.model.save_pretrained(folder, **options)
 
+    def push_to_hub(self, repo_id: str, **options: Any) -> str:
+        return self.model.push_to_hub(repo_id, **options)
+
     @classmethod
     def register(cls, task: str, model: type, bundled: Path) -> None:
         if task not in PIPELINE_REGISTRY.supported_tasks:

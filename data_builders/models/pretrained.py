@@ -2,17 +2,25 @@
 
 import os
 import shutil
-from dataclasses import dataclass
+import tempfile
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from data_builders.errors import InputError
-from data_builders.files.outputs import write_text
+from data_builders.files.hub import locate
+from data_builders.files.outputs import staged, write_text
+from data_builders.files.swapping import carry_over
+from data_builders.knowledge.base import KnowledgeBase
 from data_builders.models.folders import (
     HUB_OPTIONS,
     KNOWLEDGE_BASE,
+    MODEL_TYPES,
+    RECORD,
+    config_of,
     load_weights,
     locate_or_bundled,
     part_of,
@@ -20,6 +28,7 @@ from data_builders.models.folders import (
 )
 
 _AUTO_CLASS_OPTIONS = ("trust_remote_code", "code_revision", "_from_pipeline", "_from_auto", "adapter_kwargs")
+_OLD_WEIGHTS = ("model*.safetensors", "model.safetensors.index.json", "adapters")
 _STUB = '''"""Lets `trust_remote_code=True` find the installed kept-driving package. The code lives there."""
 
 from {package} import configuration, modeling, pipeline
@@ -51,6 +60,12 @@ class _StubPipelines(dict[str, Any]):
 
 
 class DrivingConfig(PreTrainedConfig):
+    training_data: list[str] = field(default_factory=list)
+    """The formats of all data that the weights have learnt from. A model card states their terms."""
+
+    def note_data(self, origins: Iterable[str]) -> None:
+        self.training_data = sorted({*self.training_data, *origins})
+
     def __post_init__(self, **kwargs: Any) -> None:
         super().__post_init__(**kwargs | {"custom_pipelines": _StubPipelines(kwargs.get("custom_pipelines", {}))})
 
@@ -95,31 +110,77 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
 def copy_part(name: str, model: Path | None, folder: Path) -> None:
     """Copy a part of a model's folder, such as its knowledge base, if it has one."""
     if (part := part_of(model, name)) and part.resolve() != (folder / name).resolve():
-        shutil.copytree(part, folder / name, dirs_exist_ok=True, copy_function=shutil.copyfile)
+        shutil.copytree(
+            part, folder / name, dirs_exist_ok=True, copy_function=shutil.copyfile, ignore=shutil.ignore_patterns(".*")
+        )
 
 
-class WholeModel(PreTrainedModel):
-    """A model whose folder holds all its weights, and perhaps a knowledge base."""
+class DrivingModel(PreTrainedModel):
+    """Loads with clear errors, saves all or nothing, and pushes in one commit."""
 
-    bundled: ClassVar[Path]
-    stub: ClassVar[Stub]
+    bundled: ClassVar[Path | None] = None
+    stub: ClassVar[Stub | None] = None
     folder: Path | None = None
     """Where the model was loaded from, and where its knowledge base is looked for."""
+    hub_access: dict[str, Any] | None = None
+    """The token and cache that it was loaded with, which serve for a knowledge base too."""
 
     @classmethod
     def from_pretrained(cls, name: str | os.PathLike[str], **options: Any) -> Self:
         hub, options = split_options(options)
-        folder = locate_or_bundled(cls.bundled, name, **hub) / options.pop("subfolder", "")
-        read_config(folder, [cls.config_class.model_type], cls.config_class.format_version)
-        try:
-            model = load_weights(super().from_pretrained, folder, **options)
-        except RuntimeError as error:
-            raise InputError(f"{folder}: its weights do not fit its config.json. Copy the model again.") from error
+        folder = locate_or_bundled(cls.bundled, name, **hub) if cls.bundled else locate(os.fspath(name), "model", **hub)
+        folder /= options.pop("subfolder", "")
+        model = cls._load(name, folder, hub, options)
         model.folder, model.name_or_path = folder, os.fspath(name)
+        model.hub_access = {key: value for key, value in hub.items() if key != "revision"}
         return model
 
-    def save_pretrained(self, folder: str | os.PathLike[str], **options: Any) -> None:
+    @classmethod
+    def _load(cls, name: str | os.PathLike[str], folder: Path, hub: dict[str, Any], options: dict[str, Any]) -> Self:
+        read_config(folder, [cls.config_class.model_type], cls.config_class.format_version)
+        return load_weights(super().from_pretrained, folder, **options)
+
+    def knowledge_base(self, name: str | Path | None = None) -> KnowledgeBase | None:
+        """The one of that name, or else the model's own, if it has one."""
+        source = name or part_of(self.folder, KNOWLEDGE_BASE)
+        return None if source is None else KnowledgeBase.open(source, **self.hub_access or {})
+
+    def _save(self, folder: Path, options: dict[str, Any]) -> None:
         super().save_pretrained(folder, **options)
-        if options.get("is_main_process", True):
-            self.stub.write_config(self.config, Path(folder))
-            copy_part(KNOWLEDGE_BASE, self.folder, Path(folder))
+        if self.stub and options.get("is_main_process", True):
+            self.stub.write_config(self.config, folder)
+            copy_part(KNOWLEDGE_BASE, self.folder, folder)
+
+    def save_pretrained(self, folder: str | os.PathLike[str], **options: Any) -> None:
+        """Write a model that stands alone. It replaces a model of ours in `folder`; other files there stay."""
+        folder = Path(folder)
+        if "state_dict" in options or not options.get("is_main_process", True):
+            self._save(folder, options)  # a Trainer's checkpoint, which other processes write to as well
+            return
+        if options.pop("push_to_hub", False):
+            raise InputError("save_pretrained does not push. Call push_to_hub.")
+        if (folder / RECORD).exists():
+            raise InputError(f"{folder}: is a training run, which needs its weights as they are. Save elsewhere.")
+        if folder.exists() and (not folder.is_dir() or Path.cwd().is_relative_to(folder.resolve())):
+            raise InputError(f"{folder}: is a file, or holds the working directory. Save in a folder of its own.")
+        if (folder / "config.json").exists() and config_of(folder).get("model_type") not in MODEL_TYPES:
+            raise InputError(f"{folder}: holds another model. Save in a folder of its own.")
+        with staged(folder, replace_folder=True) as scratch:
+            self._save(scratch, options)
+            if folder.is_dir():
+                carry_over(folder, scratch, _OLD_WEIGHTS if (folder / "config.json").exists() else ())
+
+    def _save_for_hub(self, folder: Path, merged: bool) -> None:
+        self.save_pretrained(folder)
+
+    def push_to_hub(self, repo_id: str, *, merged: bool = False, **options: Any) -> str:
+        """Upload the model with its knowledge base and a card, and return the commit's address.
+
+        The options are `private`, `token`, `revision`, `commit_message`, `commit_description` and `create_pr`, and
+        for the card `terms` and `metrics`. `merged` uploads whole weights where there are adapters.
+        """
+        from data_builders.models.publishing import push_folder
+
+        with tempfile.TemporaryDirectory() as scratch:
+            self._save_for_hub(Path(scratch) / "model", merged)
+            return push_folder(Path(scratch) / "model", repo_id, run=self.folder, **options)["url"]

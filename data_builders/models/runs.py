@@ -114,8 +114,7 @@ class Run:
         def keep() -> None:
             final = self.checkpoints("final")
             model.save_pretrained(final)
-            for name in ("model.safetensors", "config.json"):
-                (final / name).replace(self.path / name)
+            (final / "model.safetensors").replace(self.path / "model.safetensors")
             shutil.rmtree(final)
 
         on_main_process(keep)

@@ -92,13 +92,13 @@ def _moments(scenario: Scenario, cut: Cut, skipped: Counter[str]) -> Iterator[tu
                 yield track, present, window
 
 
-def cut_samples(scenario: Scenario, cut: Cut, skipped: Counter[str]) -> AgentSamples:
+def cut_samples(scenario: Scenario, cut: Cut, skipped: Counter[str], origin: str = "") -> AgentSamples:
     """A sample's id is `<scenario>/<track>/<step of the present, from 0>`."""
     moments = list(_moments(scenario, cut, skipped))
     samples = AgentSamples.empty(cut.shape, len(moments))
     segments = lane_segments(scenario.lanes if moments and cut.shape.lanes else ())
     for row, (track, present, window) in enumerate(moments):
-        samples.names[row] = f"{scenario.name}/{track.id}/{present}", scenario.name, track.id, scenario.place
+        samples.names[row] = f"{scenario.name}/{track.id}/{present}", scenario.name, track.id, scenario.place, origin
         heading = np.nan if track.headings is None else float(track.headings[present - track.first_step])
         history, future = np.split(window, [cut.shape.history])
         centre(samples, row, filled(history), heading, segments)

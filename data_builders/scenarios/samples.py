@@ -13,7 +13,7 @@ from data_builders.geometry import FloatArray, to_world_frame
 
 AGENT_SAMPLES = "agent samples"
 LANE_POINTS = 20
-NAMES = np.dtype([(name, object) for name in ("id", "scenario", "track", "place")])
+NAMES = np.dtype([(name, object) for name in ("id", "scenario", "track", "place", "origin")])
 _POINTS = pa.list_(pa.list_(pa.float32(), 2))
 SCHEMA = pa.schema(
     {

@@ -52,7 +52,7 @@ def _scenarios(name: str, where: Any) -> Iterable[Scenario]:
 
 def _cut_unit(name: str, where: Any, cut: Cut) -> _Part:
     skipped: Counter[str] = Counter()
-    parts = [cut_samples(scenario, cut, skipped) for scenario in _scenarios(name, where)]
+    parts = [cut_samples(scenario, cut, skipped, name) for scenario in _scenarios(name, where)]
     return AgentSamples.joined([AgentSamples.empty(cut.shape), *parts]), len(parts), skipped
 
 

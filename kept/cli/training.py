@@ -70,15 +70,14 @@ def merge(
 
     Example: kept merge runs/kept-2b --out runs/kept-2b-merged
     """
-    from data_builders.files.outputs import require_vacant, staged
+    from data_builders.files.outputs import require_vacant
     from kept.loading import load_model
 
     with reporting(as_json, describe_fields) as result:
         require_vacant(out)
         loaded = load_model(model, "cpu")
         result |= {"merged": list(loaded.config.adapters), "out": str(out)}
-        with staged(out) as scratch:
-            loaded.save_pretrained(scratch)
+        loaded.save_pretrained(out)
 
 
 def ablate(

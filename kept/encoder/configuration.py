@@ -2,14 +2,16 @@
 
 from typing import Any, ClassVar
 
-from transformers import AutoConfig, PreTrainedConfig
+from transformers import AutoConfig
 from transformers.configuration_utils import SubConfigSpec
+
+from data_builders.models.pretrained import DrivingConfig
 
 FORMAT_VERSION = 1
 BRANCHES = ("both", "frequency", "spatial")
 
 
-class TFSFConfig(PreTrainedConfig):
+class TFSFConfig(DrivingConfig):
     model_type = "kept_tfsf"
     sub_configs_defaults: ClassVar = {
         "backbone_config": SubConfigSpec(AutoConfig, model_type="swin", init_kwargs={"out_indices": [1, 2, 3, 4]})

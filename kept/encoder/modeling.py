@@ -7,9 +7,10 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
-from transformers import AutoBackbone, AutoModel, PreTrainedModel, initialization
+from transformers import AutoBackbone, AutoModel, initialization
 
 from data_builders.drives.clip import PAST_TIMES
+from data_builders.models.pretrained import DrivingModel
 from kept.encoder.configuration import TFSFConfig
 
 _LUMINANCE = (0.299, 0.587, 0.114)
@@ -56,7 +57,7 @@ class FrequencyAttention(nn.Module):
         return (patches * weights).reshape(grey.shape).unsqueeze(1)
 
 
-class TFSFModel(PreTrainedModel):
+class TFSFModel(DrivingModel):
     config_class = TFSFConfig
     main_input_name = "pixel_values"
     input_modalities = ("image",)

@@ -26,5 +26,5 @@ warmup:
     text_every: 6
     trainer: { max_steps: 600, learning_rate: 5e-4, lr_scheduler_type: linear }
 a: { trainer: { max_steps: 200, learning_rate: 2e-4 } }
-b: { trainer: { max_steps: 60, learning_rate: 1e-4 } }
-c: { text_every: 6, trainer: { max_steps: 250, learning_rate: 2e-4 } }
+b: { trainer: { max_steps: 50, learning_rate: 3e-5 } }
+c: { text_every: 8, without_frames: 0.05, trainer: { max_steps: 500, learning_rate: 3e-4, lr_scheduler_type: linear } }

@@ -22,10 +22,14 @@ _FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split"
 
 
 class RunFolder(Run):
-    def start(self, recipe: Recipe) -> None:
+    def start(self, recipe: Recipe, origins: set[str]) -> None:
         for name in recipe.model.keys() - set(_MODEL_SETTINGS):
             raise InputError(f"The recipe's model.{name} is not a setting. They are {', '.join(_MODEL_SETTINGS)}.")
-        self.open(recipe, _FIXED_AT_START, lambda folder: {"base_plans": _write_start(recipe, folder).plans_with_head})
+        self.open(
+            recipe,
+            _FIXED_AT_START,
+            lambda folder: {"base_plans": _write_start(recipe, origins, folder).plans_with_head},
+        )
 
     def write_record(self, record: dict[str, Any]) -> None:
         """The record is the truth, and config.json follows it."""
@@ -37,7 +41,7 @@ class RunFolder(Run):
         STUB.write_config(config, self.path)
 
 
-def _write_start(recipe: Recipe, folder: Path) -> KeptConfig:
+def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
     """A Qwen base is only named. A new or a KEPT base is copied, so that it cannot change under the adapters."""
     set_seed(recipe.seed)
     model: KeptModel | None
@@ -54,12 +58,13 @@ def _write_start(recipe: Recipe, folder: Path) -> KeptConfig:
         AutoProcessor.from_pretrained(source).save_pretrained(folder)
     else:
         model.save_pretrained(folder)
-        config = model.config
+        config = KeptConfig.from_pretrained(folder)
         # The base's encoder carries over, and the knowledge base is made from this run's data.
         shutil.rmtree(folder / KNOWLEDGE_BASE, ignore_errors=True)
     if recipe.templates or not (folder / TEMPLATES).exists():
         Templates.load(recipe.templates or "default").save(folder / TEMPLATES)
     config.update(recipe.model)
+    config.note_data(origins)
     STUB.write_config(config, folder)
     return config
 

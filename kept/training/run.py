@@ -74,7 +74,7 @@ class _Run:
                 raise InputError(f"Step {step} needs {_NEEDS[step]}, in its part of the split and in validation.")
             notices.warning("Skipping step %s: it needs %s.", step, _NEEDS[step])
             wanted.remove(step)
-        self.folder.start(self.recipe)
+        self.folder.start(self.recipe, {clip.origin for clips in self.parts.values() for clip in clips})
 
         if "encoder" in wanted:
             self._step("encoder", self.recipe.encoder, self._train_encoder)
@@ -113,6 +113,7 @@ class _Run:
         encoder, metrics = train_encoder(clips, validation, self.recipe, checkpoints)
 
         def keep() -> None:
+            encoder.config.note_data(clip.origin for clip in clips)
             encoder.save_pretrained(checkpoints / "final")
             replace_part(checkpoints / "final", self.folder.path / ENCODER)
 

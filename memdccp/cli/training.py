@@ -19,7 +19,7 @@ from data_builders.command_line.options import (
 )
 from data_builders.command_line.running import describe_fields, describe_training, reporting, table
 from data_builders.errors import InputError
-from data_builders.files.outputs import require_apart, require_vacant, staged
+from data_builders.files.outputs import require_apart, require_vacant
 from memdccp.cli.controlling import describe_errors
 from memdccp.cli.options import Reading
 
@@ -95,8 +95,7 @@ def tune(
         result |= tuning.tune(controller.model, controller.memory, windows)
         if out:
             controller.model.config.retrieval = result["retrieval"]
-            with staged(out) as scratch:
-                controller.model.save_pretrained(scratch)
+            controller.model.save_pretrained(out)
             result["out"] = str(out)
 
 
@@ -122,6 +121,5 @@ def import_keras(
 
         choose_device("cpu")
         model = keras_files.import_keras(file, lower_half=lower_half, v_range=list(v_range), w_range=list(w_range))
-        with staged(folder) as scratch:
-            model.save_pretrained(scratch)
+        model.save_pretrained(folder)
         result |= {"out": str(folder)} | {n: getattr(model.config, n) for n in ("image_height", "image_width", "gate")}

@@ -8,6 +8,7 @@ trainer:
   lr_scheduler_type: linear
   warmup_steps: 0.03
   weight_decay: 0.05
+  bf16: true # nearly twice as fast on a CPU that has it; set false on one that has not
   dataloader_num_workers: 0
   eval_steps: 0.25
   save_steps: 0.25

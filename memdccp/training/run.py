@@ -70,6 +70,7 @@ def _write_start(recipe: Recipe, windows: Sequence[Window], folder: Path) -> Non
         notices.warning("Many commands lie outside the model's v_range or w_range. Set fit_ranges: true for a new one.")
     circuits = {*model.config.training_circuits, *(circuit_of(window.drive) for window in windows)}
     model.config.training_circuits = sorted(circuits)
+    model.config.note_data(window.origin for window in windows)
     model.save_pretrained(folder)
 
 

@@ -14,7 +14,7 @@ from data_builders.models.sharding import choose_device
 from data_builders.scenarios.samples import AgentSamples
 from rag_tp.configuration import ENCODER_SETTINGS, FORMAT_VERSION, RagTpConfig
 from rag_tp.knowledge import build_knowledge_base
-from rag_tp.modeling import RagTpModel
+from rag_tp.modeling import BUNDLED, RagTpModel
 from rag_tp.retrieval import open_retriever
 from rag_tp.training.finetuning import finetune
 from rag_tp.training.pretraining import pretrain
@@ -27,7 +27,7 @@ def config_of(recipe: Recipe) -> RagTpConfig:
     """The model that `recipe` trains. The encoders of a `base` bring their own settings."""
     settings = dict(recipe.model)
     if recipe.base:
-        base = read_config(locate_or_bundled(RagTpModel.bundled, recipe.base), [RagTpConfig.model_type], FORMAT_VERSION)
+        base = read_config(locate_or_bundled(BUNDLED, recipe.base), [RagTpConfig.model_type], FORMAT_VERSION)
         settings |= {name: base[name] for name in ENCODER_SETTINGS}
     config = RagTpConfig.from_recipe(settings)
     if config.history_steps < 2 or config.hidden_size % config.num_attention_heads or config.hidden_size % 4:
@@ -35,11 +35,14 @@ def config_of(recipe: Recipe) -> RagTpConfig:
     return config
 
 
-def _write_start(recipe: Recipe, folder: Path) -> None:
+def _write_start(recipe: Recipe, samples: AgentSamples, folder: Path) -> None:
     set_seed(recipe.seed)
     model = RagTpModel(config_of(recipe))
     if recipe.base:
-        model.adopt_encoders(RagTpModel.from_pretrained(recipe.base).pretrained)
+        base = RagTpModel.from_pretrained(recipe.base)
+        model.adopt_encoders(base.pretrained)
+        model.config.note_data(base.config.training_data)
+    model.config.note_data(samples["origin"])
     model.save_pretrained(folder)
 
 
@@ -62,7 +65,7 @@ def train(samples: AgentSamples, recipe: Recipe, out: Path) -> dict[str, Metrics
     training, validation = split_samples(samples, recipe)
     data = hashlib.sha256("\n".join(samples["id"]).encode() + samples["history"][:, 0].round(2).tobytes()).hexdigest()
     run = Run(out)
-    run.open(recipe, _FIXED_AT_START, lambda folder: _write_start(recipe, folder))
+    run.open(recipe, _FIXED_AT_START, lambda folder: _write_start(recipe, samples, folder))
 
     def step(name: str, work: Callable[[RagTpModel], Metrics]) -> None:
         def perform() -> Metrics:
