@@ -28,7 +28,8 @@ from memdccp.tuning import tune
 TRAINING = {"many-curves.csv": 1.0, "nurburgring.csv": 1.0, "monaco.geojson": 0.4, "sim:1000": 1.0}
 TEST = ("simple-circuit.csv", "montmelo.csv", "montreal.csv")
 # Settings are chosen on other circuits, and under other changes, than those that are reported.
-TUNING = {"sim:1001": None, "sim:1002": None, "sim:1003": Conditions(shift=-0.6), "sim:1004": Conditions("night")}
+UNCHANGED = {"sim:1001": None, "sim:1002": None}
+CHANGED = {"sim:1003": Conditions(shift=-0.6), "sim:1004": Conditions(shift=-0.6)}
 CHANGES = {"camera 0.8 m left": Conditions(shift=0.8), "white road": Conditions("white")}
 DISTURBANCES = {
     "no line": Conditions("no-line"),
@@ -59,13 +60,14 @@ def remembering(controller, windows):
         yield Memory(add_to_knowledge_base(controller.model, base, windows), controller.model)
 
 
-def tuned_settings(controller):
+def tuned_controller(paper, drives):
+    """Tuned on a lap of each of `drives`. Where the conditions have changed, another such lap is in the memory."""
     taught, held_out = [], []
-    for source, conditions in TUNING.items():
+    for source, conditions in drives.items():
         taught += lap(Circuit.load(source), 200, conditions) if conditions else []
         held_out += lap(Circuit.load(source), 201, conditions)
-    with remembering(controller, taught) as memory:
-        return tune(controller.model, memory, held_out)["retrieval"]
+    with remembering(paper, taught) as memory:
+        return Controller(paper.model, paper.memory, **tune(paper.model, memory, held_out)["retrieval"])
 
 
 def measure_retrieval(paper, tuned, circuits, laps):
@@ -75,15 +77,21 @@ def measure_retrieval(paper, tuned, circuits, laps):
     show("tuned", evaluate(tuned, windows)[0])
     by_lap = [evaluate(tuned, each)[0] for each in laps]
     show("tuned over base, by lap", [scores["rag"]["mae"] / scores["base"]["mae"] for scores in by_lap])
+    adapting = tuned_controller(paper, CHANGED)
+    show("settings for a change", adapting.blending.model_dump())
+    show("those, with no change", evaluate(adapting, windows)[0]["rag"])
     for change, conditions in CHANGES.items():
         for circuit in circuits:
             taught, tested = lap(circuit, 300, conditions), lap(circuit, 301, conditions)
-            before = evaluate(tuned, tested)[0]
+            before = evaluate(adapting, tested)[0]
             with remembering(paper, taught) as memory:
-                after = evaluate(Controller(paper.model, memory, **tuned.blending.model_dump()), tested, taught)[0]
+                after = evaluate(Controller(paper.model, memory, **adapting.blending.model_dump()), tested, taught)[0]
                 as_paper = evaluate(Controller(paper.model, memory), tested, taught)[0]
             rows = {"base": after["base"], "before": before["rag"], "linear": after["linear"], "paper": as_paper["rag"]}
-            show(f"{circuit.name}, {change}", {name: row["mae"] for name, row in (rows | {"tuned": after["rag"]}).items()})
+            show(
+                f"{circuit.name}, {change}",
+                {name: row["mae"] for name, row in (rows | {"tuned": after["rag"]}).items()},
+            )
 
 
 def main(folder, out, recipe="small"):
@@ -99,13 +107,13 @@ def main(folder, out, recipe="small"):
     circuits = [circuit for name in TEST for circuit in both_ways(name)]
     laps = [lap(circuit, seed) for seed, circuit in enumerate(circuits, start=100)]
     require_unseen(training, [window for each in laps for window in each], time_split=False)
-    show("training", train(training, load_recipe(recipe, ["fit_ranges=false"]), Path(out)))
+    show("training", train(training, load_recipe(recipe), Path(out)))
     paper = load_controller(out)
     if recipe == "pilotnet":
         controller = Controller(paper.model, None)
         show("base", evaluate(controller, [window for each in laps for window in each])[0])
     else:
-        controller = Controller(paper.model, paper.memory, **tuned_settings(paper))
+        controller = tuned_controller(paper, UNCHANGED)
         show("settings", controller.blending.model_dump())
         measure_retrieval(paper, controller, circuits[::2], laps)
     for circuit in circuits:

@@ -1,6 +1,6 @@
 """From prompts to the tensors that KeptModel takes, through qwen-vl-utils and the Qwen processor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,18 +52,40 @@ class Batcher:
             {"image": decode(frame), "resized_height": height, "resized_width": width}, image_patch_size=1
         )
 
-    def __call__(self, examples: Sequence[Example]) -> dict[str, Tensor]:
-        prompts = [example.prompt for example in examples]
+    def _with_pixels(self, texts: list[str], examples: Sequence[Example]) -> tuple[list[list[int]], dict[str, Any]]:
         images = [
             ImageOps.mirror(image) if example.mirrored else image
             for example in examples
             for image in (self.image(picture.frame) for picture in example.prompt.pictures)
         ]
-        texts = self.processor.apply_chat_template([p.messages for p in prompts], add_generation_prompt=True)
         encoded = self.processor(
             text=texts, images=images or None, do_resize=False, disable_grouping=False, return_mm_token_type_ids=False
         )
-        questions = [list(ids) for ids in encoded["input_ids"]]
+        pixels = {name: torch.as_tensor(encoded[name]) for name in ("pixel_values", "image_grid_thw") if images}
+        return [list(ids) for ids in encoded["input_ids"]], pixels
+
+    def _with_tokens(self, texts: list[str], tokens: list[Tensor]) -> tuple[list[list[int]], dict[str, Any]]:
+        """What the processor does, for images that are encoded already."""
+        merge, pad = self.processor.image_processor.merge_size, self.config.vlm_config.image_token_id
+        rows, counts = self.tokenizer(texts)["input_ids"], (image.shape[:2].numel() for image in tokens)
+        if sum(row.count(pad) for row in rows) != len(tokens):
+            raise InputError("A template spells out an image's token. Write {{ frame.image }} in its place.")
+        grids = torch.tensor([[1, image.shape[0] * merge, image.shape[1] * merge] for image in tokens])
+        images = {"image_tokens": [image.flatten(0, 1) for image in tokens], "image_grid_thw": grids} if tokens else {}
+        return [
+            [same for token in row for same in [token] * (next(counts) if token == pad else 1)] for row in rows
+        ], images
+
+    def __call__(
+        self, examples: Sequence[Example], vision: Callable[[list[Frame]], list[Tensor]] | None = None
+    ) -> dict[str, Any]:
+        """With `vision`, the batch holds the tokens that it gives for each frame in place of pixels."""
+        prompts = [example.prompt for example in examples]
+        texts = self.processor.apply_chat_template([p.messages for p in prompts], add_generation_prompt=True)
+        if vision is None:
+            questions, images = self._with_pixels(texts, examples)
+        else:
+            questions, images = self._with_tokens(texts, vision([shown.frame for p in prompts for shown in p.pictures]))
         answers: list[list[int]] = [
             self.tokenizer.encode(example.answer + END_OF_TURN, add_special_tokens=False) if example.answer else []
             for example in examples
@@ -81,8 +103,7 @@ class Batcher:
             "readout": torch.tensor([m[-1] if m else len(q) - 1 for m, q in zip(markers, questions, strict=True)]),
         }
         if images:
-            batch["pixel_values"] = torch.as_tensor(encoded["pixel_values"])
-            batch["image_grid_thw"] = torch.as_tensor(encoded["image_grid_thw"])
+            batch |= images
             ages = [round(picture.seconds_ago / STEP_S) for prompt in prompts for picture in prompt.pictures]
             batch["frame_steps"] = torch.tensor(ages)
         if any(markers):

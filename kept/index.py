@@ -132,7 +132,9 @@ def open_index(base: KnowledgeBase) -> ClusteredIndex:
             f"{base.folder}: its manifest's index settings are damaged. Restore it from a copy."
         ) from error
     if files := base.stored_index():
-        with suppress(KeyError, TypeError, ValueError, EOFError, RuntimeError):
+        with suppress(
+            KeyError, TypeError, ValueError, EOFError, RuntimeError, OSError
+        ):  # a writer may just have replaced it
             return ClusteredIndex.load(base.keys, settings, files)
     if base.manifest.index:
         notices.warning("%s: the index is missing or altered, so it is rebuilt from the rows.", base.folder)

@@ -8,14 +8,16 @@ import numpy as np
 import torch
 
 from data_builders.drives.clip import STEP_S, Clip
-from data_builders.files.frames import decode
+from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
 from data_builders.models.folders import fingerprint_weights
 from data_builders.models.sharding import map_sharded
+from kept.caches import FrameCache, weights_state
 from kept.encoder.modeling import TFSFModel, to_pixels
 
 _FRAMES_AT_ONCE = 16
 _CLIPS_AT_ONCE = 64
+_CACHED_FRAMES = 256
 MOTION_ONLY = "motion-1"
 
 
@@ -43,6 +45,7 @@ class KeyMaker:
 
     def __init__(self, encoder: TFSFModel | None) -> None:
         self.encoder = None if encoder is None else encoder.eval()
+        self._features: FrameCache[torch.Tensor] = FrameCache(_CACHED_FRAMES)
 
     @classmethod
     def load(cls, folder: Path | None, device: torch.device | str = "cpu") -> "KeyMaker":
@@ -61,13 +64,14 @@ class KeyMaker:
 
     @torch.no_grad()
     def _visual(self, encoder: TFSFModel, clips: Sequence[Clip]) -> FloatArray:
-        frames = list(dict.fromkeys(frame for clip in clips for frame in clip.frames))
-        features = []
-        for start in range(0, len(frames), _FRAMES_AT_ONCE):
-            pixels = to_pixels(map(decode, frames[start : start + _FRAMES_AT_ONCE]), encoder.config)
-            features.append(encoder.encode_frames(pixels.to(encoder.device)))
-        rows = {frame: row for row, frame in enumerate(frames)}
-        sequences = torch.cat(features)[torch.tensor([[rows[frame] for frame in clip.frames] for clip in clips])]
+        def encode(frames: list[Frame]) -> list[torch.Tensor]:
+            batches = (frames[start : start + _FRAMES_AT_ONCE] for start in range(0, len(frames), _FRAMES_AT_ONCE))
+            pixels = (to_pixels(map(decode, batch), encoder.config).to(encoder.device) for batch in batches)
+            return [features for batch in pixels for features in encoder.encode_frames(batch)]
+
+        frames = [frame for clip in clips for frame in clip.frames]
+        features = self._features.get(frames, encode, (weights_state(encoder), encoder.device))
+        sequences = torch.stack(features).unflatten(0, (len(clips), -1))
         return encoder.encode_sequence(sequences).cpu().numpy()
 
     def keys(self, clips: Sequence[Clip]) -> FloatArray:

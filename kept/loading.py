@@ -5,7 +5,7 @@ from typing import Any
 
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
-from data_builders.models.sharding import choose_device, require_dtype
+from data_builders.models.sharding import choose_device, has_bfloat16, require_dtype
 from kept.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
 from kept.folders import locate_model
 from kept.plans import Planner, PlanOptions
@@ -14,11 +14,15 @@ BASELINES = ("constant-velocity", "constant-turn-rate", "ego-mlp", "retrieval-on
 
 
 def load_model(name: str | None, device: str | None = None, dtype: str = "auto", templates: str | None = None) -> Any:
+    import torch
+
     from kept.modeling import KeptModel
     from prompts.templates import Templates
 
     place = choose_device(device)
     model = KeptModel.from_pretrained(name or "bundled", dtype=require_dtype(dtype)).to(place)
+    if dtype == "auto" and model.dtype == torch.bfloat16 and not has_bfloat16(place):
+        model = model.float()
     if templates:
         model.templates = Templates.load(templates, model.templates)
     return model

@@ -1,6 +1,7 @@
 """KEPT's model: a stock Qwen2-VL or Qwen2.5-VL with a kinematic projection, a time embedding and a numeric head."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -35,9 +36,6 @@ class KeptOutput(ModelOutput):
     answer_loss: Tensor | None = None
     """(batch,): mean cross-entropy of each row's labelled tokens."""
     logits: Tensor | None = None
-    cache: Any = None
-    next_position: Tensor | None = None
-    """(batch,): the rotary position of the token after each row. Images take fewer positions than tokens."""
 
 
 class NumericMLP(nn.Module):
@@ -84,7 +82,7 @@ class KeptModel(DrivingModel):
         self.numeric_head = NumericMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
         self.processor: Any = None
         self.templates: Templates | None = None
-        self.edits_when_loaded: int | None = None
+        self.state_when_loaded: Any = None
         self.post_init()
         if vlm is not None:  # a pretrained model behaves exactly as before, until the additions are trained
             for weight in (*self.kinematic_projection.last.parameters(), *self.numeric_head.last.parameters()):
@@ -122,18 +120,54 @@ class KeptModel(DrivingModel):
     def get_output_embeddings(self) -> nn.Module:
         return self.vlm.get_output_embeddings()
 
-    def _embed(
-        self, input_ids: Tensor, pixel_values: Tensor | None, grid: Tensor | None, frame_steps: Tensor | None
-    ) -> Tensor:
+    def embed(
+        self,
+        input_ids: Tensor,
+        attention_mask: Tensor | None = None,
+        pixel_values: Tensor | None = None,
+        image_grid_thw: Tensor | None = None,
+        image_tokens: Sequence[Tensor] | None = None,
+        frame_steps: Tensor | None = None,
+        scenes: Tensor | None = None,
+        scene_places: Tensor | None = None,
+        **unused: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """The language model's input, and its rotary positions (3, batch, tokens). The arguments are `forward`'s."""
         embeddings = self.get_input_embeddings()(input_ids)
-        if pixel_values is None:
-            return embeddings
-        features = self.vlm.get_image_features(pixel_values, grid, return_dict=True).pooler_output
-        tokens = torch.cat(features).to(embeddings)
-        if frame_steps is not None:
-            counts = frame_steps.new_tensor([len(image) for image in features])
-            tokens = tokens + self.time_embedding(frame_steps.repeat_interleave(counts)).to(tokens)
-        return embeddings.index_put((input_ids == self.vlm.config.image_token_id,), tokens)
+        is_image = input_ids == self.vlm.config.image_token_id
+        if pixel_values is not None:
+            image_tokens = self.vlm.get_image_features(pixel_values, image_grid_thw, return_dict=True).pooler_output
+        if image_tokens:
+            tokens = torch.cat(list(image_tokens)).to(embeddings)
+            if frame_steps is not None:
+                counts = frame_steps.new_tensor([len(image) for image in image_tokens])
+                tokens = tokens + self.time_embedding(frame_steps.repeat_interleave(counts)).to(tokens)
+            embeddings = embeddings.index_put((is_image,), tokens)
+        if scenes is not None and scene_places is not None:
+            numbers = self.kinematic_projection(scenes).to(embeddings)
+            embeddings = embeddings.index_put(tuple(scene_places.T), numbers, accumulate=True)
+        positions, _ = self.vlm.model.get_rope_index(
+            input_ids, is_image.int(), image_grid_thw=image_grid_thw, attention_mask=attention_mask
+        )
+        return embeddings, positions
+
+    def read_out(self, hidden: Tensor, constant_velocity: Tensor | None) -> dict[str, Tensor]:
+        """What the numeric head makes of hidden states (batch, hidden)."""
+        sizes = [_PLAN_SIZE, self.config.num_categories, 3, 1]
+        plan, category, size, distance = self.numeric_head(hidden).split(sizes, dim=1)
+        outputs = {"category_logits": category, "object_size": 2 + size, "object_distance": 20 + 10 * distance[:, 0]}
+        return (
+            outputs
+            if constant_velocity is None
+            else outputs | {"trajectory": integrate_correction(plan, constant_velocity)}
+        )
+
+    def logits_of(self, hidden: Tensor, tokens: list[int] | None = None) -> Tensor:
+        """For all tokens, or only for these few: the whole vocabulary is a seventh of a 2B model's step."""
+        head = self.vlm.lm_head
+        if tokens is not None and type(head) is nn.Linear and not head.weight.is_meta:
+            return head.weight[tokens] @ hidden.to(head.weight.device)
+        return head(hidden) if tokens is None else head(hidden)[tokens]
 
     def forward(
         self,
@@ -141,60 +175,37 @@ class KeptModel(DrivingModel):
         attention_mask: Tensor | None = None,
         pixel_values: Tensor | None = None,
         image_grid_thw: Tensor | None = None,
+        image_tokens: Sequence[Tensor] | None = None,
         frame_steps: Tensor | None = None,
         scenes: Tensor | None = None,
         scene_places: Tensor | None = None,
         readout: Tensor | None = None,
         constant_velocity: Tensor | None = None,
         labels: Tensor | None = None,
-        position_ids: Tensor | None = None,
-        cache: Any = None,
-        use_cache: bool = False,
         logits_to_keep: int | None = None,
     ) -> KeptOutput:
         """Run a batch from `Batcher`.
 
         Args:
+            image_tokens: the vision tower's (tokens, hidden) for each image, in place of `pixel_values`.
             frame_steps: (images,) how many half seconds old each image is.
             scenes: (markers, `SCENE_SIZE`) numbers, added at the (row, token) pairs in `scene_places`.
             readout: (batch,) the prompt token that the numeric head reads. Attention is causal, so it cannot
                 see the answer.
             constant_velocity: (batch, 6, 3) the plans that the head corrects.
-            position_ids: needed only to continue from a `cache`.
             logits_to_keep: logits for that many last tokens; 0 for all, and None for none.
         """
-        embeddings = self._embed(input_ids, pixel_values, image_grid_thw, frame_steps)
-        if scenes is not None and scene_places is not None:
-            numbers = self.kinematic_projection(scenes).to(embeddings)
-            embeddings = embeddings.index_put(tuple(scene_places.T), numbers, accumulate=True)
-        if position_ids is None:
-            is_image = (input_ids == self.vlm.config.image_token_id).int()
-            position_ids, _ = self.vlm.model.get_rope_index(
-                input_ids, is_image, image_grid_thw=image_grid_thw, attention_mask=attention_mask
-            )
-        if attention_mask is not None and cache is None and (attention_mask.diff(dim=1) <= 0).all():
-            attention_mask = None  # padding on the right is hidden by causality, and no mask is the fast path
-        language = self.vlm.model.language_model(
-            inputs_embeds=embeddings,
-            attention_mask=attention_mask,
-            position_ids=position_ids,
-            cache=cache,
-            use_cache=use_cache,
+        embeddings, positions = self.embed(
+            input_ids, attention_mask, pixel_values, image_grid_thw, image_tokens, frame_steps, scenes, scene_places
         )
-        hidden = language.last_hidden_state
-        outputs = {"next_position": position_ids.amax(dim=(0, 2)) + 1, "cache": language.cache}
+        if attention_mask is not None and (attention_mask.diff(dim=1) <= 0).all():
+            attention_mask = None  # padding on the right is hidden by causality, and no mask is the fast path
+        hidden = self.vlm.model.language_model(
+            inputs_embeds=embeddings, attention_mask=attention_mask, position_ids=positions, use_cache=False
+        ).last_hidden_state
+        outputs = {}
         if readout is not None:
-            read = hidden[torch.arange(len(hidden), device=hidden.device), readout]
-            plan, category, size, distance = self.numeric_head(read).split(
-                [_PLAN_SIZE, self.config.num_categories, 3, 1], dim=1
-            )
-            outputs |= {
-                "category_logits": category,
-                "object_size": 2 + size,
-                "object_distance": 20 + 10 * distance[:, 0],
-            }
-            if constant_velocity is not None:
-                outputs["trajectory"] = integrate_correction(plan, constant_velocity)
+            outputs = self.read_out(hidden[torch.arange(len(hidden), device=hidden.device), readout], constant_velocity)
         if labels is not None:
             outputs["answer_loss"] = self._answer_loss(hidden[:, :-1], labels[:, 1:])
         if logits_to_keep is not None:

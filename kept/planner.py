@@ -11,20 +11,43 @@ import torch
 from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
-from kept.batching import Batcher, Example
-from kept.decoding import AnswerGrammar
+from kept.batching import Example
+from kept.decoding import AnswerGrammar, Continuation
 from kept.feasibility import Limits, violation
 from kept.kinematics import as_shown
 from kept.modeling import KeptModel
 from kept.plans import Plan, PlanOptions
+from kept.prefix import PrefixCache
 from kept.retrieval import Match, Retriever
+from kept.vision import Vision
 from prompts.answer import parse_answer
 from prompts.messages import plan_prompt
 from prompts.templates import Templates
 
+_LONG_PROMPT = 512
+
+
+def _as_plans(trajectories: torch.Tensor) -> FloatArray:
+    plans = trajectories.cpu().double().numpy()
+    plans[..., 2] = plans[..., 2].clip(min=0)
+    return plans
+
+
+class Caches:
+    """What one model keeps from plan to plan. Planners with different options can share it."""
+
+    def __init__(self, model: KeptModel) -> None:
+        self.vision, self.prefix = Vision(model), PrefixCache(model)
+
 
 class KeptPlanner:
-    def __init__(self, model: KeptModel, retriever: Retriever | None, options: PlanOptions | None = None) -> None:
+    def __init__(
+        self,
+        model: KeptModel,
+        retriever: Retriever | None,
+        options: PlanOptions | None = None,
+        caches: Caches | None = None,
+    ) -> None:
         config, options = model.config, options or PlanOptions()
         self.top_k = (config.top_k if retriever else 0) if options.top_k is None else options.top_k
         decoding = options.decoding or ("head" if config.plans_with_head and not options.reasoning_tokens else "text")
@@ -43,7 +66,8 @@ class KeptPlanner:
             raise InputError("The model has no processor. Load it with KeptModel.from_pretrained.")
         self.model, self.retriever, self.options = model.eval(), retriever, replace(options, decoding=decoding)
         self.templates = model.templates or Templates.load()
-        self.batcher = Batcher(model.processor, config)
+        self.caches = caches or Caches(model)
+        self.batcher = self.caches.vision.batcher
         self.limits = Limits(config.max_acceleration, config.max_curvature)
 
     @cached_property
@@ -64,22 +88,35 @@ class KeptPlanner:
             "dtype": str(self.model.dtype).removeprefix("torch."),
         }
 
-    def _example(self, target: Clip, exemplars: list[Clip]) -> Example:
+    def example(self, target: Clip, exemplars: list[Clip]) -> Example:
         options = self.options
         shown = [as_shown(c, waypoint=options.waypoint, frames=len(target.frames), future=True) for c in exemplars]
         marked, reasoning = self.model.config.plans_with_head, options.reasoning_tokens > 0
         return Example(plan_prompt(self.templates, target, shown, markers=marked, reasoning=reasoning))
 
-    def _tensors(self, examples: list[Example]) -> dict[str, torch.Tensor]:
-        return {name: tensor.to(self.model.device) for name, tensor in self.batcher(examples).items()}
+    def _tensors(self, examples: list[Example]) -> dict[str, Any]:
+        batch = self.batcher(examples, self.caches.vision)
+        return {name: value if name == "image_tokens" else value.to(self.model.device) for name, value in batch.items()}
+
+    def _decode_one(self, example: Example) -> tuple[FloatArray | None, str | None]:
+        batch, prefix = self._tensors([example]), self.caches.prefix
+        readout, last = prefix.read(batch)
+        draft = batch["constant_velocity"]
+        if self.model.config.plans_with_head:
+            draft = self.model.read_out(readout, draft)["trajectory"]
+        (trajectory,) = _as_plans(draft)
+        if self.options.decoding == "head":
+            return trajectory, None
+        answer = self._grammar.write(Continuation(prefix, last), trajectory, self.options.reasoning_tokens)
+        return parse_answer(answer), answer
 
     def _decode(self, examples: list[Example]) -> list[tuple[FloatArray | None, str | None]]:
-        if self.options.decoding == "head":
-            trajectories = self.model(**self._tensors(examples)).trajectory.cpu().double().numpy()
-            trajectories[..., 2] = trajectories[..., 2].clip(min=0)
-            return [(trajectory, None) for trajectory in trajectories]
-        answers = [self._grammar.write(self.model, self._tensors([e]), self.options.reasoning_tokens) for e in examples]
-        return [(parse_answer(answer), answer) for answer in answers]
+        if self.options.decoding == "head" and len(examples) > 1:
+            batch = self._tensors(examples)
+            # One long prompt fills a CPU, so there it pays more to go in turn and reuse the last one's start.
+            if self.model.device.type != "cpu" or batch["input_ids"].shape[1] < _LONG_PROMPT:
+                return [(trajectory, None) for trajectory in _as_plans(self.model(**batch).trajectory)]
+        return [self._decode_one(example) for example in examples]
 
     @torch.no_grad()
     def plan(self, clips: Sequence[Clip]) -> list[Plan]:
@@ -89,7 +126,7 @@ class KeptPlanner:
         if self.top_k and self.retriever:
             matches = self.retriever.search(targets, self.top_k, random=self.options.random_exemplars)
             exemplars = [[self.retriever.clip(row) for row, _ in found] for found in matches]
-        decoded = self._decode([self._example(*scenes) for scenes in zip(targets, exemplars, strict=True)])
+        decoded = self._decode([self.example(*scenes) for scenes in zip(targets, exemplars, strict=True)])
         plans = []
         for target, shown, found, (trajectory, answer) in zip(targets, exemplars, matches, decoded, strict=True):
             evidence = tuple((clip.id, similarity) for clip, (_, similarity) in zip(shown, found, strict=True))

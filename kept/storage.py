@@ -15,6 +15,7 @@ from data_builders.files.hub import is_local
 from data_builders.files.text import read_json
 from data_builders.models.folders import KNOWLEDGE_BASE, load_weights, part_of, read_config
 from data_builders.models.pretrained import copy_part
+from kept.caches import weights_state
 from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ADAPTERS, ENCODER, TEMPLATES, locate_model
 from prompts.templates import Templates
@@ -68,7 +69,7 @@ def load_model(
     except (OSError, ValueError) as error:
         raise InputError(f"{folder}: its tokenizer or image processor cannot be read. Copy the whole model.") from error
     model.templates = Templates.load(part_of(folder, TEMPLATES) or "default")
-    model.edits_when_loaded = _edits(model)
+    model.state_when_loaded = weights_state(model)
     return model.requires_grad_(True).eval()
 
 
@@ -77,11 +78,6 @@ def _own_config(folder: Path) -> KeptConfig:
         return KeptConfig.from_pretrained(folder)
     except Exception as error:  # each field's validator raises its own kind
         raise InputError(f"{folder}: its config.json is damaged ({str(error)[:200]}). Copy the model again.") from error
-
-
-def _edits(model: "KeptModel") -> int:
-    """torch counts each tensor's changes in place, as an optimizer makes them."""
-    return sum(weight._version for weight in model.parameters() if not weight.is_inference())
 
 
 def config_on_base(name: str | os.PathLike[str], folder: Path) -> KeptConfig:
@@ -122,7 +118,7 @@ def save_parts(model: "KeptModel", folder: Path) -> None:
 
 def save_adapters(model: "KeptModel", folder: Path) -> None:
     """The model in the form that it was loaded in: its adapters, and the name or the weights of their base."""
-    if model.folder is None or model.edits_when_loaded != _edits(model):
+    if model.folder is None or model.state_when_loaded != weights_state(model):
         raise InputError(
             "The weights have changed since they were loaded, so the adapters are stale. Pass merged=True."
         )

@@ -22,10 +22,14 @@ def one_decimal(value: float) -> str:
     return f"{round(float(value), 1) + 0.0:.1f}"  # adding zero turns -0.0 into 0.0
 
 
+def numbers_of_answer(trajectory: FloatArray) -> list[str]:
+    return [one_decimal(number) for number in (trajectory * [1, 1, KMH_PER_MPS]).ravel()]
+
+
 def write_answer(trajectory: FloatArray) -> str:
     """The text for six rows of (x, y, speed in m/s)."""
-    numbers = (trajectory * [1, 1, KMH_PER_MPS]).ravel()
-    return "".join(f"{text} {one_decimal(n)}" for text, n in zip(BEFORE_NUMBERS, numbers, strict=True)) + CLOSING
+    numbers = numbers_of_answer(trajectory)
+    return "".join(f"{text} {n}" for text, n in zip(BEFORE_NUMBERS, numbers, strict=True)) + CLOSING
 
 
 def parse_answer(text: str) -> FloatArray | None:

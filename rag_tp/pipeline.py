@@ -69,6 +69,8 @@ class MotionForecastingPipeline(BatchPipeline):
         return sample
 
     def _forward(self, samples: list[AgentSamples], same_place: bool = False) -> list[Forecast]:
+        if self.retriever is not None and self.retriever.base.is_outdated():
+            self.retriever = open_retriever(self.model, self.retriever.base.folder)
         return RagTpForecaster(self.model, self.retriever, same_place).forecast(AgentSamples.joined(samples))
 
 

@@ -154,6 +154,45 @@ def write_udacity(folder):
     return folder
 
 
+def write_jderobot(folder):
+    for index in range(81):
+        save_shade(folder / f"{index + 1}.png", index)
+    rows = (f"{index + 1}.png,{SPEED},{SPEED / RADIUS}\n" for index in range(81))
+    (folder / "data.csv").write_text("image_name,v,w\n" + "".join(rows))
+    return folder
+
+
+def write_old_jderobot(folder):
+    for index in range(81):
+        save_shade(folder / "Images" / f"image{index + 1}.png", index)
+    (folder / "data.json").write_text(f'{{"w": {SPEED / RADIUS}, "v": {SPEED}, "classification": left}}' * 81)
+    return folder
+
+
+def _donkey_record(index, image):
+    """At the default scales of 3 m/s and 2 rad/s."""
+    return {"cam/image_array": image, "user/throttle": SPEED / 3, "user/angle": -SPEED / RADIUS / 2, "_index": index}
+
+
+def write_donkey_v1(folder):
+    for index in range(81):
+        save_shade(folder / f"{index}_cam.png", index)
+        stamp = f"2019-04-12 19:33:{index / 10:09.6f}"
+        record = _donkey_record(index, f"{index}_cam.png") | {"timestamp": stamp}
+        (folder / f"record_{index}.json").write_text(json.dumps(record))
+    (folder / "meta.json").write_text("{}")
+    return folder
+
+
+def write_donkey_v2(folder, deleted=()):
+    for index in range(81):
+        save_shade(folder / "images" / f"{index}_cam.png", index)
+    records = (_donkey_record(n, f"{n}_cam.png") | {"_timestamp_ms": 1_603_101_605_000 + 100 * n} for n in range(81))
+    (folder / "catalog_0.catalog").write_text("".join(json.dumps(record) + "\n" for record in records))
+    (folder / "manifest.json").write_text("[]\n[]\n{}\n{}\n" + json.dumps({"deleted_indexes": list(deleted)}) + "\n")
+    return folder
+
+
 def authors_record(first_image=0, **changes):
     def points(times, suffix):
         rows = zip(times, circle(times), strict=True)

@@ -2,13 +2,20 @@ import json
 import os
 import sys
 from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 # Set before any library is imported. Tests run two at a time, and never reach the network.
-os.environ |= {"HF_HUB_OFFLINE": "1", "OMP_NUM_THREADS": "1", "TOKENIZERS_PARALLELISM": "false"}
+os.environ |= {
+    "HF_HUB_OFFLINE": "1",
+    "OMP_NUM_THREADS": "1",
+    "TOKENIZERS_PARALLELISM": "false",
+    "KERAS_BACKEND": "torch",
+}
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -42,20 +49,34 @@ class Outcome:
 
 
 @pytest.fixture
-def kept_cli(capsys, monkeypatch):
-    """Run `kept ...` in this process. An exception that would be a traceback fails the test."""
+def cli(capsys, monkeypatch):
+    """Run a package's command in this process. An exception that would be a traceback fails the test."""
     from data_builders.progress import notices
-    from kept.cli import main
 
-    def run(*arguments):
+    def run(package, *arguments):
         capsys.readouterr()
-        monkeypatch.setattr(sys, "argv", ["kept", *map(str, arguments)])
+        monkeypatch.setattr(sys, "argv", [package, *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:
-            main()
+            import_module(f"{package}.cli").main()
         notices.handlers, notices.propagate = [], True
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def kept_cli(cli):
+    return partial(cli, "kept")
+
+
+@pytest.fixture
+def rag_tp_cli(cli):
+    return partial(cli, "rag_tp")
+
+
+@pytest.fixture
+def memdccp_cli(cli):
+    return partial(cli, "memdccp")
 
 
 @pytest.fixture(scope="session")

@@ -40,6 +40,15 @@ def choose_device(name: str | None = None) -> Any:
         ) from error
 
 
+def has_bfloat16(device: Any) -> bool:
+    """Whether the device computes in bfloat16 itself. Emulated, it is several times slower than float32."""
+    import torch
+
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type != "cpu" or any(has for name, has in torch.cpu.get_capabilities().items() if "bf16" in name)
+
+
 def require_dtype(name: str) -> str:
     if name not in ("auto", "float32", "bfloat16", "float16"):
         raise InputError(f"--dtype is {name!r}. Choose auto, float32, bfloat16 or float16.")

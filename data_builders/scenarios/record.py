@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from data_builders.errors import InputError
@@ -73,6 +74,15 @@ def expecting(kind: str, path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
+    except (
+        KeyError,
+        IndexError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        OverflowError,
+        OSError,
+        pa.ArrowException,
+    ) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split("\n")[0][:200]
         raise InputError(f"{path}: is not {kind} ({cause}). Check the file, or download it again.") from error

@@ -8,7 +8,7 @@ from kept.cli import data, knowledge, planning, training
 app = new_app("KEPT: plan the next 3 s of a drive from seven camera frames and similar past drives.")
 add_verbs(app, planning.demo, data.inspect, data.prepare, training.train, training.merge)
 add_verbs(app, planning.predict, planning.evaluate, training.ablate)
-add_shared_verbs(app, "kept", knowledge.build, knowledge.add)
+add_shared_verbs(app, "kept", knowledge.build, knowledge.add, knowledge.encode)
 
 
 def main() -> None:

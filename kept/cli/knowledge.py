@@ -1,4 +1,4 @@
-"""`kept kb`."""
+"""`kept kb build`, `add` and `encode`."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +8,7 @@ from data_builders.command_line.options import (
     AsJson,
     Device,
     KnowledgeFolder,
+    Model,
     NewKnowledgeBase,
     Sources,
 )
@@ -82,3 +83,18 @@ def add(
 
         after = add_to_knowledge_base(before, reading.clips, _key_maker(model, device))
         result |= {"added": len(after) - len(before), "entries": len(after), "skipped": dict(reading.skipped)}
+
+
+def encode(kb: KnowledgeFolder, model: Model = None, device: Device = None, as_json: AsJson = False) -> None:
+    """Keep a model's visual tokens for every frame beside a knowledge base, so that no exemplar is encoded again.
+
+    Example: kept kb encode my-kb --model runs/kept-2b
+    """
+    from data_builders.knowledge.base import KnowledgeBase
+
+    with reporting(as_json, describe_fields) as result:
+        base = KnowledgeBase(kb)
+        from kept.loading import load_model
+        from kept.vision import Vision
+
+        result["encoded"] = Vision(load_model(model, device)).store(base)

@@ -43,7 +43,7 @@ EgoStatus = Annotated[bool, _option("--ego-status", help="Show speed, accelerati
 Waypoint = Annotated[bool, _option("--waypoint", help="Show a point of the recorded future. This leaks the answer.")]
 RandomExemplars = Annotated[bool, _option("--random-exemplars", help="Draw exemplars by lot, as a control.")]
 TemplateFolder = Annotated[str | None, _option(help="A folder of prompt templates.")]
-Dtype = Annotated[str, _option(help="auto (as saved), float32, bfloat16 or float16.")]
+Dtype = Annotated[str, _option(help="auto (as saved, if the device has it), float32, bfloat16 or float16.")]
 Out = Annotated[
     Path | None,
     typer.Option(help="FILE.jsonl, or FILE.json for the KEPT authors' form. An interrupted run resumes."),

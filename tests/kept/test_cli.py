@@ -23,7 +23,7 @@ def test_the_demo_beats_constant_velocity_and_draws_a_picture(kept_cli, tmp_path
 
 def test_help_loads_no_heavy_library_and_planning_no_faiss_or_devkit():
     script = """
-import sys, kept.cli
+import sys, kept.cli, rag_tp.cli, memdccp.cli
 assert not {"torch", "transformers", "numpy"} & sys.modules.keys()
 import kept.pipeline, data_builders.drives.sources
 assert "nuscenes" not in sys.modules and "faiss" not in sys.modules
@@ -91,7 +91,7 @@ def test_an_sft_file_is_in_llama_factorys_form_and_reads_back(kept_cli, tmp_path
     ("arguments", "message"),
     [
         ("inspect nowhere", "nowhere: no such file"),
-        ("inspect nobody/nothing", "the Hub did not supply"),
+        ("inspect nobody/nothing", "the Hub cannot be reached"),
         ("inspect sim:x", "write sim:<seed>"),
         ("inspect empty", "holds no drive"),
         ("inspect run --part 0.9:0.1", "rising fractions"),

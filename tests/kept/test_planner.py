@@ -13,6 +13,7 @@ from kept.feasibility import Limits, violation
 from kept.kinematics import as_shown
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
+from kept.prefix import PrefixCache
 from kept.retrieval import open_retriever
 from prompts.answer import parse_answer, write_answer
 from prompts.messages import plan_prompt
@@ -32,10 +33,11 @@ def test_cached_and_uncached_logits_agree(bundled, sim_clips):
     answer = write_answer(sim_clips[0].future)
     whole, prompt = batch_of(bundled, sim_clips[0], answer), batch_of(bundled, sim_clips[0])
     uncached, start = bundled(**whole, logits_to_keep=0).logits[0], prompt["input_ids"].shape[1]
-    text = Continuation(bundled, prompt)
+    prefix = PrefixCache(bundled)
+    text = Continuation(prefix, prefix.read(prompt)[1])
     for length in (0, 9, 10, 11, 40):
         text.tokens = whole["input_ids"][0, start : start + length].tolist()
-        torch.testing.assert_close(text.logits(), uncached[start + length - 1], atol=1e-4, rtol=1e-4)
+        torch.testing.assert_close(bundled.logits_of(text.hidden()), uncached[start + length - 1], atol=1e-4, rtol=1e-4)
 
 
 @torch.no_grad()

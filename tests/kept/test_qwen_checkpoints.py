@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from qwen_vl_utils import process_vision_info
@@ -12,6 +13,7 @@ from transformers import AutoModelForImageTextToText, AutoProcessor, pipeline
 import kept
 from data_builders.files.frames import decode
 from kept.batching import Batcher, Example
+from kept.decoding import AnswerGrammar, Continuation
 from kept.kinematics import as_shown
 from kept.modeling import ADDED_MODULES
 from kept.training.recipe import load_recipe
@@ -58,24 +60,20 @@ def test_before_training_our_logits_equal_the_stock_models(checkpoint, model, si
 
 
 def test_the_vocabulary_is_qwens_and_the_grammar_splits_as_it_does(model, sim_clips):
-    from kept.decoding import AnswerGrammar
-
     tokenizer = model.processor.tokenizer
     assert tokenizer.encode("Hello world<|im_end|>") == [9707, 1879, 151645]
     answer = write_answer(sim_clips[0].future * [1, -1, 1] - [0, 0.2, 0])
     wanted = tokenizer.encode(answer)
 
-    class Parrot:
-        """Always favours the next token of the answer as the tokenizer splits it."""
+    class Parrot(Continuation):
+        """Always takes the next token of the answer as the tokenizer splits it."""
 
-        fed = 0
+        def choose(self, allowed, guess):
+            assert wanted[len(self.tokens)] in allowed
+            self.tokens.append(wanted[len(self.tokens)])
+            return self.tokens[-1]
 
-        def __call__(self, input_ids, cache=None, **inputs):
-            self.fed += input_ids.shape[1] if cache else 0
-            logits = torch.nn.functional.one_hot(torch.tensor([[wanted[self.fed]]]), len(tokenizer))
-            return kept.modeling.KeptOutput(logits=logits, cache="kept", next_position=torch.tensor([1]))
-
-    assert AnswerGrammar(tokenizer).write(Parrot(), {"input_ids": torch.zeros(1, 1)}) == answer
+    assert AnswerGrammar(tokenizer).write(Parrot(None, []), np.zeros((6, 3))) == answer
 
 
 def test_a_plain_checkpoint_plans_in_text(checkpoint, sim_clips):

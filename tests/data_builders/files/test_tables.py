@@ -1,13 +1,10 @@
-import contextlib
-
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from data_builders.files.tables import read_table
 from tests import builders
+from tests.saved_forms import survives_damage
 
 CLEAN = "time,x,image\n0.5,1.25,café.png\n1.0,-2.5,b.png\n"
 
@@ -62,22 +59,21 @@ def test_decimal_commas_between_commas_are_refused(tmp_path):
         (builders.write_circle, "drive.csv"),
         (builders.write_udacity, "driving_log.csv"),
         (builders.write_authors_json, "scenes.json"),
+        (builders.write_jderobot, "data.csv"),
+        (builders.write_old_jderobot, "data.json"),
+        (builders.write_donkey_v1, "record_40.json"),
+        (builders.write_donkey_v2, "catalog_0.catalog"),
+        (builders.write_donkey_v2, "manifest.json"),
         (builders.write_kitti_odometry, "poses/00.txt"),
         (builders.write_kitti_raw, "2011_09_26_drive_0001_sync/oxts/timestamps.txt"),
         (builders.write_nuscenes, "v1.0-mini/calibrated_sensor.json"),
     ],
 )
 def test_a_damaged_file_gives_finite_clips_or_our_own_error(tmp_path, write, name):
-    file = write(tmp_path) / name
-    whole = file.read_bytes()
+    def check():
+        assert all(abs(clip.history).max() < 1000 for clip in read_clips([tmp_path]).clips)
 
-    @given(st.integers(0, len(whole)), st.integers(0, 30), st.binary(max_size=4) | st.sampled_from([b"e9", b'"', b"-"]))
-    def check(start, cut, junk):
-        file.write_bytes(whole[:start] + junk + whole[start + cut :])
-        with contextlib.suppress(InputError):
-            assert all(abs(clip.history).max() < 1000 for clip in read_clips([tmp_path]).clips)
-
-    check()
+    survives_damage(write(tmp_path) / name, check)
 
 
 def test_a_comment_is_passed_over_but_a_spreadsheet_error_is_not(tmp_path):

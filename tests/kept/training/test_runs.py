@@ -1,6 +1,5 @@
 import json
 import shutil
-import socket
 import subprocess
 import sys
 import time
@@ -15,6 +14,7 @@ from data_builders.drives.sources import read_clips
 from data_builders.knowledge.base import KnowledgeBase
 from kept.training.recipe import RECIPES, STEPS, load_recipe
 from kept.training.run import train
+from tests.launching import in_two_processes
 
 TINY = """
 extends: small
@@ -85,18 +85,6 @@ def training(recipe, out, *settings, step="c"):
     return [*map(str, words), *(word for setting in settings for word in ("--set", setting))]
 
 
-def in_two_processes(*arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", RECIPES / "accelerate/ddp.yaml"]
-    place = ["--num_processes", "2", "--mixed_precision", "no", "--main_process_ip", "127.0.0.1"]
-    command = [*launch, *place, "--main_process_port", port, "-m", "kept", *arguments]
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=400)
-    assert done.returncode == 0, done.stderr[-3000:]
-    return json.loads(done.stdout)
-
-
 def adapter(out):
     return load_file(out / "adapters/c/adapter_model.safetensors")
 
@@ -106,7 +94,7 @@ def test_two_processes_train_and_embed_as_one_does_at_the_same_global_batch(kept
     settings = ("c.trainer.max_steps=6", "c.trainer.adam_epsilon=1e-4", f"base={trained[0]}")
     assert kept_cli(*training(recipe, tmp_path / "one", *settings, "c.trainer.per_device_train_batch_size=8")).json
     halves = ("c.trainer.per_device_train_batch_size=2", "c.trainer.gradient_accumulation_steps=2")
-    in_two_processes(*training(recipe, tmp_path / "two", *settings, *halves))
+    in_two_processes("kept", *training(recipe, tmp_path / "two", *settings, *halves))
     one, two = (KnowledgeBase(tmp_path / name / "knowledge_base") for name in ("one", "two"))
     assert (two.ids, two.keys) == (one.ids, pytest.approx(one.keys, abs=1e-5))
     torch.testing.assert_close(adapter(tmp_path / "two"), adapter(tmp_path / "one"), atol=2e-5, rtol=0)
@@ -115,7 +103,7 @@ def test_two_processes_train_and_embed_as_one_does_at_the_same_global_batch(kept
 
 def test_two_processes_evaluate_as_one_does(kept_cli, tmp_path):
     one = kept_cli("evaluate", "sim:0", "--json").json
-    two = in_two_processes("evaluate", "sim:0", "--out", tmp_path / "plans.jsonl", "--json")
+    two = in_two_processes("kept", "evaluate", "sim:0", "--out", tmp_path / "plans.jsonl", "--json")
     assert (two["samples"], two["l2"]["noavg"]) == (49, pytest.approx(one["l2"]["noavg"], abs=1e-4))
     assert [path.name for path in tmp_path.iterdir()] == ["plans.jsonl"]
 

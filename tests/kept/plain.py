@@ -1,0 +1,47 @@
+"""Planning with no cache and no guess, to hold the fast paths against."""
+
+import re
+
+import torch
+
+from kept.batching import Batcher
+from kept.keys import KeyMaker
+from kept.retrieval import Retriever
+from prompts.answer import BEFORE_NUMBERS, CLOSING
+
+
+def plain_batch(planner, clip):
+    """Every frame goes in as pixels."""
+    target, exemplars = planner.options.shown(clip), []
+    if planner.top_k:
+        retriever = Retriever(planner.retriever.base, KeyMaker(planner.retriever.keys.encoder))
+        exemplars = [retriever.clip(row) for row, _ in retriever.search([target], planner.top_k)[0]]
+    return Batcher(planner.model.processor, planner.model.config)([planner.example(target, exemplars)])
+
+
+def allowed_after(tokenizer, written):
+    """The tokens that the grammar allows after an answer's first tokens, worked out from its text. None at its end."""
+    rest = tokenizer.decode(written)
+    for index, fixed in enumerate(BEFORE_NUMBERS):
+        if not rest.startswith(fixed):
+            return [tokenizer.encode(fixed)[len(tokenizer.encode(rest))]]
+        rest = rest.removeprefix(fixed)
+        if not (number := re.match(r" -?\d+\.\d", rest)):
+            form = (r" -?" if index % 3 < 2 else " ") + r"((0|[1-9]\d{0,2})(\.\d?)?)?"
+            pieces = (".", *"0123456789") if rest else (" ", " -")
+            return [tokenizer.encode(piece)[0] for piece in pieces if re.fullmatch(form, rest + piece)]
+        rest = rest[number.end() :]
+    return None
+
+
+@torch.no_grad()
+def plain_answer(model, batch):
+    """Greedy decoding under the grammar, with the whole sequence run again at every choice. Also its tokens' count."""
+    tokenizer, written = model.processor.tokenizer, []
+    while allowed := allowed_after(tokenizer, written):
+        if len(allowed) > 1:
+            ids = torch.cat([batch["input_ids"], torch.tensor([written])], dim=1)
+            logits = model(**batch | {"input_ids": ids, "attention_mask": None}, logits_to_keep=1).logits[0, -1]
+            allowed = [allowed[int(logits[allowed].argmax())]]
+        written += allowed
+    return tokenizer.decode(written) + CLOSING, len(written)

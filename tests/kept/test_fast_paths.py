@@ -1,0 +1,131 @@
+import copy
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from peft import LoraConfig, get_peft_model
+from transformers import pipeline
+
+import kept
+from data_builders.files.frames import BytesFrame, FileFrame
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.simulator.recording import simulate_drive
+from kept.caches import FrameCache
+from kept.keys import KeyMaker
+from kept.planner import KeptPlanner
+from kept.plans import PlanOptions
+from kept.retrieval import Retriever, add_to_knowledge_base, build_knowledge_base, open_retriever
+from kept.vision import Vision
+from prompts.templates import Templates
+from tests.examples import flattened
+from tests.kept.plain import plain_answer, plain_batch
+
+
+@pytest.fixture
+def planner(bundled):
+    """With the default templates, whose exemplars have frames."""
+    model = copy.deepcopy(bundled)
+    model.templates, model.config.max_acceleration, model.config.max_curvature = Templates.load(), 1e9, 1e9
+    return KeptPlanner(model, open_retriever(bundled.folder, None, None, "cpu"), PlanOptions(top_k=1))
+
+
+@torch.no_grad()
+def planned_as_plainly(planner, clip):
+    (plan,) = planner.plan([clip])
+    assert plan.trajectory[:, :2] == pytest.approx(
+        planner.model(**plain_batch(planner, clip)).trajectory[0, :, :2].numpy(), abs=1e-3
+    )
+    return plan.trajectory
+
+
+def counting(monkeypatch, owner, name):
+    """The sizes of the first argument of each call."""
+    sizes, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda items: sizes.append(len(items)) or original(items))
+    return sizes
+
+
+def test_the_next_clip_costs_one_frame_and_reuses_the_prompts_start(planner, sim_clips, monkeypatch, tmp_path):
+    keys = planner.retriever.keys
+    planner.retriever = Retriever(build_knowledge_base(sim_clips[70:71], tmp_path, keys), keys)
+    planned_as_plainly(planner, sim_clips[20])
+    for_vlm, for_keys = (
+        counting(monkeypatch, planner.caches.vision, "encode"),
+        counting(monkeypatch, keys.encoder, "encode_frames"),
+    )
+    planner.plan([sim_clips[21]])
+    assert (for_vlm, for_keys) == ([1], [1])
+    assert planner.caches.prefix.reused > plain_batch(planner, sim_clips[21])["input_ids"].shape[1] / 2
+    planned_as_plainly(planner, sim_clips[22])
+    planned_as_plainly(planner, replace(sim_clips[22], frames=()))
+
+
+def test_no_cache_outlives_a_change_of_adapters_weights_or_resolution(planner, sim_clips):
+    model, plans = planner.model, [planned_as_plainly(planner, sim_clips[20])]
+    tuned = get_peft_model(model, LoraConfig(target_modules=["v_proj", "qkv"], init_lora_weights=False))
+    plans.append(planned_as_plainly(planner, sim_clips[20]))
+    with tuned.disable_adapter():
+        assert planned_as_plainly(planner, sim_clips[20]) == pytest.approx(plans[0], abs=1e-3)
+    tuned.merge_and_unload()
+    assert planned_as_plainly(planner, sim_clips[20]) == pytest.approx(plans[1], abs=1e-3)
+    model.vlm.model.visual.patch_embed.proj.weight.data *= -1
+    plans.append(planned_as_plainly(planner, sim_clips[20]))
+    model.config.image_size = [28, 56]
+    plans.append(planned_as_plainly(planner, sim_clips[20]))
+    assert abs(np.diff(plans, axis=0)).max(axis=(1, 2)).min() > 3e-3
+
+
+def test_stored_tokens_replace_the_encoding_of_exemplars_for_that_model_alone(
+    planner, sim_clips, monkeypatch, tmp_path
+):
+    keys = planner.retriever.keys
+    base = build_knowledge_base(sim_clips[70:72], tmp_path, keys)
+    assert [Vision(planner.model).store(base) for _ in range(2)] == [8, 0]
+    planner.retriever, encoded = Retriever(base, keys), counting(monkeypatch, planner.caches.vision, "encode")
+    planned_as_plainly(planner, sim_clips[20])
+    planner.model.vlm.model.visual.patch_embed.proj.weight.data *= -1
+    planned_as_plainly(planner, sim_clips[20])
+    assert encoded == [7, 14]
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1], ids=["good draft", "bad draft"])
+def test_guessing_gives_the_tokens_of_plain_greedy_decoding_in_fewer_passes(bundled, sim_clips, noise):
+    model = copy.deepcopy(bundled)
+    model.vlm.lm_head.weight.data += noise * torch.randn(model.vlm.lm_head.weight.shape, generator=torch.manual_seed(0))
+    planner = KeptPlanner(model, None, PlanOptions(decoding="text"))
+    for clip in (sim_clips[10], sim_clips[80]):
+        before, (answer, tokens) = planner.caches.prefix.passes, plain_answer(model, plain_batch(planner, clip))
+        assert planner.plan([clip])[0].answer == answer
+        assert planner.caches.prefix.passes - before < tokens / (2 if noise else 4)
+
+
+def test_a_stream_plans_as_the_clips_do_and_follows_its_knowledge_base(tmp_path, bundled, sim_clips):
+    kept.register()
+    shutil.copytree(bundled.folder / "knowledge_base", tmp_path / "kb")
+    planner, drive = pipeline("trajectory-planning", model=bundled, knowledge_base=tmp_path / "kb"), simulate_drive(0)
+    stream = planner.stream(top_k=1)
+
+    def step(row):
+        (tmp_path / "latest.jpg").write_bytes(drive.cameras["front"].frames[row].read())
+        return stream(tmp_path / "latest.jpg", drive.poses[row])
+
+    assert [step(row) for row in range(6)] == [None] * 6
+    assert flattened([step(6), step(7)]) == pytest.approx(flattened(planner(sim_clips[:2], top_k=1)), abs=2e-4)
+    add_to_knowledge_base(KnowledgeBase(tmp_path / "kb"), sim_clips[2:3], KeyMaker(planner.retriever.keys.encoder))
+    assert step(8)["exemplars"] == [{"id": "sim-0/8", "similarity": 1.0}]
+
+
+def test_the_frame_cache_is_bounded_and_goes_by_content(tmp_path):
+    cache, made = FrameCache(3), []
+
+    def get(*frames):
+        return cache.get(frames, lambda new: [made.append(frame) or frame.read() for frame in new], "one state")
+
+    assert get(*(BytesFrame(bytes([n])) for n in (1, 2, 1, 3, 4, 5))) == [b"\1", b"\2", b"\1", b"\3", b"\4", b"\5"]
+    assert (len(cache), len(made)) == (3, 5)
+    for content in (b"\5", b"\6"):
+        (tmp_path / "frame").write_bytes(content)
+        assert get(FileFrame(tmp_path / "frame")) == [content]
+    assert len(made) == 6
