@@ -110,6 +110,10 @@ class ClusteredIndex:
         similarity = self.keys[found] @ query
         return [(found[best], float(similarity[best])) for best in np.argsort(-similarity, kind="stable")[:count]]
 
+    def cells(self) -> list[int]:
+        """The cell that each row is in, or will be in."""
+        return _closeness(self.centroids, self.keys).argmax(axis=1).tolist()
+
     def recall(self, count: int = 2, queries: int = 200) -> float:
         """The share of each entry's true `count` nearest others that `search` finds, on a sample of entries."""
         hits: list[bool] = []

@@ -21,7 +21,7 @@ from kept.prefix import PrefixCache
 from kept.retrieval import Match, Retriever
 from kept.vision import Vision
 from prompts.answer import parse_answer
-from prompts.messages import plan_prompt
+from prompts.messages import Prompt, plan_prompt
 from prompts.templates import Templates
 
 _LONG_PROMPT = 512
@@ -88,11 +88,11 @@ class KeptPlanner:
             "dtype": str(self.model.dtype).removeprefix("torch."),
         }
 
-    def example(self, target: Clip, exemplars: list[Clip]) -> Example:
-        options = self.options
+    def prompt(self, clip: Clip, exemplars: list[Clip]) -> Prompt:
+        options, target = self.options, self.options.shown(clip)
         shown = [as_shown(c, waypoint=options.waypoint, frames=len(target.frames), future=True) for c in exemplars]
         marked, reasoning = self.model.config.plans_with_head, options.reasoning_tokens > 0
-        return Example(plan_prompt(self.templates, target, shown, markers=marked, reasoning=reasoning))
+        return plan_prompt(self.templates, target, shown, markers=marked, reasoning=reasoning)
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:
         batch = self.batcher(examples, self.caches.vision)
@@ -126,7 +126,7 @@ class KeptPlanner:
         if self.top_k and self.retriever:
             matches = self.retriever.search(targets, self.top_k, random=self.options.random_exemplars)
             exemplars = [[self.retriever.clip(row) for row, _ in found] for found in matches]
-        decoded = self._decode([self.example(*scenes) for scenes in zip(targets, exemplars, strict=True)])
+        decoded = self._decode([Example(self.prompt(*scenes)) for scenes in zip(targets, exemplars, strict=True)])
         plans = []
         for target, shown, found, (trajectory, answer) in zip(targets, exemplars, matches, decoded, strict=True):
             evidence = tuple((clip.id, similarity) for clip, (_, similarity) in zip(shown, found, strict=True))

@@ -51,9 +51,9 @@ def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyM
     retriever = Retriever(base, keys)
     fresh = []
     for clip in clips:
-        if clip.id not in retriever.rows:
+        if clip.id not in retriever.base.rows:
             fresh.append(clip)
-        elif abs(retriever.clip(retriever.rows[clip.id]).history - clip.history).max() > 1e-6:
+        elif abs(retriever.clip(retriever.base.rows[clip.id]).history - clip.history).max() > 1e-6:
             raise InputError(f"{base.folder}: holds a different clip called {clip.id}. Rename the new drive.")
     if fresh:
         samples, made = _entries(fresh, keys)
@@ -66,10 +66,6 @@ class Retriever:
         base.require(CLIPS)
         base.require_encoder(keys.fingerprint, "kept")
         self.base, self.keys = base, keys
-
-    @cached_property
-    def rows(self) -> dict[str, int]:
-        return {name: row for row, name in enumerate(self.base.ids)}
 
     @cached_property
     def _index(self) -> ClusteredIndex:
@@ -89,7 +85,7 @@ class Retriever:
 
     def _own_answer(self, clip: Clip) -> set[int]:
         """Entries that are `clip` or share a moment with it."""
-        rows = {self.rows[clip.id]} if clip.id in self.rows else set()
+        rows = {self.base.rows[clip.id]} if clip.id in self.base.rows else set()
         if clip.drive and clip.drive in self._drives:
             entries = self._drives[clip.drive]
             rows.update(entries[spans_overlap(entries[:, 1], clip.time), 0].astype(int).tolist())

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from data_builders.files.outputs import staged
+from data_builders.report.video import MAX_GIF_FRAMES, write_video
 from data_builders.simulator.circuits import RACING, SLOWEST, Circuit, Conditions, racing_action
 from data_builders.simulator.driver import TICK_S
 from data_builders.simulator.env import DrivingEnv
 
-_GIF_FRAMES = 400
 _ZOOM = 2
 
 
@@ -43,10 +42,7 @@ def drive_lap(
         picture, _, ended, _, info = env.step(np.array([v, w]))
         offsets.append(abs(info["offset"]))
     if gif:
-        every = -(-len(pictures) // _GIF_FRAMES)
-        first, *rest = (_shown(*pair) for pair in pictures[::every])
-        with staged(gif) as scratch:
-            first.save(scratch, "GIF", save_all=True, append_images=rest, duration=round(1000 * TICK_S), loop=0)
+        write_video((_shown(*pair) for pair in pictures[:: -(-len(pictures) // MAX_GIF_FRAMES)]), gif, 1 / TICK_S)
     return {
         "circuit": circuit.name,
         "completed": bool(info["finished"]),

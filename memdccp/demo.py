@@ -7,6 +7,7 @@ from typing import Any
 
 from data_builders.drives.windows import Window, cut_windows
 from data_builders.files.outputs import write_json_lines
+from data_builders.report.page import write_page
 from data_builders.simulator.circuits import Circuit, Conditions, record_lap
 from memdccp.closed_loop import drive_lap
 from memdccp.controller import Controller, ControlStream
@@ -14,6 +15,7 @@ from memdccp.knowledge import build_knowledge_base
 from memdccp.loading import load_controller
 from memdccp.metrics import evaluate
 from memdccp.predictions import result_lines
+from memdccp.report import control_report
 from memdccp.retrieval import Memory
 
 CIRCUIT = "sim:0"  # the bundled recipe trains on seeds from 1000
@@ -22,7 +24,7 @@ _ADAPTING = {"key": "features", "alpha": 1.0}
 
 
 def run_demo(out: Path) -> dict[str, Any]:
-    """Write `controls.jsonl` and `lap.gif` to `out`. The scores are for a camera that was knocked 0.8 m aside."""
+    """Write `controls.jsonl`, `report.html` and `lap.gif` to `out`. The scores are for a shifted camera."""
     controller, circuit = load_controller(None), Circuit.load(CIRCUIT)
     lap = drive_lap(ControlStream(controller), circuit, Conditions(), gif=out / "lap.gif")
 
@@ -33,19 +35,17 @@ def run_demo(out: Path) -> dict[str, Any]:
     before, _ = evaluate(controller, tested)
     with TemporaryDirectory() as scratch:
         memory = Memory(build_knowledge_base(controller.model, taught, Path(scratch) / "memory"), controller.model)
-        after, controls = evaluate(Controller(controller.model, memory, **_ADAPTING), tested)
+        adapted = Controller(controller.model, memory, **_ADAPTING)
+        after, controls = evaluate(adapted, tested)
+        scores = {
+            "constant": after["constant"],
+            "network alone": before["base"],
+            "with the bundled memory": before["rag"],
+            "linear recalibration on one lap": after["linear"],
+            "with one lap remembered": after["rag"],
+        }
+        settings = adapted.settings() | {"knowledge_base": "one lap", "camera_shift": _KNOCKED.shift}
+        write_page(control_report(tested, controls, adapted, scores, settings), out / "report.html")
     write_json_lines(out / "controls.jsonl", result_lines(tested, controls))
-    scores = {
-        "constant": after["constant"],
-        "network alone": before["base"],
-        "with the bundled memory": before["rag"],
-        "linear recalibration on one lap": after["linear"],
-        "with one lap remembered": after["rag"],
-    }
-    return {
-        "controllers": scores,
-        "samples": len(tested),
-        "camera_shift": _KNOCKED.shift,
-        "lap": lap,
-        "picture": str(out / "lap.gif"),
-    }
+    files = {"picture": str(out / "lap.gif"), "report": str(out / "report.html")}
+    return {"controllers": scores, "samples": len(tested), "camera_shift": _KNOCKED.shift, "lap": lap} | files

@@ -30,7 +30,7 @@ def add_to_knowledge_base(model: MemDCCPModel, base: KnowledgeBase, windows: Seq
     """Add the windows that `base` does not hold yet, and return its new state."""
     base.require(SAMPLES)
     base.require_encoder(model.fingerprint(), "memdccp")
-    known = {name: row for row, name in enumerate(base.ids)}
+    known = base.rows
     again = [window for window in windows if window.id in known]
     targets = base.vectors("target")[[known[window.id] for window in again]] if again else ()
     for window, target in zip(again, targets, strict=True):

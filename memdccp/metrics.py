@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from data_builders.drives.windows import Window, circuit_of
+from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.progress import notices
 from memdccp.batching import read_windows_with
 from memdccp.blending import SHARP
+from memdccp.configuration import MemDCCPConfig
 from memdccp.controller import Control, Controller
 
 BASELINES = ("constant", "linear")
@@ -40,26 +42,49 @@ def recalibrated(predicted: FloatArray, known: FloatArray, targets: FloatArray) 
     return np.column_stack(columns)
 
 
-def evaluate(
-    controller: Controller, windows: Sequence[Window], fit: Sequence[Window] | None = None, batch_size: int = 128
-) -> tuple[dict[str, Any], list[Control]]:
-    """Scores, and each window's control. The baselines are fitted on `fit`, or else on the memory."""
-    model, config = controller.model, controller.model.config
+def warn_if_seen(windows: Sequence[Window], config: MemDCCPConfig) -> None:
     if seen := sorted({circuit_of(window.drive) for window in windows} & set(config.training_circuits)):
         notices.warning("The model was trained on %s, so this is no test on unseen circuits.", ", ".join(seen))
-    readings, targets = read_windows_with(model, windows, batch_size), config.normalised([w.target for w in windows])
-    controls = controller.correct(readings, windows)
-    scores: dict[str, Any] = {
+
+
+def score(windows: Sequence[Window], controls: Sequence[Control], config: MemDCCPConfig) -> dict[str, Any]:
+    targets = config.normalised([window.target for window in windows])
+    return {
         "samples": len(windows),
         "sharp_samples": int((abs(targets[:, 1] - 0.5) > SHARP).sum()),
-        "base": errors(readings.prediction, targets),
+        "base": errors(config.normalised([control.base for control in controls]), targets),
         "rag": errors(config.normalised([control.corrected for control in controls]), targets),
     }
+
+
+def evaluate(
+    controller: Controller,
+    windows: Sequence[Window],
+    fit: Sequence[Window] | None = None,
+    batch_size: int = 128,
+    baseline: str | None = None,
+) -> tuple[dict[str, Any], list[Control]]:
+    """Scores, and each window's control, which are the `baseline`'s if one is named.
+
+    The baselines are fitted on `fit`, or else on the memory.
+    """
+    model, config, memory = controller.model, controller.model.config, controller.memory
+    if baseline and (baseline not in BASELINES or not (fit or memory)):
+        raise InputError(
+            f"--baseline is {baseline!r}. Choose from {', '.join(BASELINES)}, with --kb or --data to fit on."
+        )
+    readings, targets = read_windows_with(model, windows, batch_size), config.normalised([w.target for w in windows])
+    known = (memory.keys.prediction, memory.targets) if memory else None
     if fit:
         known = read_windows_with(model, fit, batch_size).prediction, config.normalised([w.target for w in fit])
-    elif controller.memory is not None:
-        known = controller.memory.keys.prediction, controller.memory.targets
-    else:
-        return scores | dict.fromkeys(BASELINES), controls
-    scores["constant"] = errors(np.median(known[1], axis=0), targets)
-    return scores | {"linear": errors(recalibrated(readings.prediction, *known), targets)}, controls
+    fitted = {}
+    if known is not None:
+        fitted["constant"] = np.tile(np.median(known[1], axis=0), (len(windows), 1))
+        fitted["linear"] = recalibrated(readings.prediction, *known)
+    controls = (
+        [Control(pair, pair) for pair in config.physical(fitted[baseline])]
+        if baseline
+        else controller.correct(readings, windows)
+    )
+    beside = {name: errors(fitted[name], targets) if fitted else None for name in BASELINES}
+    return score(windows, controls, config) | beside, controls

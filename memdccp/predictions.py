@@ -11,15 +11,14 @@ from data_builders.errors import InputError
 from data_builders.files.text import read_json_lines
 from memdccp.configuration import MemDCCPConfig
 from memdccp.controller import Control
-from memdccp.metrics import errors
 
 
 def result_lines(windows: Sequence[Window], controls: Sequence[Control]) -> Iterator[dict[str, Any]]:
     return ({"id": window.id} | control.to_json() for window, control in zip(windows, controls, strict=True))
 
 
-def score_predictions(path: Path, windows: Sequence[Window], config: MemDCCPConfig) -> dict[str, Any]:
-    """A window with no finite control in the file is scored as the middle of the ranges, and counted as `failed`."""
+def read_predictions(path: Path, windows: Sequence[Window], config: MemDCCPConfig) -> tuple[list[Control], int]:
+    """Each window's control, and how many had no finite one in the file. Those get the middle of the ranges."""
     found = {}
     for where, line in read_json_lines(path):
         try:
@@ -34,12 +33,7 @@ def score_predictions(path: Path, windows: Sequence[Window], config: MemDCCPConf
         found[name] = values
     if not any(window.id in found for window in windows):
         raise InputError(f"{path}: names none of these windows, whose ids look like {windows[0].id}. Check the source.")
-    given = config.normalised([found.get(window.id, np.full((2, 2), np.nan)) for window in windows])
-    failed, targets = ~np.isfinite(given).all(axis=(1, 2)), config.normalised([window.target for window in windows])
-    given[failed] = 0.5
-    return {
-        "samples": len(windows),
-        "failed": int(failed.sum()),
-        "base": errors(given[:, 0], targets),
-        "rag": errors(given[:, 1], targets),
-    }
+    given = np.array([found.get(window.id, np.full((2, 2), np.nan)) for window in windows])
+    failed = ~np.isfinite(given).all(axis=(1, 2))
+    given[failed] = config.physical(np.full(2, 0.5))
+    return [Control(corrected, base) for base, corrected in given], int(failed.sum())

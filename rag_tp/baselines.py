@@ -49,5 +49,8 @@ class NearestNeighbours:
                 )
         return forecasts
 
+    def experiences(self, ids: list[str]) -> AgentSamples:
+        return self.known.take([int((self.known["id"] == name).argmax()) for name in ids])
+
     def settings(self) -> dict[str, Any]:
         return {"forecaster": "nearest-neighbours", "inputs": ["history"], "neighbours_from": len(self.known)}

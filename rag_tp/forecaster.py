@@ -60,6 +60,10 @@ class RagTpForecaster:
             )
         return forecasts
 
+    def experiences(self, ids: list[str]) -> AgentSamples:
+        assert self.retriever is not None
+        return self.retriever.entries([self.retriever.base.rows[name] for name in ids])
+
     def settings(self) -> dict[str, Any]:
         return {
             "forecaster": "rag-tp",

@@ -55,8 +55,7 @@ def add_to_knowledge_base(model: RagTpModel, base: KnowledgeBase, samples: Agent
     """Add every sample that `base` does not hold yet to the cell nearest its key. Returns the new state."""
     base.require(AGENT_SAMPLES)
     base.require_encoder(model.fingerprint(), "rag-tp")
-    rows = {name: row for row, name in enumerate(base.ids)}
-    places: IntArray = np.array([rows.get(name, -1) for name in samples["id"]])
+    places: IntArray = np.array([base.rows.get(name, -1) for name in samples["id"]])
     if (known := places >= 0).any():
         stored = AgentSamples.from_table(base.table.take(places[known]), samples.shape)
         differences = abs(stored["history"] - samples["history"][known]).max(axis=(1, 2))

@@ -11,6 +11,7 @@ import typer
 from data_builders.command_line.groups import add_verbs
 from data_builders.command_line.options import AsJson, KnowledgeFolder
 from data_builders.command_line.running import describe_fields, reporting
+from data_builders.command_line.showing import ReportFile, Showing
 from data_builders.errors import InputError
 
 
@@ -65,9 +66,13 @@ def add_shared_verbs(app: typer.Typer, package: str, *kb_verbs: Callable[..., No
             base.require(index.SAMPLES)
             result |= {"removed": len(set(ids)), "entries": len(base.remove(ids, index.index_files))}
 
-    @kb_app.command(help=f"Print a knowledge base's size, encoder and index.\n\nExample: {command} kb info my-kb")
+    @kb_app.command(
+        help=f"Describe a knowledge base. The report shows its clusters.\n\nExample: {command} kb info my-kb"
+    )
     def info(
-        kb: Annotated[str, typer.Argument(metavar="KB", help="A folder or Hub dataset id.")], as_json: AsJson = False
+        kb: Annotated[str, typer.Argument(metavar="KB", help="A folder or Hub dataset id.")],
+        report: ReportFile = None,
+        as_json: AsJson = False,
     ) -> None:
         from data_builders.knowledge.base import KnowledgeBase
 
@@ -75,5 +80,9 @@ def add_shared_verbs(app: typer.Typer, package: str, *kb_verbs: Callable[..., No
             base, index = KnowledgeBase.open(kb), import_module(f"{package}.index")
             base.require(index.SAMPLES)
             result |= base.info() | (index.describe_index(base) if hasattr(index, "describe_index") else {})
+            Showing(report).check(kb)
+            if report and not len(base):
+                raise InputError(f"{kb}: is empty, so there is nothing to show.")
+            result |= Showing(report).write(lambda: import_module(f"{package}.report").knowledge_report(base))
 
     app.add_typer(kb_app, name="kb")

@@ -14,8 +14,8 @@ from safetensors import SafetensorError
 from data_builders.errors import InputError
 from data_builders.files.swapping import swap_folders
 
-_MARKS_OF_RESULTS = (b'"trajectory"', b'"trajectories"', b'"exemplars"', b'"validation_id"')
-_SUFFIXES_OF_RESULTS = (".json", ".jsonl", ".parquet", ".png", ".gif")
+_MARKS_OF_RESULTS = (b'"trajectory"', b'"trajectories"', b'"exemplars"', b'"validation_id"', b'content="kept-driving"')
+_SUFFIXES_OF_RESULTS = (".json", ".jsonl", ".parquet", ".png", ".gif", ".mp4")
 
 
 def _sync(path: Path) -> None:
@@ -83,6 +83,10 @@ def require_apart(out: Path | None, *inputs: str | Path | None) -> None:
     with out.open("rb") as file:
         head = file.read(4096)
     ours = not head or any(key in head for key in _MARKS_OF_RESULTS)
-    in_source = any(out.resolve().is_relative_to(Path(name).resolve()) for name in inputs if name)
+    # A recording's other files, such as its video, lie beside the one that was named.
+    homes = (
+        path.parent if path.is_file() and out.suffix == ".mp4" else path for path in map(Path, filter(None, inputs))
+    )
+    in_source = any(out.resolve().is_relative_to(home.resolve()) for home in homes)
     if not ours and (in_source or out.suffix.lower() not in _SUFFIXES_OF_RESULTS):
         raise InputError(f"{out}: exists, and is not a file of our results. Choose another --out.")

@@ -65,6 +65,10 @@ class KnowledgeBase(Store):
         return self.column("id").to_pylist()
 
     @cached_property
+    def rows(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.ids)}
+
+    @cached_property
     def keys(self) -> FloatArray:
         return self.vectors("key")
 

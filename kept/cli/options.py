@@ -26,11 +26,14 @@ class Reading(DriveOptions):
     stride: Annotated[float, reading_option(help="Seconds between clips.")] = 0.5
     no_frames: Annotated[bool, reading_option("--no-frames", help="Use past motion alone.")] = False
 
-    def read(self, names: list[str]) -> "sources.Reading":
+    def cut(self, names: list[str]) -> "sources.Reading":
         from data_builders.drives.cutting import Cut
         from data_builders.drives.sources import read_clips
 
-        reading = read_clips(names, Cut(self.stride, parse_part(self.part)), self.for_readers())
+        return read_clips(names, Cut(self.stride, parse_part(self.part)), self.for_readers())
+
+    def read(self, names: list[str]) -> "sources.Reading":
+        reading = self.cut(names)
         return reading.without_frames() if self.no_frames else reading.with_whole_frames()
 
 

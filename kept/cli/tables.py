@@ -41,15 +41,10 @@ def describe_scores(result: dict[str, Any]) -> list[str | Table]:
 
 def describe_comparison(result: dict[str, Any]) -> list[str | Table]:
     """For a result whose `planners` holds several planners' scores on the same clips."""
-    rows = [
-        [
-            name,
-            *(f"{scores['l2'][protocol]['avg']:.3f}" for protocol in _PROTOCOLS),
-            _interval(scores, "temavg"),
-            *(f"{scores['collision'][protocol]['avg']:.2f}" if scores["collision"] else "" for protocol in _PROTOCOLS),
-            str(scores["failed"]),
-        ]
-        for name, scores in result["planners"].items()
+    from kept.report import comparison
+
+    figures = comparison(result["planners"])
+    return [
+        table(figures.headers, figures.rows),
+        *describe_fields({name: v for name, v in result.items() if name != "planners"}),
     ]
-    headers = ["", "L2 NoAvg (m)", "L2 TemAvg (m)", "95% interval", "Collision NoAvg (%)", "TemAvg (%)", "failed"]
-    return [table(headers, rows), *describe_fields({name: v for name, v in result.items() if name != "planners"})]

@@ -8,7 +8,7 @@ import typer
 
 from data_builders.command_line.options import AsJson, BatchSize, DemoFolder, Sources, require_one_of
 from data_builders.command_line.running import describe_fields, describe_lines, reporting, table
-from data_builders.errors import InputError
+from data_builders.command_line.showing import Showing
 from data_builders.files.outputs import require_apart, write_json_lines
 from memdccp.cli.options import Controlling, Reading
 
@@ -16,11 +16,16 @@ Out = Annotated[Path | None, typer.Option(help="FILE.jsonl.")]
 _ROWS = ("constant", "base", "linear", "rag")
 
 
+def _rows_of(scores: dict[str, Any]) -> dict[str, Any]:
+    return {name: scores[name] for name in _ROWS if scores.get(name)}
+
+
 def describe_errors(result: dict[str, Any]) -> list[Any]:
-    scores = result.get("controllers") or {name: result[name] for name in _ROWS if result.get(name)}
-    rows = [[name, *("" if v is None else f"{v:.4f}" for v in errors.values())] for name, errors in scores.items()]
+    from memdccp.report import comparison
+
+    figures = comparison(result.get("controllers") or _rows_of(result))
     rest = {name: value for name, value in result.items() if name not in ("controllers", *_ROWS)}
-    return [table(["MAE, normalised", "overall", "v", "w", "sharp turns", "normal"], rows), *describe_fields(rest)]
+    return [table(figures.headers, figures.rows), *describe_fields(rest)]
 
 
 def demo(out: DemoFolder = Path("memdccp-demo"), as_json: AsJson = False) -> None:
@@ -38,32 +43,38 @@ def predict(
     sources: Sources,
     using: Controlling,
     how: Reading,
+    showing: Showing,
     out: Out = None,
     batch_size: BatchSize = 128,
     as_json: AsJson = False,
 ) -> None:
     """Control every window: one JSON line each, with its neighbours. With no --out, they go to standard output.
 
-    Example: memdccp predict laps/monday --out controls.jsonl
+    Example: memdccp predict laps/monday --out controls.jsonl --report monday.html
     """
     with reporting(as_json, describe_lines("controls")) as result:
         require_apart(out, *sources)
+        showing.check(*sources)
         reading, controller = how.usable(sources), using.load()
-        from memdccp.batching import read_windows_with
+        from memdccp import metrics
         from memdccp.predictions import result_lines
+        from memdccp.report import control_report
 
-        controls = controller.correct(read_windows_with(controller.model, reading.windows, batch_size), reading.windows)
-        lines = result_lines(reading.windows, controls)
+        scores, controls = metrics.evaluate(controller, reading.windows, None, batch_size)
+        lines, settings = result_lines(reading.windows, controls), controller.settings()
         if out:
             write_json_lines(out, lines)
-        result |= reading.summary() | {"settings": controller.settings()}
-        result |= {"out": str(out)} if out else {"controls": list(lines)}
+        result |= reading.summary() | {"settings": settings} | ({"out": str(out)} if out else {"controls": list(lines)})
+        result |= showing.write(
+            lambda: control_report(reading.windows, controls, controller, _rows_of(scores), settings), 10
+        )
 
 
 def evaluate(
     sources: Sources,
     using: Controlling,
     how: Reading,
+    showing: Showing,
     baseline: Annotated[str | None, typer.Option(help="constant or linear, to report as both base and rag.")] = None,
     predictions: Annotated[
         Path | None, typer.Option(help="A file of controls to score, in the model's ranges.")
@@ -82,28 +93,26 @@ def evaluate(
     require_one_of(baseline=baseline, predictions=predictions, out=out)
     with reporting(as_json, describe_errors) as result:
         require_apart(out, *sources)
+        showing.check(*sources)
         reading = how.usable(sources)
         from memdccp import metrics
-        from memdccp.predictions import result_lines, score_predictions
+        from memdccp.predictions import read_predictions, result_lines
+        from memdccp.report import control_report
 
-        if baseline not in (None, *metrics.BASELINES):
-            raise InputError(f"--baseline is {baseline!r}. Choose from {', '.join(metrics.BASELINES)}.")
-        controller = (replace(using, k=0) if predictions else using).load()
-        settings = controller.settings()
+        windows, controller = reading.windows, (replace(using, k=0) if predictions else using).load()
+        settings, config = controller.settings(), controller.model.config
         if predictions:
-            result |= score_predictions(predictions, reading.windows, controller.model.config)
+            controls, failed = read_predictions(predictions, windows, config)
+            scores = metrics.score(windows, controls, config) | {"failed": failed}
             settings = {"controller": "predictions", "predictions": str(predictions)} | {
                 n: settings[n] for n in ("v_range", "w_range")
             }
         else:
+            metrics.warn_if_seen(windows, config)
             fit = replace(how, part="0:1").usable(data).windows if data else None
-            scores, controls = metrics.evaluate(controller, reading.windows, fit, batch_size)
-            if baseline and scores[baseline] is None:
-                raise InputError(f"{baseline} needs a memory or drives to be fitted on. Give --kb or --data.")
-            if baseline:
-                scores["base"] = scores["rag"] = scores[baseline]
-                settings["controller"] = baseline
-            result |= scores
+            scores, controls = metrics.evaluate(controller, windows, fit, batch_size, baseline)
+            settings["controller"] = baseline or settings["controller"]
             if out:
-                write_json_lines(out, result_lines(reading.windows, controls))
-        result |= {"skipped": dict(reading.skipped), "settings": settings}
+                write_json_lines(out, result_lines(windows, controls))
+        result |= scores | {"skipped": dict(reading.skipped), "settings": settings}
+        result |= showing.write(lambda: control_report(windows, controls, controller, _rows_of(scores), settings), 10)

@@ -8,6 +8,7 @@ import typer
 
 from data_builders.command_line.options import AsJson
 from data_builders.command_line.running import describe_fields, reporting
+from data_builders.command_line.showing import require_suffix
 from data_builders.files.outputs import require_apart, require_vacant
 from memdccp.cli.options import Controlling
 
@@ -50,6 +51,7 @@ def drive(
     Example: memdccp drive sim:3 --reverse --noise 0.2 --gif lap.gif
     """
     with reporting(as_json, describe_fields) as result:
+        require_suffix(gif, "--gif", ".gif")
         require_apart(gif, circuit)
         road, conditions = lap.on(circuit)
         from memdccp.closed_loop import drive_lap

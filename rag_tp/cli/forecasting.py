@@ -1,5 +1,6 @@
 """`rag-tp demo`, `rag-tp predict` and `rag-tp evaluate`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +17,7 @@ from data_builders.command_line.options import (
     require_one_of,
 )
 from data_builders.command_line.running import describe_fields, describe_lines, reporting, table
+from data_builders.command_line.showing import Showing, require_suffix
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
 from rag_tp.cli import options
@@ -23,17 +25,17 @@ from rag_tp.cli.options import Future, History, Reading, SamePlace
 
 if TYPE_CHECKING:
     from data_builders.scenarios.samples import Shape
-    from rag_tp.forecasts import Forecaster
+    from rag_tp.forecasts import Forecast, Forecaster
 
 Out = Annotated[Path | None, typer.Option(help="FILE.jsonl, or FILE.parquet for an Argoverse 2 submission.")]
-_METRICS = {"min_ade": "minADE (m)", "min_fde": "minFDE (m)", "miss_rate": "miss rate", "brier_min_fde": "Brier-minFDE"}
 
 
 def _describe(result: dict[str, Any]) -> list[Any]:
-    scores = result.get("forecasters") or {result["settings"]["forecaster"]: result}
-    rows = [[name, *(f"{row[metric]:.3f}" for metric in _METRICS)] for name, row in scores.items()]
-    rest = {name: value for name, value in result.items() if name not in ("forecasters", *_METRICS)}
-    return [table(["", *_METRICS.values()], rows), *describe_fields(rest)]
+    from rag_tp.report import METRICS, comparison
+
+    figures = comparison(result.get("forecasters") or {result["settings"]["forecaster"]: result})
+    rest = {name: value for name, value in result.items() if name not in ("forecasters", *METRICS)}
+    return [table(figures.headers, figures.rows), *describe_fields(rest)]
 
 
 def demo(out: DemoFolder = Path("rag-tp-demo"), as_json: AsJson = False) -> None:
@@ -50,6 +52,7 @@ def demo(out: DemoFolder = Path("rag-tp-demo"), as_json: AsJson = False) -> None
 def predict(
     sources: Sources,
     how: Reading,
+    showing: Showing,
     model: Model = None,
     kb: KnowledgeBase = None,
     out: Out = None,
@@ -65,12 +68,15 @@ def predict(
     Example: rag-tp predict tracks.csv --out forecasts.jsonl --picture first.png
     """
     with reporting(as_json, describe_lines("forecasts")) as result:
+        showing.check(*sources)
+        require_suffix(picture, "--picture", ".png")
         for file in (out, picture):
             require_apart(file, *sources)
+        from data_builders.report.picture import write_picture
         from rag_tp.forecasts import forecast_all
         from rag_tp.loading import load_forecaster
-        from rag_tp.picture import draw_forecast
         from rag_tp.predictions import require_writable, result_lines, write_predictions
+        from rag_tp.report import forecast_detail, forecast_report
 
         forecaster = load_forecaster(model, kb, device, same_place)
         stream = how.stream(sources, forecaster.model.config.sample_shape, scored=False)
@@ -84,9 +90,10 @@ def predict(
             write_predictions(out, samples, forecasts)
         if picture:
             row = names.index(sample) if sample else 0
-            draw_forecast(samples.take([row]), forecasts[row], forecaster.retriever, picture)
+            write_picture(forecast_detail(samples, row, forecasts[row], forecaster), picture)
         result |= stream.summary() | {"settings": forecaster.settings()}
         result |= {"out": str(out)} if out else {"forecasts": list(result_lines(samples, forecasts))}
+        result |= showing.write(lambda: forecast_report(samples, forecasts, forecaster, forecaster.settings()))
 
 
 def _baseline(name: str, shape: "Shape", data: list[str] | None, stride: float | None) -> "Forecaster":
@@ -104,6 +111,7 @@ def _baseline(name: str, shape: "Shape", data: list[str] | None, stride: float |
 def evaluate(
     sources: Sources,
     how: Reading,
+    showing: Showing,
     model: Model = None,
     baseline: Annotated[str | None, typer.Option(help="constant-velocity or nearest-neighbours.")] = None,
     predictions: Annotated[Path | None, typer.Option(help="Forecasts to score: JSON lines or a submission.")] = None,
@@ -125,11 +133,13 @@ def evaluate(
     from rag_tp.forecasts import forecast_all
     from rag_tp.metrics import score
     from rag_tp.predictions import read_predictions, require_writable, write_predictions
+    from rag_tp.report import forecast_report
 
     require_one_of(model=model, baseline=baseline, predictions=predictions)
     require_one_of(predictions=predictions, out=out)
     with reporting(as_json, _describe) as result:
         require_apart(out, *sources)
+        showing.check(*sources)
         shape, forecaster = options.shape_of(history, future), None
         if baseline:
             forecaster = _baseline(baseline, shape, data or ([kb] if kb else None), data_stride)
@@ -141,14 +151,16 @@ def evaluate(
         stream = how.stream(sources, shape)
         require_writable(out, stream.cut)
         samples = stream.read()
-        if forecaster is None:
-            assert predictions is not None
-            result |= score(samples, read_predictions(predictions, samples))
-            settings = {"forecaster": "predictions", "predictions": str(predictions)}
-        else:
-            forecasts, settings = forecast_all(forecaster, samples, batch_size), forecaster.settings()
-            result |= score(samples, forecasts)
+        forecasts: Sequence[Forecast | None]
+        if forecaster is not None:
+            forecasts = made = forecast_all(forecaster, samples, batch_size)
             if out:
-                write_predictions(out, samples, forecasts)
-        horizons = {"history_steps": shape.history, "future_steps": shape.future, "focal": how.focal}
-        result |= {"skipped": dict(stream.skipped), "settings": settings | horizons}
+                write_predictions(out, samples, made)
+        elif predictions:
+            forecasts = read_predictions(predictions, samples)
+        settings = (
+            forecaster.settings() if forecaster else {"forecaster": "predictions", "predictions": str(predictions)}
+        )
+        settings |= {"history_steps": shape.history, "future_steps": shape.future, "focal": how.focal}
+        result |= score(samples, forecasts) | {"skipped": dict(stream.skipped), "settings": settings}
+        result |= showing.write(lambda: forecast_report(samples, forecasts, forecaster, settings))

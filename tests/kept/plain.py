@@ -4,7 +4,7 @@ import re
 
 import torch
 
-from kept.batching import Batcher
+from kept.batching import Batcher, Example
 from kept.keys import KeyMaker
 from kept.retrieval import Retriever
 from prompts.answer import BEFORE_NUMBERS, CLOSING
@@ -16,7 +16,7 @@ def plain_batch(planner, clip):
     if planner.top_k:
         retriever = Retriever(planner.retriever.base, KeyMaker(planner.retriever.keys.encoder))
         exemplars = [retriever.clip(row) for row, _ in retriever.search([target], planner.top_k)[0]]
-    return Batcher(planner.model.processor, planner.model.config)([planner.example(target, exemplars)])
+    return Batcher(planner.model.processor, planner.model.config)([Example(planner.prompt(target, exemplars))])
 
 
 def allowed_after(tokenizer, written):

@@ -1,0 +1,56 @@
+"""`--report` and `--video`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from data_builders.errors import InputError
+from data_builders.files.outputs import require_apart
+from data_builders.progress import is_main_process, notices, track
+
+if TYPE_CHECKING:
+    from data_builders.report.content import Report
+
+ReportFile = Annotated[Path | None, typer.Option(help="FILE.html: one page that works offline.")]
+
+
+def require_suffix(path: Path | None, option: str, *suffixes: str) -> None:
+    if path and path.suffix.lower() not in suffixes:
+        raise InputError(f"{option} is {path}. Give a name that ends in {' or '.join(suffixes)}.")
+
+
+@dataclass(frozen=True)
+class Showing:
+    report: ReportFile = None
+    video: Annotated[Path | None, typer.Option(help="FILE.mp4 or FILE.gif: a picture for each sample.")] = None
+
+    def check(self, *sources: str | Path) -> None:
+        """Before the long part."""
+        require_suffix(self.report, "--report", ".html", ".htm")
+        require_suffix(self.video, "--video", ".mp4", ".gif")
+        for path in (self.report, self.video):
+            require_apart(path, *sources)
+
+    def write(self, make: Callable[[], "Report"], rate: float = 2.0) -> dict[str, Any]:
+        """Returns the files' names by option. `rate` is samples a second in the video."""
+        if not (self.report or self.video) or not is_main_process():
+            return {}
+        from data_builders.report.page import write_page
+        from data_builders.report.picture import draw
+        from data_builders.report.video import MAX_GIF_FRAMES, write_video
+
+        report = make()
+        if self.report:
+            write_page(report, self.report)
+        if self.video:
+            count = len(report.entries)
+            if self.video.suffix.lower() == ".gif" and count > MAX_GIF_FRAMES:
+                notices.warning("A GIF holds the first %d of %d samples. An MP4 holds all.", MAX_GIF_FRAMES, count)
+                count = MAX_GIF_FRAMES
+            write_video(
+                (draw(report.detail(row)) for row in track(range(count), "Filming", "sample")), self.video, rate
+            )
+        return {name: str(path) for name, path in vars(self).items() if path}

@@ -1,0 +1,86 @@
+"""What a report shows. A model's package fills these in, and the page, the picture and the video draw them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from data_builders.files.frames import Frame
+from data_builders.geometry import FloatArray
+
+COLOURS = {
+    "lane": "#adb5bd",
+    "box": "#adb5bd",
+    "past": "#6c757d",
+    "baseline": "#9c36b5",
+    "exemplar": "#2f9e44",
+    "truth": "#1c7ed6",
+    "result": "#e8590c",
+}
+"""The kinds of line, in drawing order. Lanes and boxes are backdrop: they do not set the view's extent."""
+
+
+@dataclass(frozen=True)
+class Line:
+    kind: str
+    points: FloatArray
+    """(n, 2): forward and left in metres or, on a frame, across and down from 0 to 1."""
+    label: str = ""
+    weight: float = 0.5
+    """From 0 to 1: how boldly it is drawn."""
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A moment: its camera frame with lines on the road, and the view from above."""
+
+    title: str
+    frame: Frame | None = None
+    on_frame: Sequence[Line] = ()
+    from_above: Sequence[Line] = ()
+
+    def extent(self) -> tuple[float, float, float]:
+        """The centre (forward, left) and half the side of a square that holds the paths."""
+        points = np.vstack(
+            [np.zeros(2), *(line.points for line in self.from_above if line.kind not in ("lane", "box"))]
+        )
+        forward, left = (points.min(axis=0) + points.max(axis=0)) / 2
+        return float(forward), float(left), max(8.0, 0.6 * float(np.ptp(points, axis=0).max()))
+
+
+@dataclass(frozen=True)
+class Detail:
+    scene: Scene
+    exemplars: Sequence[Scene] = ()
+    texts: dict[str, str] = field(default_factory=dict)
+    heading: str = "Retrieved experiences"
+
+
+@dataclass(frozen=True)
+class Entry:
+    id: str
+    group: str
+    """The drive, track or cluster that the slider moves through."""
+    error: float | None = None
+    flags: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Figures:
+    caption: str
+    headers: list[str]
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    entries: Sequence[Entry]
+    detail: Callable[[int], Detail]
+    """Makes the detail of one of `entries`. It is asked only for those that are shown."""
+    figures: Figures | None = None
+    error_name: str = ""
+    settings: dict[str, Any] = field(default_factory=dict)
+    flags: tuple[str, ...] = ()
+    """Those that the list can be filtered by."""

@@ -1,0 +1,123 @@
+"""The report as one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+import html
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_builders.files.frames import Frame, decode, encode
+from data_builders.files.outputs import write_text
+from data_builders.progress import track
+from data_builders.report.content import COLOURS, Detail, Line, Report, Scene
+
+MAX_LISTED, MAX_DETAILED, MAX_DETAIL_BYTES = 10_000, 1_000, 20_000_000
+_WORST = 100
+_FRAME_PIXELS, _EXEMPLAR_PIXELS = 640, 320
+_MAX_TEXT = 20_000
+_HERE = Path(__file__).parent
+
+
+class _Details:
+    """Details as JSON values. Each image is held once."""
+
+    def __init__(self) -> None:
+        self.by_row: dict[int, Any] = {}
+        self.images: list[str] = []
+        self.size = 0
+        self._numbers: dict[tuple[Frame, int], int] = {}
+
+    def _image(self, frame: Frame | None, pixels: int) -> int | None:
+        if frame is None or not frame.exists():
+            return None
+        if (frame, pixels) not in self._numbers:
+            image = decode(frame)
+            image.thumbnail((pixels, pixels))
+            self._numbers[frame, pixels] = len(self.images)
+            self.images.append(base64.b64encode(encode(image, "JPEG", quality=80)).decode())
+            self.size += len(self.images[-1])
+        return self._numbers[frame, pixels]
+
+    def _scene(self, scene: Scene, pixels: int) -> dict[str, Any]:
+        def lines(given: Any, digits: int) -> list[Any]:
+            ordered: list[Line] = sorted(given, key=lambda line: list(COLOURS).index(line.kind))
+            return [
+                [ln.kind, ln.label, round(ln.weight, 2), ln.points.astype(float).round(digits).tolist()]
+                for ln in ordered
+            ]
+
+        drawn = {"onFrame": lines(scene.on_frame, 4), "above": lines(scene.from_above, 2), "extent": scene.extent()}
+        return {"title": scene.title[:300], "image": self._image(scene.frame, pixels)} | drawn
+
+    def add(self, row: int, detail: Detail) -> None:
+        self.by_row[row] = {
+            "scene": self._scene(detail.scene, _FRAME_PIXELS),
+            "exemplars": [self._scene(scene, _EXEMPLAR_PIXELS) for scene in detail.exemplars],
+            "heading": detail.heading,
+            "texts": {name: text[:_MAX_TEXT] for name, text in detail.texts.items()},
+        }
+        self.size += len(_as_json(self.by_row[row]))
+
+
+def _as_json(value: Any) -> str:
+    """With no "<" in it, so that no text can end the element that holds it."""
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+
+
+def _by_interest(report: Report) -> Iterator[int]:
+    """The largest errors and the first flagged samples in turn, and then all in their order."""
+    entries = report.entries
+    worst = sorted((row for row, e in enumerate(entries) if e.error), key=lambda row: -(entries[row].error or 0))[
+        :_WORST
+    ]
+    flagged = [row for row, entry in enumerate(entries) if entry.flags][:_WORST]
+    mixed = [row for place in range(_WORST) for row in (*worst[place : place + 1], *flagged[place : place + 1])]
+    return iter(dict.fromkeys([*mixed, *range(len(entries))]))
+
+
+def _left_out(total: int, listed: int, detailed: int) -> str:
+    unlisted = f" The list holds {listed:,} of them; the figures are for all." if listed < total else ""
+    chosen = "the largest errors, the first flagged ones, and then the first in order"
+    return f"To keep this file small, {detailed:,} of {total:,} samples have pictures: {chosen}.{unlisted}" * (
+        detailed < total
+    )
+
+
+def write_page(report: Report, path: Path) -> None:
+    details, total = _Details(), len(report.entries)
+    for row in track(_by_interest(report), "Drawing", "sample"):
+        if len(details.by_row) >= MAX_DETAILED or details.size >= MAX_DETAIL_BYTES:
+            break
+        details.add(row, report.detail(row))
+    rest = np.setdiff1d(np.arange(total), list(details.by_row))
+    spread = np.linspace(0, len(rest) - 1, min(len(rest), MAX_LISTED - len(details.by_row))).astype(int)
+    rows = sorted({*details.by_row, *rest[spread].tolist()})
+    groups = {name: number for number, name in enumerate(dict.fromkeys(report.entries[row].group for row in rows))}
+    data = {
+        "figures": report.figures and asdict(report.figures),
+        "settings": report.settings,
+        "errorName": report.error_name,
+        "flags": report.flags,
+        "leftOut": _left_out(total, len(rows), len(details.by_row)),
+        "colours": COLOURS,
+        "images": details.images,
+        "samples": [
+            {
+                "id": e.id[-200:],
+                "group": groups[e.group],
+                "error": e.error,
+                "flags": e.flags,
+                "detail": details.by_row.get(row),
+            }
+            for row, e in ((row, report.entries[row]) for row in rows)
+        ],
+    }
+    script, style = ((_HERE / name).read_text(encoding="utf-8") for name in ("page.js", "page.css"))
+    parts = {"title": html.escape(report.title), "style": style, "script": script, "data": _as_json(data)}
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    write_text(path, (_HERE / "page.html").read_text(encoding="utf-8").format(script_digest=digest, **parts))

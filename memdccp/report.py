@@ -1,0 +1,83 @@
+"""memDCCP's part of a report: what a control looks like, and the figures beside it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from data_builders.drives.record import Drive
+from data_builders.drives.windows import Window, windows_of
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.report.clusters import cluster_report
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene
+from memdccp.blending import SHARP, situations
+from memdccp.controller import Control, Controller
+
+_SITUATIONS = ("Sharp right", "Right", "Straight", "Left", "Sharp left")
+_MOST_EXEMPLARS = 10
+
+
+def comparison(controllers: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:
+    rows = [[name, *("" if v is None else f"{v:.4f}" for v in errors.values())] for name, errors in controllers.items()]
+    return Figures(caption, ["MAE, normalised", "overall", "v", "w", "sharp turns", "normal"], rows)
+
+
+def _arc(kind: str, control: Any, name: str, weight: float) -> Line:
+    """Where a second of that control leads."""
+    (v, w), time = control, np.linspace(0, 1, 11)
+    path = Drive.from_motion("", time, np.full(len(time), v), np.full(len(time), w)).poses[:, :2]
+    return Line(kind, path, f"{name}: v {v:.2f} m/s, w {w:+.2f} rad/s", weight)
+
+
+def _scene(window: Window, title: str, extra: Sequence[Line] = (), truth: str = "truth") -> Scene:
+    return Scene(title, window.frames[-1], from_above=[_arc(truth, window.target, "recorded", 0.9), *extra])
+
+
+def _remembered(base: KnowledgeBase, row: int) -> Window:
+    return windows_of(base, base.table.slice(row, 1))[0]
+
+
+def control_detail(window: Window, control: Control, controller: Controller) -> Detail:
+    lines = [_arc("baseline", control.base, "network", 0.2), _arc("result", control.corrected, "with memory", 0.4)]
+    base = controller.memory.base if controller.memory else None
+    exemplars = [
+        _scene(
+            _remembered(base, base.rows[e["id"]]),
+            f"{e['id']}\ndistance {e['distance']:.3g}, weight {e['weight']:.2f}",
+            truth="exemplar",
+        )
+        for e in control.exemplars[:_MOST_EXEMPLARS]
+        if base
+    ]
+    return Detail(_scene(window, window.id, lines), exemplars)
+
+
+def control_report(
+    windows: Sequence[Window],
+    controls: Sequence[Control],
+    controller: Controller,
+    scores: Mapping[str, Any],
+    settings: dict[str, Any],
+) -> Report:
+    """`scores` holds the errors of each row of the table."""
+    normalised = controller.model.config.normalised
+    targets = normalised([window.target for window in windows])
+    errors = abs(normalised([control.corrected for control in controls]) - targets).mean(axis=1).tolist()
+    entries = [
+        Entry(window.id, window.drive, error, ("sharp turn",) * bool(abs(w - 0.5) > SHARP))
+        for window, error, w in zip(windows, errors, targets[:, 1], strict=True)
+    ]
+    return Report(
+        "memDCCP+RAG: driving control",
+        entries,
+        lambda row: control_detail(windows[row], controls[row], controller),
+        comparison(scores, f"On {len(windows):,} windows, with v and w scaled to 0 to 1 by the model's ranges."),
+        "MAE",
+        settings,
+        ("sharp turn",),
+    )
+
+
+def knowledge_report(base: KnowledgeBase) -> Report:
+    kinds = [_SITUATIONS[kind] for kind in situations(base.keys)]
+    return cluster_report(base, kinds, lambda row: _scene(_remembered(base, row), base.ids[row]))

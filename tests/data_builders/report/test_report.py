@@ -1,0 +1,123 @@
+import shutil
+
+import av
+import numpy as np
+import pytest
+from PIL import Image
+from playwright.sync_api import sync_playwright
+
+from data_builders.drives.sources import read_clips
+from data_builders.files.frames import BytesFrame, encode
+from data_builders.report import page as pages
+from data_builders.report.content import Detail, Entry, Line, Report, Scene
+from kept.report import scene_of
+from tests import builders, scenario_builders
+
+HOSTILE = "<img src=x onerror=alert(1)><script>alert(2)<!--"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not program:
+        pytest.skip("there is no Chromium on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a file offline. Any dialog, error or request for another file fails the test."""
+    page, faults = browser.new_page(offline=True, viewport={"width": 390, "height": 800}), []
+    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("request", lambda request: request.is_navigation_request() or faults.append(request.url))
+
+    def go(path):
+        page.goto(path.as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        return page
+
+    yield go
+    page.close()
+    assert faults == []
+
+
+def listed(page):
+    return page.locator("#list button span:first-child").all_inner_texts()
+
+
+def made_up(entries, frame=lambda row: None):
+    return Report("</title>" + HOSTILE, entries, lambda row: Detail(Scene(entries[row].id, frame(row), (), [Line("truth", np.eye(2))])), flags=("collision", "fallback"))
+
+
+def test_a_drive_whose_name_is_html_is_shown_as_text_and_can_be_stepped_through(kept_cli, visit, tmp_path):
+    kept_cli("evaluate", builders.write_circle(tmp_path / HOSTILE, images=True), "--report", tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    assert page.inner_text("#name") == listed(page)[0] == f"{HOSTILE}/6"
+    assert all(text in page.inner_text("#figures") for text in ("TemAvg", "NoAvg", "kept", "constant-velocity", "exact"))
+    assert page.locator("figcaption").count() == 2
+    assert "<image>" in page.text_content("#detail")
+    for key, row in (("ArrowLeft", 6), ("ArrowRight", 7), ("ArrowRight", 8), ("ArrowLeft", 7)):
+        page.keyboard.press(key)
+        assert page.inner_text("#name") == f"{HOSTILE}/{row}"
+    page.fill("#slider", "4")
+    assert page.inner_text("#name") == f"{HOSTILE}/10"
+
+
+def test_the_list_sorts_by_error_and_filters_by_flag(visit, tmp_path):
+    entries = [Entry("a", "x", 0.2), Entry("b", "x", None, ("fallback",)), Entry("</script>", "y", 3.0, ("collision",))]
+    pages.write_page(made_up(entries), tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    for order, names in (("worst", ["</script>", "a", "b"]), ("best", ["a", "</script>", "b"])):
+        page.select_option("#order", order)
+        assert listed(page) == names
+    page.select_option("#filter", "collision")
+    page.click("#list button")
+    assert (listed(page), page.inner_text("#name"), page.inner_text("#left-out")) == (["</script>"], "</script>", "")
+
+
+def test_a_page_of_many_samples_is_bounded_keeps_the_worst_and_says_what_it_left_out(visit, tmp_path):
+    noise = encode(Image.fromarray(np.random.default_rng(0).integers(0, 255, (360, 640, 3), np.uint8)), "BMP")
+    entries = [Entry(f"drive-{row // 40}/{row}", f"drive-{row // 40}", row / 1000) for row in range(12_000)]
+    pages.write_page(made_up(entries, lambda row: BytesFrame(noise + str(row).encode())), tmp_path / "r.html")
+    assert (tmp_path / "r.html").stat().st_size < 23e6
+    page = visit(tmp_path / "r.html")
+    assert "of 12,000 samples have pictures" in page.inner_text("#left-out")
+    assert "The list holds 10,000" in page.inner_text("#left-out")
+    page.select_option("#order", "worst")
+    page.click("#list button")
+    assert (page.inner_text("#name"), page.locator("#detail img").count()) == ("drive-299/11999", 1)
+
+
+@pytest.mark.parametrize(
+    ("package", "write", "word"),
+    [("kept", None, "similarity"), ("rag_tp", scenario_builders.write_argoverse, "weight"), ("memdccp", builders.write_jderobot, "distance")],
+)
+def test_each_model_shows_its_experiences_and_its_knowledge_bases_clusters(cli, visit, tmp_path, package, write, word):
+    (tmp_path / "run").mkdir()
+    source = write(tmp_path / "run") if write else builders.write_circle(tmp_path / "run")
+    assert cli(package, "predict", source, "--report", tmp_path / "r.html", "--json").json["report"]
+    page = visit(tmp_path / "r.html")
+    assert word in page.locator("figcaption").first.inner_text()
+    assert page.locator("#detail > .views polyline.result").count() == (6 if package == "rag_tp" else 1)
+    own = __import__(package).__path__[0] + "/bundled/knowledge_base"
+    entries = cli(package, "kb", "info", own, "--report", tmp_path / "kb.html", "--json").json["entries"]
+    assert sum(int(name.split()[-2].replace(",", "")) for name in listed(visit(tmp_path / "kb.html"))) == entries
+
+
+def test_a_path_is_drawn_where_the_camera_sees_the_road(tmp_path):
+    (truth,) = scene_of(read_clips([builders.write_nuscenes(tmp_path)]).clips[0], "").on_frame
+    forward, left = builders.CIRCLE_END  # the camera is 1.5 m up, with a focal length of 1000 pixels
+    assert truth.points[-1] * [1600, 900] == pytest.approx([800 - 1000 * left / forward, 450 + 1000 * 1.5 / forward], abs=1)
+
+
+def test_a_video_has_a_picture_for_each_sample_and_never_replaces_a_recording(kept_cli, tmp_path):
+    drive = builders.write_circle(tmp_path / "run", seconds=6.5)
+    for name in ("v.mp4", "v.gif"):
+        assert kept_cli("evaluate", drive, "--baseline", "constant-velocity", "--video", tmp_path / name, "--json").json
+    with av.open(tmp_path / "v.mp4") as video:
+        assert (len(list(video.decode(video=0))), Image.open(tmp_path / "v.gif").n_frames) == (2, 2)
+    builders.write_video(drive / "front.mp4", 14, 2)
+    assert "Choose another" in kept_cli("predict", drive / "drive.csv", "--video", drive / "front.mp4").error
