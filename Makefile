@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# These stop glibc from handing memory back after every training step.
+KEEP_MEMORY := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 
-.PHONY: setup demo test bundled
+.PHONY: setup demo test bench bundled
 
 setup: .venv/installed
 
@@ -21,9 +23,18 @@ test: setup
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-# Retrains kept/bundled from nothing. The two variables stop glibc from handing memory back after every step.
+# TensorFlow is a baseline alone. It goes in a folder of its own, so that it changes none of the tested versions.
+.venv/tensorflow: | setup
+	$(BIN)/pip install --quiet --target $@ "numpy>=2,<3" tensorflow-cpu
+	$(BIN)/pip install --quiet --target $@ --no-deps tf-keras
+
+bench: .venv/tensorflow
+	mkdir -p runs
+	$(KEEP_MEMORY) $(BIN)/python -m benchmarks $(PARTS) > runs/bench.json
+
+# Retrains the three bundled models from nothing.
 bundled: setup
-	MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000 \
-		$(BIN)/kept train all --config bundled --data sim:1000-2199 --out runs/bundled
-	rm -rf kept/bundled
-	cp -r runs/bundled kept/bundled
+	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled --data sim:1000-2199 --out runs/bundled/kept
+	$(KEEP_MEMORY) $(BIN)/rag-tp train --config bundled --data sim:1000-1799 --stride 1 --out runs/bundled/rag_tp
+	$(KEEP_MEMORY) $(BIN)/memdccp train --config bundled --data sim:1000-1039 --out runs/bundled/memdccp
+	for name in kept rag_tp memdccp; do rm -rf $$name/bundled && cp -r runs/bundled/$$name $$name/bundled; done

@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.planning import IMAGE_SIZE
 from data_builders.drives.sources import read_clips
 from kept.keys import KeyMaker
 from kept.modeling import KeptModel
@@ -19,8 +20,6 @@ from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
 from tests.qwen_checkpoints import QWEN2_VL_2B, write_checkpoint
-
-IMAGE_SIZE = [252, 448]  # 144 tokens a frame
 
 
 def _load(folder: Path) -> KeptModel:

@@ -26,6 +26,8 @@ class Blending(Settings):
     """Carry over how wrong the network was on a neighbour, in place of the neighbour's command."""
     by_situation: bool = False
     """Search only the index of the same kind of situation."""
+    same_circuit: bool = False
+    """Search only what is remembered of this circuit, if anything is. One new lap is lost among many old ones."""
 
     @classmethod
     def of(cls, stored: dict[str, Any], **given: Any) -> "Blending":

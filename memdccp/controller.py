@@ -33,9 +33,10 @@ class Control:
 
 
 class Controller:
-    """With no memory, or k = 0, it is the network alone."""
+    """With no memory, or k = 0, it is the network alone. `circuit` is where frames that name no drive are from."""
 
-    def __init__(self, model: MemDCCPModel, memory: Memory | None, **blending: Any) -> None:
+    def __init__(self, model: MemDCCPModel, memory: Memory | None, circuit: str | None = None, **blending: Any) -> None:
+        self.circuit = str(circuit or "")
         self.model, self.memory, self.blending = model, memory, Blending.of(model.config.retrieval, **blending)
 
     def refresh(self) -> None:
@@ -48,7 +49,7 @@ class Controller:
         base = physical(readings.prediction)
         if memory is None or not self.blending.k:
             return [Control(own, own) for own in base]
-        rows, distances = memory.search(readings, windows, self.blending)
+        rows, distances = memory.search(readings, windows, self.blending, self.circuit)
         share = shares(distances, rows != NO_ROW, self.blending)
         mixed = blend(
             readings.prediction, memory.keys.prediction[rows], memory.targets[rows], share, self.blending.residual

@@ -21,10 +21,10 @@ from memdccp.retrieval import open_memory
 class DrivingControlPipeline(BatchPipeline):
     """Gives v and w for `{"frames": three images or paths}`, which are four frames apart and oldest first.
 
-    `knowledge_base` replaces the model's own. The fields of `Blending` can be given here or at each call.
+    `knowledge_base` replaces the model's own. The fields of `Blending`, and `circuit`, can be given here or at each call.
     """
 
-    options = tuple(Blending.model_fields)
+    options = (*Blending.model_fields, "circuit")
 
     def __init__(self, model: MemDCCPModel, knowledge_base: str | Path | None = None, **kwargs: Any) -> None:
         super().__init__(model, **kwargs)

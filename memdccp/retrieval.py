@@ -1,12 +1,13 @@
 """Finding a window's neighbours in the memory. It never gets one that shares a moment with it."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from data_builders.drives.windows import SPAN, Window
+from data_builders.drives.windows import SPAN, Window, circuit_of
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
@@ -21,7 +22,7 @@ _ANY_SITUATION = -1
 
 
 class Memory:
-    """One state of a knowledge base, with an index for each key and situation that is asked for."""
+    """One state of a knowledge base, with an index for each key, situation and circuit that is asked for."""
 
     def __init__(self, base: KnowledgeBase, model: MemDCCPModel) -> None:
         base.require(SAMPLES)
@@ -33,32 +34,38 @@ class Memory:
         drives = base.table["drive"].combine_chunks().dictionary_encode()
         self._numbers = {name: number for number, name in enumerate(drives.dictionary.to_pylist())}
         self._drives, self._frames = drives.indices.to_numpy(), base.table["frame"].to_numpy()
-        self._indexes: dict[tuple[str, int], tuple[IntArray, Any]] = {}
+        self._circuits = np.array([circuit_of(name) for name in self._numbers])[self._drives]
+        self._known_circuits = set(self._circuits.tolist())
+        self._indexes: dict[tuple[str, int, str], tuple[IntArray, Any]] = {}
 
-    def _index(self, key: str, situation: int) -> tuple[IntArray, Any]:
-        if (key, situation) not in self._indexes:
+    def _index(self, key: str, situation: int, circuit: str) -> tuple[IntArray, Any]:
+        if (key, situation, circuit) not in self._indexes:
             keys = getattr(self.keys, key)
-            rows = np.flatnonzero((situation == _ANY_SITUATION) | (situations(self.keys.prediction) == situation))
+            alike = (situation == _ANY_SITUATION) | (situations(self.keys.prediction) == situation)
+            rows = np.flatnonzero(alike & ((self._circuits == circuit) | (not circuit)))
             index = empty_index(keys.shape[1])
-            if (key, situation) == ("prediction", _ANY_SITUATION):
+            if key == "prediction" and len(rows) == len(keys):
                 index = attach_index(self.base, index)
             else:
                 index.add(keys[rows])
-            self._indexes[key, situation] = np.append(rows, NO_ROW), index  # so that NO_ROW maps to itself
-        return self._indexes[key, situation]
+            self._indexes[key, situation, circuit] = np.append(rows, NO_ROW), index  # so that NO_ROW maps to itself
+        return self._indexes[key, situation, circuit]
 
     def search(
-        self, readings: Readings, windows: Sequence[Window] | None, blending: Blending
+        self, readings: Readings, windows: Sequence[Window] | None, blending: Blending, circuit: str = ""
     ) -> tuple[IntArray, FloatArray]:
-        """Rows (windows, k), nearest first, and their distances."""
+        """Rows (windows, k), nearest first, and their distances. With no `windows`, the queries are on `circuit`."""
         count, queries = min(blending.k, len(self.base)), getattr(readings, blending.key)
         own = np.array([(self._numbers.get(w.drive, -1), w.frame) for w in windows or ()] or [(-1, 0)] * len(queries))
-        kinds = situations(readings.prediction) if blending.by_situation else np.full(len(queries), _ANY_SITUATION)
+        kinds = situations(readings.prediction).tolist() if blending.by_situation else [_ANY_SITUATION] * len(queries)
+        groups = defaultdict(list)
+        for row, kind in enumerate(kinds):
+            place = circuit_of(windows[row].drive if windows else circuit) if blending.same_circuit else ""
+            groups[kind, place if place in self._known_circuits else ""].append(row)
         rows, squares = np.empty((len(queries), count), int), np.empty((len(queries), count))
-        for kind in set(kinds.tolist()):
-            group = kinds == kind
+        for where, group in groups.items():
             rows[group], squares[group] = self._search(
-                queries[group], own[group], count, *self._index(blending.key, kind)
+                queries[group], own[group], count, *self._index(blending.key, *where)
             )
         return rows, np.sqrt(squares.clip(0))
 

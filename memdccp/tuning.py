@@ -22,8 +22,9 @@ _WORST_RATIO = 1.005
 
 
 def _trials(memory: Memory, readings: Readings, windows: Sequence[Window]) -> Iterator[tuple[Blending, FloatArray]]:
-    for key, by_situation in track(list(product(("prediction", "features"), (False, True))), "Tuning"):
-        search = Blending.of({}, key=key, k=max(KS), by_situation=by_situation)
+    searches = list(product(("prediction", "features"), (False, True), (False, True)))
+    for key, by_situation, same_circuit in track(searches, "Tuning"):
+        search = Blending.of({}, key=key, k=max(KS), by_situation=by_situation, same_circuit=same_circuit)
         rows, distances = memory.search(readings, windows, search)
         usual = max(float(np.median(distances[:, 0])), 1e-6)
         reaches = [None, *(float(f"{usual * factor:.3g}") for factor in _REACHES)]

@@ -1,8 +1,9 @@
 """nuScenes, read from its JSON tables: one Drive a scene, one row a key frame."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from data_builders.drives.boxes import CATEGORIES, Column
 from data_builders.drives.clip import STEP_S
 from data_builders.drives.nuscenes_splits import in_split
+from data_builders.drives.nuscenes_tables import Annotation, Mount, Placement, Reading, read_records
 from data_builders.drives.record import SURROUND, Camera, Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import named_frame
@@ -57,14 +59,14 @@ def read_nuscenes(folder: Path, split: str | None = None) -> Iterator[Drive]:
         raise InputError(f"{folder}: the nuScenes tables {cause}. Unpack one whole release there.") from error
 
 
-def _transforms(records: list[Record]) -> FloatArray:
+def _transforms(records: Sequence[Placement]) -> FloatArray:
     """(records, 4, 4); NaN for a record whose rotation is not one."""
-    quaternions = np.array([record["rotation"] for record in records], dtype=float).reshape(-1, 4)
+    quaternions = np.array([record.rotation for record in records], dtype=float).reshape(-1, 4)
     sound = np.isfinite(quaternions).all(axis=1) & quaternions.any(axis=1)
     rotations = np.full((len(records), 3, 3), np.nan)
     if sound.any():
         rotations[sound] = Rotation.from_quat(quaternions[sound], scalar_first=True).as_matrix()
-    translations = np.array([record["translation"] for record in records], dtype=float).reshape(-1, 3)
+    translations = np.array([record.translation for record in records], dtype=float).reshape(-1, 3)
     return rigid_transform(rotations, translations)
 
 
@@ -75,17 +77,24 @@ class _Tables:
         for sample in sorted(self.read("sample"), key=lambda sample: sample["timestamp"]):
             self.samples[sample["scene_token"]].append(sample)
         channels = {sensor["token"]: sensor["channel"] for sensor in self.read("sensor")}
-        self.mounts = {mount["token"]: mount for mount in self.read("calibrated_sensor")}
-        self.readings = {
-            (
-                reading["sample_token"],
-                channels[self.mounts[reading["calibrated_sensor_token"]]["sensor_token"]],
-            ): reading
-            for reading in self.read("sample_data")
-            if reading["is_key_frame"]
+        mounts = [mount for piece in read_records(folder / "calibrated_sensor.json", Mount) for mount in piece]
+        self.mounts = {
+            mount.token: (mount, transform) for mount, transform in zip(mounts, _transforms(mounts), strict=True)
         }
-        used = {reading["ego_pose_token"] for reading in self.readings.values()}
-        self.poses = {pose["token"]: pose for pose in self.read("ego_pose") if pose["token"] in used}
+        self.readings = {
+            (reading.sample_token, channel): reading
+            for piece in read_records(folder / "sample_data.json", Reading)
+            for reading in piece
+            if reading.is_key_frame
+            and (channel := channels[self.mounts[reading.calibrated_sensor_token][0].sensor_token]).startswith(
+                ("CAM", "LIDAR")
+            )
+        }
+        used = {reading.ego_pose_token for reading in self.readings.values()}
+        poses = [
+            pose for piece in read_records(folder / "ego_pose.json", Placement) for pose in piece if pose.token in used
+        ]
+        self.poses = dict(zip((pose.token for pose in poses), _transforms(poses), strict=True))
         self.boxes = self._read_boxes()
 
     def read(self, table: str) -> list[Record]:
@@ -97,8 +106,9 @@ class _Tables:
 
     def _read_boxes(self) -> dict[str, FloatArray] | None:
         """Boxes by sample token; None for a release without annotations."""
-        annotations = self.read("sample_annotation") if (self.folder / "sample_annotation.json").exists() else []
-        if not annotations:
+        path = self.folder / "sample_annotation.json"
+        pieces = filter(None, read_records(path, Annotation) if path.exists() else ())
+        if (first := next(pieces, None)) is None:
             return None
         categories = {
             category["token"]: next(
@@ -112,32 +122,39 @@ class _Tables:
             instance["token"]: (categories[instance["category_token"]], track)
             for track, instance in enumerate(self.read("instance"))
         }
-        transforms = _transforms(annotations)
-        sizes = np.array([annotation["size"] for annotation in annotations], dtype=float)[:, [1, 0, 2]]
-        kinds = [labels[annotation["instance_token"]] for annotation in annotations]
-        boxes = np.column_stack([transforms[:, :3, 3], transform_to_pose(transforms)[:, 2], sizes, kinds])
-        if not np.isfinite(boxes).all():
-            token = annotations[int(np.isfinite(boxes).all(axis=1).argmin())]["token"]
-            raise InputError(f"{self.folder}/sample_annotation.json: {token} is not finite. Repair or delete it.")
-        rows = defaultdict(list)
-        for row, annotation in enumerate(annotations):
-            rows[annotation["sample_token"]].append(row)
-        return {token: boxes[members] for token, members in rows.items()}
+        blocks, owners = [], []
+        numbers: dict[str, int] = {}
+        for annotations in chain([first], pieces):
+            places = np.array(
+                [(*one.translation, *one.rotation, *one.size, *labels[one.instance_token]) for one in annotations]
+            )
+            w, x, y, z = places[:, 3:7].T
+            yaw = np.where(
+                places[:, 3:7].any(axis=1), np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z), np.nan
+            )
+            blocks.append(
+                np.column_stack([places[:, :3], yaw, places[:, [8, 7, 9, 10, 11]]])
+            )  # their size is width first
+            for row in np.flatnonzero(~np.isfinite(blocks[-1]).all(axis=1))[:1]:
+                raise InputError(f"{path}: {annotations[row].token} is not finite. Repair or delete it.")
+            owners += [numbers.setdefault(one.sample_token, len(numbers)) for one in annotations]
+        boxes = np.concatenate(blocks)[np.argsort(owners, kind="stable")]
+        return dict(zip(numbers, np.split(boxes, np.bincount(owners).cumsum()[:-1]), strict=True))
 
-    def _placements(self, readings: list[Record]) -> tuple[FloatArray, FloatArray]:
+    def _placements(self, readings: list[Reading]) -> tuple[FloatArray, FloatArray]:
         """World from ego and world from sensor, at the moment of each reading."""
-        world_from_ego = _transforms([self.poses[reading["ego_pose_token"]] for reading in readings])
-        mounts = _transforms([self.mounts[reading["calibrated_sensor_token"]] for reading in readings])
+        world_from_ego = np.array([self.poses[reading.ego_pose_token] for reading in readings])
+        mounts = np.array([self.mounts[reading.calibrated_sensor_token][1] for reading in readings])
         return world_from_ego, world_from_ego @ mounts
 
-    def _camera(self, readings: list[Record | None]) -> Camera:
+    def _camera(self, readings: list[Reading | None]) -> Camera:
         present = [reading for reading in readings if reading]
-        intrinsics = np.array([self.mounts[r["calibrated_sensor_token"]]["camera_intrinsic"] for r in present])
-        sizes = np.array([[reading["width"], reading["height"], 1] for reading in present])
+        intrinsics = np.array([self.mounts[r.calibrated_sensor_token][0].camera_intrinsic for r in present])
+        sizes = np.array([[reading.width, reading.height, 1] for reading in present])
         projections = np.full((len(readings), 3, 4), np.nan)
         camera_from_world = np.linalg.inv(self._placements(present)[1])[:, :3]
         projections[[bool(reading) for reading in readings]] = intrinsics / sizes[..., None] @ camera_from_world
-        return Camera([named_frame(self.root, r["filename"]) if r else None for r in readings], projections)
+        return Camera([named_frame(self.root, r.filename) if r else None for r in readings], projections)
 
     def drive(self, scene: Record) -> Drive:
         samples = self.samples[scene["token"]]

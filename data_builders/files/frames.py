@@ -64,7 +64,9 @@ class BytesFrame:
 def named_frame(folder: Path, name: str) -> FileFrame:
     """The image that a label file calls `name`, which may have been typed on Windows or macOS."""
     name = name.replace("\\", "/")
-    if re.match(r"([A-Za-z]:)?/", name) and not FileFrame(Path(name)).exists():  # a path on another machine
+    if (
+        "/" in name[:3] and re.match(r"([A-Za-z]:)?/", name) and not FileFrame(Path(name)).exists()
+    ):  # a path on another machine
         parts = name.split("/")
         tails = ("/".join(parts[start:]) for start in range(1, len(parts)) if parts[start])
         return next(

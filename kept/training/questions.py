@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from data_builders.drives.boxes import Column, project_boxes
 from data_builders.drives.clip import Clip
@@ -32,14 +33,15 @@ class Sighting:
         return np.round(self.outline * np.tile(size, 2)).astype(int).tolist()
 
 
-def unambiguous(outlines: FloatArray, distance: FloatArray) -> FloatArray:
+def unambiguous(outlines: FloatArray, distance: FloatArray, length: ArrayLike = 0.0) -> FloatArray:
     """Which objects are near, large enough, wholly in the picture's width, little hidden, and alone in their box."""
     outlines = np.nan_to_num(outlines)
     low, high = outlines[:, :2], outlines[:, 2:]
     area = (high - low).prod(axis=1).clip(1e-12)
     shared = (np.minimum(high[:, None], high) - np.maximum(low[:, None], low)).clip(0).prod(axis=2)
     np.fill_diagonal(shared, 0)
-    hidden = (shared * (distance < distance[:, None])).sum(axis=1) / area
+    near_end = distance - np.asarray(length) / 2  # a truck hides a loader who is nearer than its centre
+    hidden = (shared * (near_end < near_end[:, None])).sum(axis=1) / area
     overlap = (shared / (area[:, None] + area - shared)).max(axis=1, initial=0)
     plain = (distance <= _MAX_DISTANCE_M) & (high[:, 1] - low[:, 1] >= _MIN_HEIGHT)
     return plain & (low[:, 0] > _EDGE) & (high[:, 0] < 1 - _EDGE) & (hidden <= _MAX_HIDDEN) & (overlap <= _MAX_OVERLAP)
@@ -49,7 +51,10 @@ def sightings_in(picture: Picture, projection: FloatArray, boxes: FloatArray, po
     outlines = project_boxes(boxes, projection)
     distance = np.linalg.norm(boxes[:, :2] - pose[:2], axis=1)
     truth = np.column_stack([boxes[:, [Column.CATEGORY, Column.LENGTH, Column.WIDTH, Column.HEIGHT]], distance])
-    return [Sighting(picture, outlines[row], truth[row]) for row in np.flatnonzero(unambiguous(outlines, distance))]
+    return [
+        Sighting(picture, outlines[row], truth[row])
+        for row in np.flatnonzero(unambiguous(outlines, distance, boxes[:, Column.LENGTH]))
+    ]
 
 
 def find_sightings(clips: Sequence[Clip], limit: int | None = None) -> list[Sighting]:

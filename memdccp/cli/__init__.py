@@ -3,12 +3,13 @@
 from data_builders.command_line.groups import add_verbs
 from data_builders.command_line.running import new_app, run
 from data_builders.command_line.verbs import add_shared_verbs
-from memdccp.cli import controlling, data, knowledge, simulation, training
+from memdccp.cli import controlling, converting, data, knowledge, simulation, training
 
 app = new_app("memDCCP+RAG: from camera frames to speed and yaw rate, corrected by a memory.")
 add_verbs(app, controlling.demo, data.inspect, data.prepare, training.train, training.tune)
 add_verbs(app, controlling.predict, controlling.evaluate, simulation.drive, simulation.record)
-app.command("import")(training.import_keras)
+app.command("import")(converting.import_keras)
+add_verbs(app, converting.export)
 add_shared_verbs(app, "memdccp", knowledge.build, knowledge.add)
 
 

@@ -57,7 +57,7 @@ def drive(
         from memdccp.closed_loop import drive_lap
         from memdccp.controller import ControlStream
 
-        controller = None if expert else using.load()
+        controller = None if expert else using.load(road.name)
         result |= drive_lap(ControlStream(controller) if controller else None, road, conditions, lap.seed, gif)
         result["settings"] = vars(lap) | (controller.settings() if controller else {"controller": "expert"})
 

@@ -1,4 +1,4 @@
-"""`memdccp train`, `memdccp tune` and `memdccp import`."""
+"""`memdccp train` and `memdccp tune`."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -97,29 +97,3 @@ def tune(
             controller.model.config.retrieval = result["retrieval"]
             controller.model.save_pretrained(out)
             result["out"] = str(out)
-
-
-def import_keras(
-    file: Annotated[Path, typer.Argument(metavar="FILE.h5")],
-    out: Annotated[Path | None, typer.Option(help="A new folder.", show_default="FILE, in the present folder")] = None,
-    lower_half: Annotated[bool, typer.Option("--lower-half", help="It was trained on frames cropped so.")] = False,
-    v_range: Annotated[tuple[float, float], typer.Option(help="The m/s that outputs of 0 and 1 stand for.")] = (
-        6.5,
-        24,
-    ),
-    w_range: Annotated[tuple[float, float], typer.Option(help="The same in rad/s.")] = (-7.1, 7.1),
-    as_json: AsJson = False,
-) -> None:
-    """Convert a Keras checkpoint. TensorFlow is not needed.
-
-    Example: memdccp import memdccp.h5 --out runs/imported --lower-half
-    """
-    with reporting(as_json, describe_fields) as result:
-        require_vacant(folder := out or Path(file.stem))
-        from data_builders.models.sharding import choose_device
-        from memdccp import keras_files
-
-        choose_device("cpu")
-        model = keras_files.import_keras(file, lower_half=lower_half, v_range=list(v_range), w_range=list(w_range))
-        model.save_pretrained(folder)
-        result |= {"out": str(folder)} | {n: getattr(model.config, n) for n in ("image_height", "image_width", "gate")}

@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 
+from data_builders.drives import nuscenes_tables
 from data_builders.drives.boxes import CATEGORIES, Column, boxes_in_frame, project_boxes
 from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.nuscenes_splits import in_split
@@ -199,3 +200,15 @@ def test_recorded_kitti_odometry_comes_back_to_its_start(recorded):
     clips = read_clips([recorded / "drives/kitti-odometry"]).clips
     assert max(abs(clip.history[-2, 1]) for clip in clips) < 0.6  # a car does not move sideways
     assert np.linalg.norm(clips[-1].pose[:2]) < 15
+
+
+@pytest.mark.parametrize("filename", ["a.png", 'a"}, {"b.png'])
+def test_a_nuscenes_table_reads_the_same_in_pieces_whatever_its_strings_hold(tmp_path, monkeypatch, filename):
+    tokens = {"is_key_frame": True, "sample_token": "s", "calibrated_sensor_token": "c", "filename": filename}
+    (tmp_path / "table.json").write_text(json.dumps([tokens | {"ego_pose_token": str(n)} for n in range(50)]))
+    monkeypatch.setattr(nuscenes_tables, "_PIECE_BYTES", 333)
+    pieces = list(nuscenes_tables.read_records(tmp_path / "table.json", nuscenes_tables.Reading))
+    assert [(r.ego_pose_token, r.filename) for piece in pieces for r in piece] == [
+        (str(n), filename) for n in range(50)
+    ]
+    assert len(pieces) > 10 or "}" in filename

@@ -49,14 +49,21 @@ def listed(page):
 
 
 def made_up(entries, frame=lambda row: None):
-    return Report("</title>" + HOSTILE, entries, lambda row: Detail(Scene(entries[row].id, frame(row), (), [Line("truth", np.eye(2))])), flags=("collision", "fallback"))
+    return Report(
+        "</title>" + HOSTILE,
+        entries,
+        lambda row: Detail(Scene(entries[row].id, frame(row), (), [Line("truth", np.eye(2))])),
+        flags=("collision", "fallback"),
+    )
 
 
 def test_a_drive_whose_name_is_html_is_shown_as_text_and_can_be_stepped_through(kept_cli, visit, tmp_path):
     kept_cli("evaluate", builders.write_circle(tmp_path / HOSTILE, images=True), "--report", tmp_path / "r.html")
     page = visit(tmp_path / "r.html")
     assert page.inner_text("#name") == listed(page)[0] == f"{HOSTILE}/6"
-    assert all(text in page.inner_text("#figures") for text in ("TemAvg", "NoAvg", "kept", "constant-velocity", "exact"))
+    assert all(
+        text in page.inner_text("#figures") for text in ("TemAvg", "NoAvg", "kept", "constant-velocity", "exact")
+    )
     assert page.locator("figcaption").count() == 2
     assert "<image>" in page.text_content("#detail")
     for key, row in (("ArrowLeft", 6), ("ArrowRight", 7), ("ArrowRight", 8), ("ArrowLeft", 7)):
@@ -93,7 +100,11 @@ def test_a_page_of_many_samples_is_bounded_keeps_the_worst_and_says_what_it_left
 
 @pytest.mark.parametrize(
     ("package", "write", "word"),
-    [("kept", None, "similarity"), ("rag_tp", scenario_builders.write_argoverse, "weight"), ("memdccp", builders.write_jderobot, "distance")],
+    [
+        ("kept", None, "similarity"),
+        ("rag_tp", scenario_builders.write_argoverse, "weight"),
+        ("memdccp", builders.write_jderobot, "distance"),
+    ],
 )
 def test_each_model_shows_its_experiences_and_its_knowledge_bases_clusters(cli, visit, tmp_path, package, write, word):
     (tmp_path / "run").mkdir()
@@ -110,7 +121,9 @@ def test_each_model_shows_its_experiences_and_its_knowledge_bases_clusters(cli, 
 def test_a_path_is_drawn_where_the_camera_sees_the_road(tmp_path):
     (truth,) = scene_of(read_clips([builders.write_nuscenes(tmp_path)]).clips[0], "").on_frame
     forward, left = builders.CIRCLE_END  # the camera is 1.5 m up, with a focal length of 1000 pixels
-    assert truth.points[-1] * [1600, 900] == pytest.approx([800 - 1000 * left / forward, 450 + 1000 * 1.5 / forward], abs=1)
+    assert truth.points[-1] * [1600, 900] == pytest.approx(
+        [800 - 1000 * left / forward, 450 + 1000 * 1.5 / forward], abs=1
+    )
 
 
 def test_a_video_has_a_picture_for_each_sample_and_never_replaces_a_recording(kept_cli, tmp_path):

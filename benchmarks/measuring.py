@@ -1,0 +1,50 @@
+"""Timing a baseline and our path in turn, and the row of the table that results."""
+
+import statistics
+import time
+from dataclasses import dataclass, field
+
+
+def in_turn(paths, rounds, repeats=1, warm=True):
+    """Seconds for each call of each of `paths`, which take the round's number. They alternate, to share any drift."""
+    seconds, results = {name: [] for name in paths}, {name: [] for name in paths}
+    for number in range(-warm, rounds):
+        for name, path in paths.items():
+            start = time.perf_counter()
+            for _ in range(repeats):
+                result = path(number)
+            if number >= 0:
+                seconds[name].append((time.perf_counter() - start) / repeats)
+                results[name].append(result)
+    return seconds, results
+
+
+@dataclass
+class Row:
+    work: str
+    baseline: list[float]
+    ours: list[float]
+    agrees: bool
+    """Whether our path gave the baseline's result, to the tolerance that `notes` states."""
+    notes: dict = field(default_factory=dict)
+    unit: str = "s"
+
+    def to_json(self):
+        def summary(values):
+            return {
+                "median": statistics.median(values),
+                "least": min(values),
+                "most": max(values),
+                "rounds": len(values),
+            }
+
+        sides = {"baseline": summary(self.baseline), "ours": summary(self.ours)}
+        ratio = sides["baseline"]["median"] / sides["ours"]["median"]
+        return {
+            "work": self.work,
+            "unit": self.unit,
+            **sides,
+            "ratio": ratio,
+            "agrees": bool(self.agrees),
+            **self.notes,
+        }
