@@ -13,9 +13,10 @@ from pathlib import Path
 from benchmarks.planning import IMAGE_SIZE
 from data_builders.drives.sources import read_clips
 from kept.keys import KeyMaker
+from kept.knowledge import build_knowledge_base
 from kept.modeling import KeptModel
 from kept.planner import KeptPlanner
-from kept.retrieval import Retriever, build_knowledge_base
+from kept.retrieval import Retriever
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask

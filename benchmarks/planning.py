@@ -25,9 +25,10 @@ from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
 from kept.keys import KeyMaker
+from kept.knowledge import build_knowledge_base
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
-from kept.retrieval import Retriever, build_knowledge_base, open_retriever
+from kept.retrieval import Retriever, open_retriever
 from tests.kept.plain import allowed_after, plain_answer, plain_batch
 from tests.qwen_checkpoints import QWEN2_VL_2B, write_checkpoint
 

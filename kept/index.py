@@ -1,9 +1,11 @@
 """The paper's two-level search: k-means cells, with an HNSW graph in each."""
 
 import io
+import os
 import tempfile
 import warnings
 from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,11 @@ import hnswlib
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt
 from scipy.cluster.vq import kmeans2
+from scipy.spatial.distance import cdist
 
 from data_builders.drives.clip_rows import CLIPS
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.progress import notices
 from kept.graph_files import labels_of
@@ -46,7 +49,10 @@ class ClusteredIndex:
 
     def __init__(self, keys: FloatArray, settings: IndexSettings, centroids: FloatArray, graphs: list[Any]) -> None:
         self.keys, self.settings, self.centroids, self.graphs = keys, settings, centroids, graphs
-        self._unindexed = np.arange(sum(graph.element_count for graph in graphs), len(keys))
+        self._sizes = [graph.element_count for graph in graphs]
+        self._unindexed = np.arange(sum(self._sizes), len(keys))
+        self._half_squares = (centroids**2).sum(axis=1) / 2
+        self._gaps = cdist(centroids, centroids, "sqeuclidean").tolist()
         for graph in graphs:
             graph.set_ef(settings.ef)
 
@@ -56,15 +62,20 @@ class ClusteredIndex:
         distinct = np.unique(keys[rng.permutation(len(keys))[:_FIT_ON]].round(4), axis=0)
         with warnings.catch_warnings(action="ignore"):  # of empty cells, which are dropped below
             centroids, _ = kmeans2(distinct, min(settings.clusters, len(distinct)), iter=20, minit="++", rng=rng)
-        used, cells = np.unique(_closeness(centroids, keys).argmax(axis=1), return_inverse=True)
-        graphs = []
-        for cell in range(len(used)):
+        blocks = np.array_split(keys, -(-len(keys) // _FIT_ON))
+        used, cells = np.unique(
+            np.concatenate([_closeness(centroids, b).argmax(axis=1) for b in blocks]), return_inverse=True
+        )
+
+        def graph_of(cell: int) -> Any:
             members = np.flatnonzero(cells == cell)
             graph = hnswlib.Index("ip", keys.shape[1])
             graph.init_index(len(members), M=settings.m, ef_construction=settings.ef_construction)
             graph.add_items(keys[members], members, num_threads=1)  # one thread gives the same graph every time
-            graphs.append(graph)
-        return cls(keys, settings, centroids[used], graphs)
+            return graph
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return cls(keys, settings, centroids[used], list(pool.map(graph_of, range(len(used)))))
 
     @classmethod
     def load(cls, keys: FloatArray, settings: IndexSettings, files: Mapping[str, Path]) -> "ClusteredIndex":
@@ -93,22 +104,33 @@ class ClusteredIndex:
         self, query: FloatArray, count: int, excluded: Collection[int] = (), probes: int | None = None
     ) -> list[tuple[int, float]]:
         """Up to `count` (row, similarity), best first. Further cells are searched while too few are found."""
-        found: list[int] = []
-        for probed, cell in enumerate(np.argsort(-_closeness(self.centroids, query))):
-            if probed >= (probes or self.settings.probes) and len(found) >= count:
-                break
+        closeness = (self.centroids @ query - self._half_squares).tolist()
+        cells = sorted(range(len(closeness)), key=closeness.__getitem__, reverse=True)
+        found = self._exactly(self._unindexed, query, count + len(excluded)) if len(self._unindexed) else []
+        for probed, cell in enumerate(cells):
+            found = sorted(pair for pair in found if pair[1] not in excluded)[:count]
+            if len(found) == count:
+                if not count or probed >= (probes or self.settings.probes):
+                    break
+                # Nothing in a cell is nearer than its border with the query's own.
+                if (
+                    probed
+                    and (closeness[cells[0]] - closeness[cell]) ** 2 > 2 * found[-1][0] * self._gaps[cells[0]][cell]
+                ):
+                    continue
             graph = self.graphs[cell]
             try:
-                rows = graph.knn_query(query, min(count + len(excluded), graph.element_count), num_threads=1)[0][0]
+                rows, distances = graph.knn_query(query, min(count + len(excluded), self._sizes[cell]), 1)
+                found += zip(distances[0].tolist(), rows[0].tolist(), strict=True)
             except RuntimeError:  # identical keys, as a parked car gives, can leave part of a graph unreachable
-                rows = np.array(graph.get_ids_list())
-            found += [row for row in rows.tolist() if row not in excluded]
-        if len(self._unindexed):
-            best = np.argsort(-(self.keys[self._unindexed[0] :] @ query))[: count + len(excluded)]
-            found += [row for row in self._unindexed[best].tolist() if row not in excluded]
-        found.sort()
-        similarity = self.keys[found] @ query
-        return [(found[best], float(similarity[best])) for best in np.argsort(-similarity, kind="stable")[:count]]
+                found += self._exactly(np.array(graph.get_ids_list()), query, count + len(excluded))
+        return [(row, 1 - distance) for distance, row in sorted(found) if row not in excluded][:count]
+
+    def _exactly(self, rows: IntArray, query: FloatArray, count: int) -> list[tuple[float, int]]:
+        """The nearest of `rows`, each after its distance as hnswlib gives it: 1 less the similarity."""
+        distances = 1 - self.keys[rows] @ query
+        best = np.argsort(distances, kind="stable")[:count]
+        return list(zip(distances[best].tolist(), rows[best].tolist(), strict=True))
 
     def cells(self) -> list[int]:
         """The cell that each row is in, or will be in."""

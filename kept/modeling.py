@@ -98,7 +98,7 @@ class KeptModel(DrivingModel):
 
     def _save(self, folder: Path, options: dict[str, Any]) -> None:
         """All weights, with the adapters merged."""
-        whole = {"base_model": None, "base_revision": None, "adapters": []}
+        whole: dict[str, Any] = {"base_model": None, "base_revision": None, "adapters": []}
         parts = {name: getattr(self.config, name) for name in whole}
         self.config.update(whole)
         try:

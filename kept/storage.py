@@ -33,6 +33,7 @@ def load_model(
     options: dict[str, Any],
 ) -> "KeptModel":
     config = options.pop("config", None)
+    base: Path | None
     if (
         read_config(folder, [KeptConfig.model_type, *BASE_MODEL_TYPES], FORMAT_VERSION)["model_type"]
         in BASE_MODEL_TYPES

@@ -20,7 +20,7 @@ from memdccp.retrieval import Memory
 
 CIRCUIT = "sim:0"  # the bundled recipe trains on seeds from 1000
 _KNOCKED = Conditions(shift=0.8)
-_ADAPTING = {"key": "features", "k": 3, "alpha": 1.0, "residual": True}
+_ADAPTING: dict[str, Any] = {"key": "features", "k": 3, "alpha": 1.0, "residual": True}
 
 
 def run_demo(out: Path) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from memdccp.retrieval import open_memory
 class DrivingControlPipeline(BatchPipeline):
     """Gives v and w for `{"frames": three images or paths}`, which are four frames apart and oldest first.
 
-    `knowledge_base` replaces the model's own. The fields of `Blending`, and `circuit`, can be given here or at each call.
+    `knowledge_base` replaces the model's own. `circuit` and the fields of `Blending` can come at each call too.
     """
 
     options = (*Blending.model_fields, "circuit")

@@ -78,7 +78,7 @@ class SceneEncoder(nn.Module):
         # Pooling forgets the order of the points, so each carries its lane's direction.
         along = functional.normalize(torch.gradient(lanes, dim=2)[0], dim=3)
         points = torch.cat([torch.asinh(lanes / (LANE_SCALE_M / 2)), along], dim=3)
-        each = self.lane(self.points(points.to(self.lane[1].weight.dtype)).max(dim=2).values)
+        each = self.lane(self.points(points.to(next(self.parameters()).dtype)).max(dim=2).values)
         pooled = each.masked_fill(~is_lane[..., None], -torch.inf).max(dim=1).values
         return each, pooled.where(is_lane.any(dim=1, keepdim=True), 0.0)
 

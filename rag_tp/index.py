@@ -37,7 +37,7 @@ def choose_entries(keys: FloatArray, scenes: FloatArray, settings: Clustering) -
     rows = np.concatenate([order[cluster[order] == number][: settings.per_cluster] for number in range(clusters)])
     if not settings.representatives:
         rows = np.random.default_rng(0).permutation(len(keys))[: len(rows)]
-    centroids = means.centroids[:, : keys.shape[1]]
+    centroids = np.asarray(means.centroids)[:, : keys.shape[1]]
     return np.sort(rows), centroids / np.linalg.norm(centroids, axis=1, keepdims=True).clip(1e-12)
 
 

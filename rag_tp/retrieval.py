@@ -46,7 +46,9 @@ class Retriever:
         parameters = None
         if not len(rows):  # a place that is new to the knowledge base draws on all of it
             rows, index = np.arange(len(self.keys)), self.index
-            parameters = faiss.SearchParametersIVF(nprobe=probes) if hasattr(index, "nprobe") else None
+            if hasattr(index, "nprobe"):
+                parameters = faiss.SearchParametersIVF()
+                parameters.nprobe = probes
         own = np.array([[self._numbers.get(owner, -1)] for owner in owners])
         most = max(self._entries_of[owner] for owner in owners)
         found, _ = search_allowed(index, queries, count, lambda got: self._owners[rows[got]] == own, most, parameters)
@@ -76,7 +78,7 @@ class StoredRetriever(Retriever):
         try:
             index = empty_index(np.reshape(base.manifest.index_settings["centroids"], (-1, width)))
             keys, values = base.vectors("key", width), base.vectors("value", 2 * width)
-            names = {name: base.table[name].to_pylist() if len(base) else [] for name in ("scenario", "track", "place")}
+            names = {name: base.column(name).to_pylist() for name in ("scenario", "track", "place")}
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{base.folder}: is damaged ({error}). Build it again.") from error
         super().__init__(attach_index(base, index) if len(base) else index, keys, values, names)

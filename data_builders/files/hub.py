@@ -1,5 +1,6 @@
 """A name that is a local folder or a repository on the Hugging Face Hub, and errors from the Hub."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,7 +49,7 @@ def talking_to_hub(subject: str, action: str) -> Iterator[None]:
         raise InputError(f"{subject}: {_cause(error, action)}") from error
 
 
-def is_local(name: str | Path) -> bool:
+def is_local(name: str | os.PathLike[str]) -> bool:
     return Path(name).expanduser().exists()
 
 
@@ -63,5 +64,5 @@ def locate(name: str | Path, repo_type: str, **hub_options: Any) -> Path:
     from huggingface_hub import snapshot_download
 
     with talking_to_hub(f"{name} is no local path, and as a {repo_type}", "read"):
-        revision = {"revision": match[2]} if match[2] else {}
+        revision: dict[str, Any] = {"revision": match[2]} if match[2] else {}
         return Path(snapshot_download(match[1], repo_type=repo_type, **hub_options | revision))

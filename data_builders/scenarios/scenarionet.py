@@ -16,8 +16,8 @@ def read_scenarionet(path: Path) -> Scenario:
         about = scene["metadata"]
         require_ten_hertz(about.get("ts", ()), path)
         tracks = [
-            Track.masked(name, *(t["state"][key] for key in ("position", "heading", "valid")), t["type"] == "VEHICLE")
-            for name, t in scene["tracks"].items()
+            Track.masked(name, state["position"], state["heading"], state["valid"], kind == "VEHICLE")
+            for name, state, kind in ((name, t["state"], t["type"]) for name, t in scene["tracks"].items())
         ]
         lines = (
             np.asarray(f["polyline"], dtype=float) for f in scene["map_features"].values() if f.get("type") in _LANES

@@ -107,4 +107,4 @@ def _speckled(image: Image.Image, share: float, seed: int) -> Image.Image:
     if not share:
         return image
     chance = np.random.default_rng(seed).random((image.height, image.width, 1))
-    return Image.fromarray(np.where(chance < share, 255 * (chance < share / 2), image).astype(np.uint8))
+    return Image.fromarray(np.where(chance < share, 255 * (chance < share / 2), np.asarray(image)).astype(np.uint8))

@@ -55,7 +55,7 @@ def build(
         require_apart(out, *sources, model)
         reading = options.usable(how.read(sources).with_future())
         from kept.index import IndexSettings
-        from kept.retrieval import build_knowledge_base
+        from kept.knowledge import build_knowledge_base
 
         settings = IndexSettings(clusters=clusters, probes=probes)
         base = build_knowledge_base(reading.clips, out, _key_maker(model, device), settings)
@@ -79,7 +79,7 @@ def add(
     with reporting(as_json, describe_fields) as result:
         before = KnowledgeBase(kb)
         reading = options.usable(how.read(sources).with_future())
-        from kept.retrieval import add_to_knowledge_base
+        from kept.knowledge import add_to_knowledge_base
 
         after = add_to_knowledge_base(before, reading.clips, _key_maker(model, device))
         result |= {"added": len(after) - len(before), "entries": len(after), "skipped": dict(reading.skipped)}

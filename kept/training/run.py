@@ -21,8 +21,9 @@ from data_builders.progress import notices
 from kept.batching import Batcher
 from kept.folders import ADAPTERS, ENCODER
 from kept.keys import KeyMaker
+from kept.knowledge import build_knowledge_base
 from kept.modeling import KeptModel
-from kept.retrieval import Retriever, build_knowledge_base
+from kept.retrieval import Retriever
 from kept.training.contrastive import train_encoder
 from kept.training.folder import RunFolder, replace_part
 from kept.training.questions import find_sightings

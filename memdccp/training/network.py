@@ -37,7 +37,7 @@ class _Examples:
 
 def with_turns_repeated(yaw_rates: np.ndarray, copies: float) -> np.ndarray:
     """The numbers of the windows, with up to `copies` more of each, in proportion to how hard it turns."""
-    hardness = (abs(yaw_rates) / max(np.quantile(abs(yaw_rates), 0.99), 1e-9)).clip(max=1)
+    hardness = (abs(yaw_rates) / max(float(np.quantile(abs(yaw_rates), 0.99)), 1e-9)).clip(max=1)
     return np.repeat(np.arange(len(yaw_rates)), 1 + (copies * hardness).astype(int))
 
 

@@ -14,9 +14,10 @@ from data_builders.knowledge.base import KnowledgeBase
 from data_builders.simulator.recording import simulate_drive
 from kept.caches import FrameCache
 from kept.keys import KeyMaker
+from kept.knowledge import add_to_knowledge_base, build_knowledge_base
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
-from kept.retrieval import Retriever, add_to_knowledge_base, build_knowledge_base, open_retriever
+from kept.retrieval import Retriever, open_retriever
 from kept.vision import Vision
 from prompts.templates import Templates
 from tests.examples import flattened

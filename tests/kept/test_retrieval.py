@@ -9,8 +9,9 @@ from kept.baselines import RetrievalOnly
 from kept.folders import locate_encoder
 from kept.index import ClusteredIndex, IndexSettings
 from kept.keys import KeyMaker
+from kept.knowledge import add_to_knowledge_base, build_knowledge_base
 from kept.plans import PlanOptions
-from kept.retrieval import Retriever, add_to_knowledge_base, build_knowledge_base
+from kept.retrieval import Retriever
 from tests.builders import straight_clip
 
 MOTION = KeyMaker(None)

@@ -1,0 +1,61 @@
+import re
+import shlex
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import typer
+
+ROOT = Path(__file__).parent.parent
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+COMMANDS = {name: typer.main.get_command(import_module(f"{name}.cli").app) for name in ("kept", "rag_tp", "memdccp")}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text(), re.DOTALL)
+
+
+def verbs(command):
+    return [
+        verb
+        for child in command.commands.values()
+        for verb in (verbs(child) if hasattr(child, "commands") else [child])
+    ]
+
+
+def unknown_flags(line):
+    """Of a shell line that runs one of our commands, the flags that its verb does not have."""
+    match = re.search(r"(?:^|-m |bin/)(kept|rag[-_]tp|memdccp) +(.*?)(?: >.*)?$", line)
+    if not match:
+        return set()
+    command, words = COMMANDS[match[1].replace("-", "_")], shlex.split(match[2], comments=True)
+    while hasattr(command, "commands"):
+        command = command.commands[words.pop(0)]
+    return {word for word in words if word.startswith("--")} - {
+        flag for option in command.params for flag in option.opts
+    }
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_the_python_examples_run(page):
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert "pipeline" in names
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_shell_examples_use_verbs_and_flags_that_exist_and_links_lead_somewhere(page):
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        assert not unknown_flags(line), line
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text()):
+        path = PAGES[page].parent / (target or page)
+        headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
+        assert path.exists(), target
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings], anchor
+
+
+@pytest.mark.parametrize("package", COMMANDS)
+def test_every_verb_has_an_example_that_parses_and_the_version_prints(cli, package):
+    for verb in verbs(COMMANDS[package]):
+        assert not unknown_flags(verb.help.split("Example: ")[1].strip()), verb.name
+    assert re.fullmatch(r"\d+\.\d+\.\d+\n", cli(package, "--version").out)
