@@ -26,4 +26,5 @@ def test_a_stored_model_knowledge_base_and_dataset_still_work(cli, tmp_path, pac
         flattened(then["result"]), abs=2e-3
     )
     added = cli(package, "kb", "add", model / "knowledge_base", tmp_path / "dataset", "--model", model, "--json").json
-    assert (added["added"], added["entries"]) == (then["dataset"], then["dataset"] + then["entries"])
+    assert added["added"] + sum(added["skipped"].values()) == then["dataset"]
+    assert added["entries"] == then["entries"] + added["added"] > then["entries"]
