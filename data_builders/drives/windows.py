@@ -62,6 +62,7 @@ def cut_windows(drive: Drive, part: tuple[float, float], every: int, skipped: Co
     frames, windows = drive.cameras[FRONT].frames, []
     known = np.isfinite(drive.speed) & np.isfinite(drive.yaw_rate)
     for run in stretches(drive, rows_in_part(drive, part)):
+        skipped.update("v or w is missing" for row in run[~known[run]] if frames[row])
         for row in run[known[run] & (run % every == 0)].tolist():
             if row - SPAN < run[0] or not known[row - SPAN : row].all():
                 skipped["too soon after a start or a gap"] += 1

@@ -24,10 +24,16 @@ def attach_index(base: KnowledgeBase, empty_index: Any) -> Any:
 
     The stored file is never parsed: filling takes milliseconds, and a FAISS file can name other files to open.
     """
+    import datasets
+
     if not base.dataset.is_index_initialized("key"):
-        base.dataset.add_faiss_index_from_external_arrays(
-            base.keys, "key", custom_index=empty_index, batch_size=1 << 20
-        )
+        was_quiet = datasets.utils.are_progress_bars_disabled()
+        datasets.disable_progress_bars()
+        try:
+            base.dataset.add_faiss_index_from_external_arrays(base.keys, "key", custom_index=empty_index)
+        finally:
+            if not was_quiet:
+                datasets.enable_progress_bars()
     return base.dataset.get_index("key").faiss_index
 
 

@@ -92,7 +92,7 @@ def test_bad_input_names_its_cause(forecaster, item, message):
 
 
 def test_a_sample_never_retrieves_its_own_track(forecaster, samples, tmp_path):
-    base = build_knowledge_base(forecaster.model, samples, tmp_path, Clustering())
+    base = build_knowledge_base(forecaster.model, samples, tmp_path, Clustering(per_cluster=len(samples)))
     forecasts = RagTpForecaster(forecaster.model, StoredRetriever(base, forecaster.model)).forecast(samples)
     assert len(base) == len(samples)
     for name, forecast in zip(samples["id"], forecasts, strict=True):
