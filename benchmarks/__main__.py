@@ -5,10 +5,10 @@ A table goes to standard error, and JSON to standard output. Run it on an idle m
 
 import json
 import multiprocessing
-import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from importlib import import_module
+
+from benchmarks.measuring import run_part
 
 PARTS = {
     "plan": "planning.full_size",
@@ -22,13 +22,6 @@ PARTS = {
     "rag-tp": "searching.agents",
     "nuscenes": "nuscenes_tables.opening",
 }
-
-
-def _run(part):
-    module, function = PARTS[part].split(".")
-    rows = getattr(import_module(f"benchmarks.{module}"), function)()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return [row.to_json() | {"process_peak_gb": round(peak, 2)} for row in rows]
 
 
 def _line(row):
@@ -46,7 +39,7 @@ def main(parts):
     rows = []
     for part in parts or PARTS:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # so that each peak is its own
-            for row in pool.submit(_run, part).result():
+            for row in pool.submit(run_part, PARTS[part]).result():
                 print(_line(row), file=sys.stderr, flush=True)
                 rows.append(row)
     print(json.dumps(rows, indent=2))

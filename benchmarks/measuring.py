@@ -1,8 +1,10 @@
 """Timing a baseline and our path in turn, and the row of the table that results."""
 
+import resource
 import statistics
 import time
 from dataclasses import dataclass, field
+from importlib import import_module
 
 
 def in_turn(paths, rounds, repeats=1, warm=True):
@@ -48,3 +50,10 @@ class Row:
             "agrees": bool(self.agrees),
             **self.notes,
         }
+
+
+def run_part(name):
+    module, function = name.split(".")
+    rows = getattr(import_module(f"benchmarks.{module}"), function)()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return [row.to_json() | {"process_peak_gb": round(peak, 2)} for row in rows]

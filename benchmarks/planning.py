@@ -64,6 +64,13 @@ def _shortfall(planner, clip, exemplars, tokens):
     return max(float(row[allowed_after(tokenizer, tokens[:n])].max() - row[tokens[n]]) for n, row in enumerate(logits))
 
 
+class _InStoredOrder(Retriever):
+    """So that the same two exemplars make the same prompt, whichever is the nearer."""
+
+    def search(self, *arguments, **options):
+        return list(map(sorted, super().search(*arguments, **options)))
+
+
 def full_size():
     with tempfile.TemporaryDirectory() as name:
         write_checkpoint(Path(name) / "qwen", QWEN2_VL_2B)
@@ -71,8 +78,10 @@ def full_size():
         model.config.image_size, model.config.plans_with_head = IMAGE_SIZE, True
         known, clips = read_clips(["sim:1"]).with_future().clips, read_clips(["sim:0"]).clips
         # Two knowledge bases of two clips each: changing between them makes all exemplars new.
-        pairs = [[known[0], known[7]], [known[7], known[1]]]
-        bases = [Retriever(build_knowledge_base(pair, Path(name) / str(n), keys), keys) for n, pair in enumerate(pairs)]
+        pairs = [known[:2], known[2:4]]
+        bases = [
+            _InStoredOrder(build_knowledge_base(pair, Path(name) / str(n), keys), keys) for n, pair in enumerate(pairs)
+        ]
         head = KeptPlanner(model, bases[0])
         text = KeptPlanner(model, bases[0], PlanOptions(decoding="text"), head.caches)
         for retriever in bases:

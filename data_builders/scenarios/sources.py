@@ -1,6 +1,7 @@
 """From the SOURCE arguments of a command to agent samples, with a count of what was left out."""
 
 import multiprocessing
+import signal
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
@@ -104,7 +105,10 @@ class Stream:
 
     def __iter__(self) -> Iterator[AgentSamples]:
         # Spawned, because forking a process that has started threads can hang.
-        pool = ProcessPoolExecutor(self.workers, multiprocessing.get_context("spawn")) if self.workers > 1 else None
+        context, leave_ctrl_c_to_us = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
+        pool = (
+            ProcessPoolExecutor(self.workers, context, signal.signal, leave_ctrl_c_to_us) if self.workers > 1 else None
+        )
         try:
             for samples, recordings, skipped in self._parts(pool):
                 self.recordings += recordings

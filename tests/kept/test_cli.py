@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 
@@ -139,3 +140,11 @@ def test_a_real_nuscenes_drive_is_planned_the_same_by_the_command_and_the_pipeli
         assert (clip.drive, len(line["exemplars"])) == ("scene-0103", 2)
         assert [exemplar["id"] for exemplar in plan["exemplars"]] == [exemplar["id"] for exemplar in line["exemplars"]]
         assert np.array(plan["trajectory"]) == pytest.approx(np.array(line["trajectory"]), abs=2e-4)
+
+
+def test_ctrl_c_leaves_no_traceback_and_no_output(kept_cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "data_builders.knowledge.shards.ShardWriter.close", lambda self: signal.raise_signal(signal.SIGINT)
+    )
+    outcome = kept_cli("prepare", builders.write_circle(tmp_path / "run"), "--out", tmp_path / "out")
+    assert (outcome.status, outcome.err.strip(), [path.name for path in tmp_path.iterdir()]) == (130, "", ["run"])
