@@ -1,36 +1,47 @@
-"""One LoRA step and one plan at Qwen2-VL-2B's full size, with random weights.
+"""KEPT at Qwen2-VL-2B's full size, with random weights: a LoRA step, and plans against the stock model."""
 
-Run from the repository: python -m benchmarks.full_size
-"""
-
-import json
 import multiprocessing
-import resource
+import os
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.planning import IMAGE_SIZE
+import torch
+
+import kept
+from benchmarks.measuring import Row, in_turn
 from data_builders.drives.sources import read_clips
+from data_builders.files.outputs import staged
+from kept.batching import Example
 from kept.keys import KeyMaker
 from kept.knowledge import build_knowledge_base
-from kept.modeling import KeptModel
 from kept.planner import KeptPlanner
+from kept.plans import PlanOptions
 from kept.retrieval import Retriever
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
+from tests.kept.plain import allowed_after
 from tests.qwen_checkpoints import QWEN2_VL_2B, write_checkpoint
 
+CHECKPOINT = Path("runs/qwen2-vl-2b-random")
+IMAGE_SIZE = [252, 448]  # 144 tokens a frame
+ROUNDS = int(os.environ.get("BENCH_ROUNDS", "3"))
 
-def _load(folder: Path) -> KeptModel:
-    model = KeptModel.from_pretrained(folder / "qwen")
-    model.config.image_size = IMAGE_SIZE
+
+def write_once():
+    if not CHECKPOINT.exists():
+        with staged(CHECKPOINT) as scratch:
+            write_checkpoint(scratch, QWEN2_VL_2B)
+
+
+def _load():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # so that its peak is not ours
+        pool.submit(write_once).result()
+    model = kept.KeptModel.from_pretrained(CHECKPOINT)
+    model.config.image_size, model.config.plans_with_head = IMAGE_SIZE, True
     return model
-
-
-def _write(folder: Path) -> None:
-    write_checkpoint(folder / "qwen", QWEN2_VL_2B)
 
 
 def _lora_step(folder: Path) -> dict[str, float]:
@@ -48,32 +59,93 @@ def _lora_step(folder: Path) -> dict[str, float]:
     return {"seconds": seconds, "loss": loss, "adapters_changed": sum(changed), "adapters": len(changed)}
 
 
-def _plan(folder: Path) -> dict[str, float]:
-    """Top-2 with the head: 21 frames in one forward pass."""
-    model, keys = _load(folder), KeyMaker(None)
-    model.config.plans_with_head = True
-    base = build_knowledge_base(read_clips(["sim:1"]).with_future().clips, folder / "kb", keys)
-    planner, clips = KeptPlanner(model, Retriever(base, keys)), read_clips(["sim:0"]).clips[:1]
-    start = time.perf_counter()
-    (plan,) = planner.plan(clips)
-    seconds = time.perf_counter() - start
-    return {"seconds": seconds, "exemplars": len(plan.exemplars), "parameters": model.num_parameters()}
+def _stock_answer(planner, clip, exemplars):
+    """`generate` on the stock model, under the same grammar, so that the answer has its full length."""
+    tokenizer, vlm = planner.batcher.tokenizer, planner.model.vlm
+    batch = planner.batcher([Example(planner.prompt(clip, exemplars))])
+    inputs = {name: batch[name] for name in ("input_ids", "attention_mask", "pixel_values", "image_grid_thw")}
+    start = inputs["input_ids"].shape[1]
+    tokens = vlm.generate(
+        **inputs,
+        mm_token_type_ids=(inputs["input_ids"] == vlm.config.image_token_id).int(),
+        do_sample=False,
+        max_new_tokens=400,
+        eos_token_id=tokenizer.eos_token_id,
+        prefix_allowed_tokens_fn=lambda _, ids: allowed_after(tokenizer, ids[start:]) or [tokenizer.eos_token_id],
+    )
+    return tokens[0, start:-1].tolist(), start
 
 
-def _with_peak_memory(work, folder: Path) -> dict[str, float]:
-    return work(folder) | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9}
+@torch.no_grad()
+def _shortfall(planner, clip, exemplars, tokens):
+    """By how much at most the logit of a token of ours is below the best allowed one, in one plain pass."""
+    model, tokenizer = planner.model, planner.batcher.tokenizer
+    batch = planner.batcher([Example(planner.prompt(clip, exemplars))], planner.caches.vision)
+    ids = torch.cat([batch["input_ids"], torch.tensor([tokens[:-1]])], dim=1)
+    logits = model(**batch | {"input_ids": ids, "attention_mask": None}, logits_to_keep=len(tokens)).logits[0].float()
+    return max(float(row[allowed_after(tokenizer, tokens[:n])].max() - row[tokens[n]]) for n, row in enumerate(logits))
 
 
-def main() -> None:
-    # A process for each part, so that each peak is its own.
-    with (
-        tempfile.TemporaryDirectory() as name,
-        multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
-    ):
-        pool.apply(_write, [Path(name)])
-        parts = {"lora_step": _lora_step, "plan": _plan}
-        print(json.dumps({part: pool.apply(_with_peak_memory, [work, Path(name)]) for part, work in parts.items()}))
+class _InStoredOrder(Retriever):
+    """So that the same two exemplars make the same prompt, whichever is the nearer."""
+
+    def search(self, *arguments, **options):
+        return list(map(sorted, super().search(*arguments, **options)))
 
 
-if __name__ == "__main__":
-    main()
+def full_size():
+    with tempfile.TemporaryDirectory() as name:
+        write_checkpoint(Path(name) / "qwen", QWEN2_VL_2B)
+        model, keys = kept.KeptModel.from_pretrained(Path(name) / "qwen"), KeyMaker(None)
+        model.config.image_size, model.config.plans_with_head = IMAGE_SIZE, True
+        known, clips = read_clips(["sim:1"]).with_future().clips, read_clips(["sim:0"]).clips
+        # Two knowledge bases of two clips each: changing between them makes all exemplars new.
+        pairs = [known[:2], known[2:4]]
+        bases = [
+            _InStoredOrder(build_knowledge_base(pair, Path(name) / str(n), keys), keys) for n, pair in enumerate(pairs)
+        ]
+        head = KeptPlanner(model, bases[0])
+        text = KeptPlanner(model, bases[0], PlanOptions(decoding="text"), head.caches)
+        for retriever in bases:
+            head.caches.vision.store(retriever.base)
+        head.plan(clips[:1])
+        steps, last = iter(clips[1:]), {}
+
+        def plan(planner, new):
+            if new:
+                head.retriever = text.retriever = bases[bases[0] is head.retriever]
+            clip = next(steps)
+            (made,) = planner.plan([clip])
+            shown = [head.retriever.clip(head.retriever.base.rows[name]) for name, _ in made.exemplars]
+            last.update(clip=clip, exemplars=shown, reused=head.caches.prefix.reused)
+            return made, dict(last)
+
+        paths = {
+            "unchanged": lambda _: plan(head, False),
+            "new": lambda _: plan(head, True),
+            "text": lambda _: plan(text, True),
+            "stock": lambda _: _stock_answer(text, last["clip"], last["exemplars"]),
+        }
+        seconds, results = in_turn(paths, ROUNDS, warm=False)
+        (made, scene), (theirs, prompt_tokens) = results["text"][-1], results["stock"][-1]
+        ours = head.batcher.tokenizer.encode(made.answer.removesuffix("}}"))
+        shortfall = _shortfall(text, scene["clip"], scene["exemplars"], ours)
+    same = next((n for n, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), len(ours))
+    notes = {
+        "prompt_tokens": prompt_tokens,
+        "answer_tokens": len(theirs),
+        "same_first_tokens": same,
+        "logit_shortfall": shortfall,
+    }
+    works = {"new": "head, new exemplars", "unchanged": "head, exemplars unchanged", "text": "text, new exemplars"}
+    # In bfloat16, sums depend on how tokens are grouped into passes, so a near tie can fall either way.
+    return [
+        Row(
+            f"a plan at the 2B size: {work}",
+            seconds["stock"],
+            seconds[name],
+            shortfall < 0.1,
+            {"reused_tokens": [scene["reused"] for _, scene in results[name]]} | (notes if name == "text" else {}),
+        )
+        for name, work in works.items()
+    ]

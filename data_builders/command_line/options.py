@@ -25,9 +25,7 @@ Device = Annotated[str | None, typer.Option(help="Such as cpu or cuda:1.", show_
 DemoFolder = Annotated[Path, typer.Option(help="Where the results go.")]
 TrainingData = Annotated[list[str], typer.Option(help="A SOURCE. Repeat it for more.")]
 RunFolder = Annotated[Path, typer.Option(help="The model's folder. A run that is in it goes on.")]
-Overrides = Annotated[
-    list[str] | None, typer.Option("--set", help="A setting of the recipe, such as trainer.max_steps=100.")
-]
+Overrides = Annotated[list[str] | None, typer.Option("--set", help="A setting of the recipe, such as seed=1.")]
 
 
 def parse_part(text: str) -> tuple[float, float]:

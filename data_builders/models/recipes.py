@@ -68,7 +68,7 @@ def read_recipe(recipes: Path, name: str | Path, overrides: Sequence[str]) -> di
     for override in overrides:
         keys, equals, text = override.partition("=")
         if not equals:
-            raise InputError(f"--set {override}: write NAME=VALUE, such as trainer.max_steps=100.")
+            raise InputError(f"--set {override}: write NAME=VALUE, such as seed=1.")
         change = _parse(text, f"--set {keys}")
         for key in reversed(keys.split(".")):
             change = {key: change}

@@ -80,11 +80,11 @@ def test_mirroring_flips_frames_history_exemplars_and_truth_together(bundled, si
         task = PlanningTask(sim_clips, bundled.templates, settings, lambda index, count: sim_clips[70:71])
         example, truth = task.example(20, np.random.default_rng(0))
         batches.append(
-            Batcher(bundled.processor, bundled.config)([example])["pixel_values"].view(7, 2, 4, 4, 3, 14, 14)
+            Batcher(bundled.processor, bundled.config)([example])["pixel_values"].view(7, 2, 4, 2, 2, 3, 14, 14)
         )
         truths.append(np.concatenate([truth, *(scene.history for scene in example.prompt.scenes)]))
     assert np.array_equal(truths[1], truths[0] * [1, -1, 1])
-    assert torch.equal(batches[1], batches[0].flip(1, 3, 6))
+    assert torch.equal(batches[1], batches[0].flip(2, 4, 7))
 
 
 def test_equation_27_takes_the_term_that_was_asked_for():

@@ -129,7 +129,7 @@ def test_a_killed_run_resumes_to_the_weights_of_one_that_was_not(kept_cli, recip
 
 def test_the_encoder_that_is_kept_has_the_least_validation_loss(recipe, tmp_path, capsys):
     settings = load_recipe(
-        recipe, ["trainer.eval_steps=4", "trainer.save_steps=4", "encoder.trainer.learning_rate=0.2"]
+        recipe, ["encoder.trainer.eval_steps=4", "encoder.trainer.save_steps=4", "encoder.trainer.learning_rate=0.2"]
     )
     steps = train(read_clips([DATA]).with_future().clips, settings, tmp_path, ["encoder"])
     seen = [
