@@ -11,7 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from benchmarks.measuring import run_part
 
 PARTS = {
-    "plan": "planning.full_size",
+    "lora": "full_size.lora_step",
+    "plan": "full_size.plans",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",
     "stream": "planning.stream_memory",
@@ -30,7 +31,8 @@ def _line(row):
 
     notes = {name: row[name] for name in list(row)[6:]}
     verdict = "agree" if row["agrees"] else "DISAGREE"
-    return f"{row['work']}: baseline {side('baseline')}, ours {side('ours')}, {row['ratio']:.3g}x, {verdict}. {notes}"
+    against = f" against {side('baseline')}, {row['ratio']:.3g}x" if row["baseline"] else ""
+    return f"{row['work']}: {side('ours')}{against}, {verdict}. {notes}"
 
 
 def main(parts):

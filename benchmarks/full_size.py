@@ -2,15 +2,17 @@
 
 import multiprocessing
 import os
+import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import torch
 
 import kept
-from benchmarks.measuring import Row, in_turn
+from benchmarks.measuring import Row, in_turn, peak_gb
 from data_builders.drives.sources import read_clips
 from data_builders.files.outputs import staged
 from kept.batching import Example
@@ -44,19 +46,20 @@ def _load():
     return model
 
 
-def _lora_step(folder: Path) -> dict[str, float]:
+def lora_step():
     """Stage C as in the paper: seven frames, no exemplars, one sample, with activation checkpointing."""
     changes = ["max_steps=1", "gradient_accumulation_steps=1", "warmup_steps=0", "save_strategy=no", "eval_strategy=no"]
     recipe = load_recipe("paper", ["trainer.dataloader_num_workers=0", *(f"c.trainer.{c}" for c in changes)])
-    model = _load(folder)
+    model = _load()
     task = PlanningTask(read_clips(["sim:0"]).with_future().clips, model.templates, recipe.c)
-    trainer = StageTrainer(model, task, task, recipe.c, recipe, folder / "checkpoints", lora=True)
-    trainer.args.eval_on_start = False
-    start = time.perf_counter()
-    loss = trainer.train().training_loss
-    seconds = time.perf_counter() - start
+    with tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):
+        trainer = StageTrainer(model, task, task, recipe.c, recipe, Path(name), lora=True)
+        trainer.args.eval_on_start, start = False, time.perf_counter()
+        loss = trainer.train().training_loss
+        seconds = time.perf_counter() - start
     changed = [bool(weight.any()) for name, weight in model.named_parameters() if "lora_B" in name]
-    return {"seconds": seconds, "loss": loss, "adapters_changed": sum(changed), "adapters": len(changed)}
+    notes = {"loss": loss, "adapters_changed": sum(changed), "parameters": model.num_parameters()}
+    return [Row("one LoRA step at the 2B size", [], [seconds], all(changed), notes)]
 
 
 def _stock_answer(planner, clip, exemplars):
@@ -93,11 +96,9 @@ class _InStoredOrder(Retriever):
         return list(map(sorted, super().search(*arguments, **options)))
 
 
-def full_size():
+def plans():
     with tempfile.TemporaryDirectory() as name:
-        write_checkpoint(Path(name) / "qwen", QWEN2_VL_2B)
-        model, keys = kept.KeptModel.from_pretrained(Path(name) / "qwen"), KeyMaker(None)
-        model.config.image_size, model.config.plans_with_head = IMAGE_SIZE, True
+        model, keys = _load(), KeyMaker(None)
         known, clips = read_clips(["sim:1"]).with_future().clips, read_clips(["sim:0"]).clips
         # Two knowledge bases of two clips each: changing between them makes all exemplars new.
         pairs = [known[:2], known[2:4]]
@@ -106,9 +107,11 @@ def full_size():
         ]
         head = KeptPlanner(model, bases[0])
         text = KeptPlanner(model, bases[0], PlanOptions(decoding="text"), head.caches)
+        cold, _ = in_turn({"cold": lambda _: head.plan(clips[:1])}, 1, warm=False)
+        notes = {"distinct_frames": len(head.caches.vision.cache), "peak_gb": peak_gb()}
+        first = Row("a first plan at the 2B size, with nothing cached", [], cold["cold"], True, notes)
         for retriever in bases:
             head.caches.vision.store(retriever.base)
-        head.plan(clips[:1])
         steps, last = iter(clips[1:]), {}
 
         def plan(planner, new):
@@ -139,7 +142,7 @@ def full_size():
     }
     works = {"new": "head, new exemplars", "unchanged": "head, exemplars unchanged", "text": "text, new exemplars"}
     # In bfloat16, sums depend on how tokens are grouped into passes, so a near tie can fall either way.
-    return [
+    return [first] + [
         Row(
             f"a plan at the 2B size: {work}",
             seconds["stock"],

@@ -7,6 +7,10 @@ from dataclasses import dataclass, field
 from importlib import import_module
 
 
+def peak_gb():
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, 2)
+
+
 def in_turn(paths, rounds, repeats=1, warm=True):
     """Seconds for each call of each of `paths`, which take the round's number. They alternate, to share any drift."""
     seconds, results = {name: [] for name in paths}, {name: [] for name in paths}
@@ -25,6 +29,7 @@ def in_turn(paths, rounds, repeats=1, warm=True):
 class Row:
     work: str
     baseline: list[float]
+    """Empty for work that is only measured."""
     ours: list[float]
     agrees: bool
     """Whether our path gave the baseline's result, to the tolerance that `notes` states."""
@@ -40,8 +45,8 @@ class Row:
                 "rounds": len(values),
             }
 
-        sides = {"baseline": summary(self.baseline), "ours": summary(self.ours)}
-        ratio = sides["baseline"]["median"] / sides["ours"]["median"]
+        sides = {"baseline": summary(self.baseline) if self.baseline else None, "ours": summary(self.ours)}
+        ratio = sides["baseline"]["median"] / sides["ours"]["median"] if self.baseline else None
         return {
             "work": self.work,
             "unit": self.unit,
@@ -55,5 +60,4 @@ class Row:
 def run_part(name):
     module, function = name.split(".")
     rows = getattr(import_module(f"benchmarks.{module}"), function)()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return [row.to_json() | {"process_peak_gb": round(peak, 2)} for row in rows]
+    return [row.to_json() | {"process_peak_gb": peak_gb()} for row in rows]

@@ -2,7 +2,6 @@
 
 import json
 import multiprocessing
-import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import Row
+from benchmarks.measuring import Row, peak_gb
 
 SCENES, SAMPLES, BOXES = 850, 40, 34
 _CAMERAS = [f"CAM_{name}" for name in ("FRONT", "FRONT_LEFT", "FRONT_RIGHT", "BACK_LEFT", "BACK_RIGHT", "BACK")]
@@ -127,7 +126,7 @@ def _devkit():
 def _measure(imports, root):
     cut, start = imports(), time.perf_counter()
     oldest = cut(root)
-    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, oldest
+    return time.perf_counter() - start, peak_gb(), oldest
 
 
 def opening():

@@ -1,6 +1,5 @@
 """Searching: KEPT's index against the alternatives, and the share of RAG-TP's time that its search takes."""
 
-import resource
 import tempfile
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import faiss
 import numpy as np
 import torch
 
-from benchmarks.measuring import Row, in_turn
+from benchmarks.measuring import Row, in_turn, peak_gb
 from data_builders.drives.sources import read_clips
 from data_builders.scenarios.cutting import Cut
 from data_builders.scenarios.sources import read_samples
@@ -84,10 +83,10 @@ def million():
         block[:] = np.tanh(rng.standard_normal((len(block), 12), np.float32) @ mixing)
         block += 0.02 * rng.standard_normal(block.shape, np.float32)
         block /= np.linalg.norm(block, axis=1, keepdims=True)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    before = peak_gb()
     searcher = _searcher(vectors[100:], clusters=32, probes=6, ef_construction=40)
     (row,) = _compare("top-2 of 1,000,000 vectors", vectors[100:], vectors[:100], {"ours": searcher})
-    row.notes["process_gb_before_the_index"] = round(before, 2)
+    row.notes["process_gb_before_the_index"] = before
     return [row]
 
 
