@@ -38,7 +38,14 @@ def _draw_frame(axes: Axes, scene: Scene) -> None:
 
 def _draw_from_above(axes: Axes, scene: Scene) -> None:
     for line in scene.from_above:
-        axes.plot(*line.points.T[::-1], label=line.label or None, **_style(line))
+        axes.plot(
+            *line.points.T[::-1],
+            "-o" if line.kind == "result" else "-",
+            markevery=[-1],
+            markersize=4,
+            label=line.label or None,
+            **_style(line),
+        )
     axes.plot(0, 0, "ko", markersize=4, zorder=20)
     forward, left, reach = scene.extent()
     axes.set(xlim=(left + reach, left - reach), ylim=(forward - reach, forward + reach), aspect="equal")
