@@ -79,15 +79,13 @@ def measure_retrieval(paper, tuned, circuits, laps):
     show("tuned over base, by lap", [scores["rag"]["mae"] / scores["base"]["mae"] for scores in by_lap])
     adapting = tuned_controller(paper, CHANGED)
     show("settings for a change", adapting.blending.model_dump())
-    show("those, with no change", evaluate(adapting, windows)[0]["rag"])
     for change, conditions in CHANGES.items():
         for circuit in circuits:
             taught, tested = lap(circuit, 300, conditions), lap(circuit, 301, conditions)
-            before = evaluate(adapting, tested)[0]
             with remembering(paper, taught) as memory:
                 after = evaluate(Controller(paper.model, memory, **adapting.blending.model_dump()), tested, taught)[0]
                 as_paper = evaluate(Controller(paper.model, memory), tested, taught)[0]
-            rows = {"base": after["base"], "before": before["rag"], "linear": after["linear"], "paper": as_paper["rag"]}
+            rows = {"base": after["base"], "linear": after["linear"], "paper": as_paper["rag"]}
             show(
                 f"{circuit.name}, {change}",
                 {name: row["mae"] for name, row in (rows | {"tuned": after["rag"]}).items()},

@@ -27,7 +27,10 @@ class Blending(Settings):
     by_situation: bool = False
     """Search only the index of the same kind of situation."""
     same_circuit: bool = False
-    """Search only what is remembered of this circuit, if anything is. One new lap is lost among many old ones."""
+    """Search only this circuit's entries, since one new lap is lost among many old ones.
+
+    On a circuit that is not remembered nothing is corrected: settings that suit a known place harm a new one.
+    """
 
     @classmethod
     def of(cls, stored: dict[str, Any], **given: Any) -> "Blending":

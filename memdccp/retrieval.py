@@ -35,14 +35,13 @@ class Memory:
         self._numbers = {name: number for number, name in enumerate(drives.dictionary.to_pylist())}
         self._drives, self._frames = drives.indices.to_numpy(), base.table["frame"].to_numpy()
         self._circuits = np.array([circuit_of(name) for name in self._numbers])[self._drives]
-        self._known_circuits = set(self._circuits.tolist())
-        self._indexes: dict[tuple[str, int, str], tuple[IntArray, Any]] = {}
+        self._indexes: dict[tuple[str, int, str | None], tuple[IntArray, Any]] = {}
 
-    def _index(self, key: str, situation: int, circuit: str) -> tuple[IntArray, Any]:
+    def _index(self, key: str, situation: int, circuit: str | None) -> tuple[IntArray, Any]:
         if (key, situation, circuit) not in self._indexes:
             keys = getattr(self.keys, key)
             alike = (situation == _ANY_SITUATION) | (situations(self.keys.prediction) == situation)
-            rows = np.flatnonzero(alike & ((self._circuits == circuit) | (not circuit)))
+            rows = np.flatnonzero(alike & ((self._circuits == circuit) | (circuit is None)))
             index = empty_index(keys.shape[1])
             if key == "prediction" and len(rows) == len(keys):
                 index = attach_index(self.base, index)
@@ -60,8 +59,8 @@ class Memory:
         kinds = situations(readings.prediction).tolist() if blending.by_situation else [_ANY_SITUATION] * len(queries)
         groups = defaultdict(list)
         for row, kind in enumerate(kinds):
-            place = circuit_of(windows[row].drive if windows else circuit) if blending.same_circuit else ""
-            groups[kind, place if place in self._known_circuits else ""].append(row)
+            place = circuit_of(windows[row].drive if windows else circuit) if blending.same_circuit else None
+            groups[kind, place].append(row)
         rows, squares = np.empty((len(queries), count), int), np.empty((len(queries), count))
         for where, group in groups.items():
             rows[group], squares[group] = self._search(

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from transformers.utils.logging import disable_progress_bar
 
 from data_builders.files.frames import BytesFrame
 from data_builders.knowledge.base import KnowledgeBase
@@ -53,6 +54,7 @@ def in_child(work):
     if child := os.fork():
         return child
     try:
+        disable_progress_bar()  # forks share the bars' lock, and one that is killed would hold it for ever
         work()
         os._exit(0)
     except BaseException as error:

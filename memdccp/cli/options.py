@@ -49,7 +49,7 @@ class Controlling:
     reach: Annotated[float | None, _retrieval(help="The key distance at which a neighbour's weight is 1/e.")] = None
     residual: Annotated[bool | None, _retrieval(help="Carry over the neighbours' errors, not their commands.")] = None
     by_situation: Annotated[bool | None, _retrieval(help="Search only among the same kind of turn.")] = None
-    same_circuit: Annotated[bool | None, _retrieval(help="Search only this circuit's entries, if any.")] = None
+    same_circuit: Annotated[bool | None, _retrieval(help="Search only this circuit's entries.")] = None
 
     def load(self, circuit: str | None = None) -> "Controller":
         from memdccp.loading import load_controller

@@ -60,13 +60,13 @@ def test_a_window_never_retrieves_one_that_overlaps_it_or_from_another_situation
     assert all(kinds[window.id] == kinds[name] for window, name in found)
 
 
-def test_a_known_circuit_narrows_the_search_and_a_new_one_does_not(control):
+def test_a_known_circuit_narrows_the_search_and_a_new_one_is_left_uncorrected(control):
     known = control.memory.base.dataset[0]["circuit"]
     results = {
         name: control(INPUTS["memdccp"], same_circuit=True, circuit=name, k=40) for name in (f"{known}-2", "new")
     }
     drives = [{exemplar["id"].split("/")[0] for exemplar in result["exemplars"]} for result in results.values()]
-    assert drives[0] == {known} != drives[1]
+    assert (drives, results["new"]["w"]) == ([{known}, set()], pytest.approx(results["new"]["base"]["w"]))
 
 
 def test_a_stream_gives_the_windows_controls_and_takes_up_what_is_added_meanwhile(control, windows, tmp_path):

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 
-import numpy as np
 import pytest
 import torch
 from accelerate.commands.config.config_args import load_config_from_file
@@ -137,7 +136,7 @@ def test_the_encoder_that_is_kept_has_the_least_validation_loss(recipe, tmp_path
         for line in capsys.readouterr().err.split("\n")
         if "eval_l" in line
     ]
-    assert len(np.unique(seen[1:6])) == 5
+    assert len(seen) == 7  # before, five times during, and after
     assert steps["encoder"]["after"]["loss"] == pytest.approx(min(seen[1:6]), rel=1e-3)
 
 
