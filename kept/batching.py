@@ -48,9 +48,7 @@ class Batcher:
         height, width = config.image_size
         if height % token or width % token:
             raise InputError(f"The model's image_size is {config.image_size}. Give multiples of {token} pixels.")
-        return fetch_image(
-            {"image": decode(frame), "resized_height": height, "resized_width": width}, image_patch_size=1
-        )
+        return decode(frame).resize((width, height))  # bicubic, as qwen-vl-utils is, which would impose its own limit
 
     def _with_pixels(self, texts: list[str], examples: Sequence[Example]) -> tuple[list[list[int]], dict[str, Any]]:
         images = [

@@ -101,3 +101,9 @@ def test_frames_of_mixed_sizes_are_planned_at_their_own_shapes(bundled, retrieve
     planner = KeptPlanner(model, retriever)
     assert np.isfinite(planner.plan([replace(sim_clips[0], frames=frames)])[0].trajectory).all()
     assert len({tokens.shape for tokens in planner.caches.vision(frames)}) > 3
+
+
+def test_a_large_fixed_image_size_is_kept(bundled, sim_clips):
+    config = copy.deepcopy(bundled.config)
+    config.image_size = [252, 448]
+    assert Batcher(bundled.processor, config).image(sim_clips[0].frames[0]).size == (448, 252)
