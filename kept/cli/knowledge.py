@@ -44,6 +44,7 @@ def build(
     model: EncoderOf = None,
     clusters: Annotated[int, typer.Option(min=1, help="k-means cells, each with its own HNSW graph.")] = 10,
     probes: Annotated[int, typer.Option(min=1, help="Cells that a query searches.")] = 3,
+    ef: Annotated[int, typer.Option(min=1, help="Candidates that a search of a graph holds.")] = 50,
     device: Device = None,
     as_json: AsJson = False,
 ) -> None:
@@ -57,7 +58,7 @@ def build(
         from kept.index import IndexSettings
         from kept.knowledge import build_knowledge_base
 
-        settings = IndexSettings(clusters=clusters, probes=probes)
+        settings = IndexSettings(clusters=clusters, probes=probes, ef=ef)
         base = build_knowledge_base(reading.clips, out, _key_maker(model, device), settings)
         result |= base.info() | {"skipped": dict(reading.skipped)}
 
