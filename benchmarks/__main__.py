@@ -12,6 +12,7 @@ from benchmarks.measuring import run_part
 
 PARTS = {
     "lora": "full_size.lora_step",
+    "first-plan": "full_size.first_plan",
     "plan": "full_size.plans",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",

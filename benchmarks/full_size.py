@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 
 import kept
-from benchmarks.measuring import Row, in_turn, peak_gb
+from benchmarks.measuring import Row, in_turn
 from data_builders.drives.sources import read_clips
 from data_builders.files.outputs import staged
 from kept.batching import Example
@@ -62,6 +62,17 @@ def lora_step():
     return [Row("one LoRA step at the 2B size", [], [seconds], all(changed), notes)]
 
 
+def first_plan():
+    """Top-2 with the head and nothing cached."""
+    model, keys = _load(), KeyMaker(None)
+    with tempfile.TemporaryDirectory() as name:
+        base = build_knowledge_base(read_clips(["sim:1"]).with_future().clips[:2], Path(name) / "kb", keys)
+    planner, clips = KeptPlanner(model, Retriever(base, keys)), read_clips(["sim:0"]).clips[:1]
+    seconds, results = in_turn({"cold": lambda _: planner.plan(clips)[0]}, 1, warm=False)
+    notes = {"distinct_frames": len(planner.caches.vision.cache)}
+    return [Row("a first plan at the 2B size", [], seconds["cold"], len(results["cold"][0].exemplars) == 2, notes)]
+
+
 def _stock_answer(planner, clip, exemplars):
     """`generate` on the stock model, under the same grammar, so that the answer has its full length."""
     tokenizer, vlm = planner.batcher.tokenizer, planner.model.vlm
@@ -107,11 +118,9 @@ def plans():
         ]
         head = KeptPlanner(model, bases[0])
         text = KeptPlanner(model, bases[0], PlanOptions(decoding="text"), head.caches)
-        cold, _ = in_turn({"cold": lambda _: head.plan(clips[:1])}, 1, warm=False)
-        notes = {"distinct_frames": len(head.caches.vision.cache), "peak_gb": peak_gb()}
-        first = Row("a first plan at the 2B size, with nothing cached", [], cold["cold"], True, notes)
         for retriever in bases:
             head.caches.vision.store(retriever.base)
+        head.plan(clips[:1])
         steps, last = iter(clips[1:]), {}
 
         def plan(planner, new):
@@ -142,7 +151,7 @@ def plans():
     }
     works = {"new": "head, new exemplars", "unchanged": "head, exemplars unchanged", "text": "text, new exemplars"}
     # In bfloat16, sums depend on how tokens are grouped into passes, so a near tie can fall either way.
-    return [first] + [
+    return [
         Row(
             f"a plan at the 2B size: {work}",
             seconds["stock"],

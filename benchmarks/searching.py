@@ -96,6 +96,7 @@ def agents():
     known = read_samples(["sim:100-169"], Cut(model.config.sample_shape, stride=1))
     scene = read_samples(["sim:0-29"], Cut(model.config.sample_shape)).take(slice(64))
     with tempfile.TemporaryDirectory() as name:
+        known = known.take(np.arange(len(known)))
         known["lane_count"][:] = 1  # the values' maps do not change the time of a search
         retriever = StoredRetriever(build_knowledge_base(model, known, Path(name) / "kb", Clustering()), model)
     searching, ready = RagTpForecaster(model, retriever), RagTpForecaster(model, StoredRetriever(retriever.base, model))
