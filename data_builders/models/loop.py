@@ -1,5 +1,6 @@
 """What all our trainers share: arguments, seeded examples, resuming and reporting."""
 
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -26,6 +27,8 @@ def training_arguments(kind: Any, settings: dict[str, Any], checkpoints: Path, s
     settings = dict(settings)
     if "gradient_checkpointing" in settings:  # its older name, which would lose to the default recipe's
         settings["activation_checkpointing"] = settings.pop("gradient_checkpointing")
+    if isinstance(workers := settings.get("dataloader_num_workers"), int):
+        settings["dataloader_num_workers"] = min(workers, os.cpu_count() or 1)
     if settings.get("bf16") == "auto":
         settings["bf16"] = not lacks_accelerator() and torch.cuda.is_available() and torch.cuda.is_bf16_supported()
     machine = {"use_cpu": lacks_accelerator(), "dataloader_pin_memory": not lacks_accelerator(), "seed": seed}
