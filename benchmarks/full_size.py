@@ -11,13 +11,13 @@ from pathlib import Path
 
 import torch
 
-import kept
 from benchmarks.measuring import Row, in_turn
 from data_builders.drives.sources import read_clips
 from data_builders.files.outputs import staged
 from kept.batching import Example
 from kept.keys import KeyMaker
 from kept.knowledge import build_knowledge_base
+from kept.loading import load_model
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
 from kept.retrieval import Retriever
@@ -41,7 +41,7 @@ def write_once():
 def _load():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # so that its peak is not ours
         pool.submit(write_once).result()
-    model = kept.KeptModel.from_pretrained(CHECKPOINT)
+    model = load_model(str(CHECKPOINT), "cpu")
     model.config.image_size, model.config.plans_with_head = IMAGE_SIZE, True
     return model
 

@@ -13,16 +13,22 @@ from kept.plans import Planner, PlanOptions
 BASELINES = ("constant-velocity", "constant-turn-rate", "ego-mlp", "retrieval-only")
 
 
-def load_model(name: str | None, device: str | None = None, dtype: str = "auto", templates: str | None = None) -> Any:
+def suit_dtype(model: Any) -> None:
+    """Turn a bfloat16 model into float32, which loses nothing, if its device would have to emulate bfloat16."""
     import torch
 
+    if model.dtype == torch.bfloat16 and not has_bfloat16(model.device):
+        model.float()
+
+
+def load_model(name: str | None, device: str | None = None, dtype: str = "auto", templates: str | None = None) -> Any:
     from kept.modeling import KeptModel
     from prompts.templates import Templates
 
     place = choose_device(device)
     model = KeptModel.from_pretrained(name or "bundled", dtype=require_dtype(dtype)).to(place)
-    if dtype == "auto" and model.dtype == torch.bfloat16 and not has_bfloat16(place):
-        model = model.float()
+    if dtype == "auto":
+        suit_dtype(model)
     if templates:
         model.templates = Templates.load(templates, model.templates)
     return model

@@ -11,6 +11,7 @@ from data_builders.models.pipelines import BatchPipeline
 from kept.configuration import STUB
 from kept.folders import BUNDLED
 from kept.inputs import clip_from_input
+from kept.loading import suit_dtype
 from kept.modeling import KeptModel
 from kept.planner import Caches, KeptPlanner
 from kept.plans import Plan, PlanOptions
@@ -37,6 +38,8 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         **kwargs: Any,
     ) -> None:
         super().__init__(model, **kwargs)
+        if kwargs.get("dtype") == "auto":
+            suit_dtype(model)
         if templates is not None:
             model.templates = Templates.load(templates, model.templates)
         self.caches = Caches(model)

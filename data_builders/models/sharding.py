@@ -46,7 +46,19 @@ def has_bfloat16(device: Any) -> bool:
 
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type != "cpu" or any(has for name, has in torch.cpu.get_capabilities().items() if "bf16" in name)
+    if device.type != "cpu":
+        return True
+    if hasattr(torch.cpu, "get_capabilities"):
+        return any(has for name, has in torch.cpu.get_capabilities().items() if "bf16" in name)
+    return torch.cpu._is_avx512_bf16_supported()  # all that an older PyTorch tells
+
+
+def has_onednn(device: Any) -> bool:
+    """Whether the device is an x86 CPU on which oneDNN's kernels can be called directly."""
+    import torch
+
+    backends = torch.backends
+    return device.type == "cpu" and backends.mkldnn.is_available() and "AVX" in backends.cpu.get_cpu_capability()
 
 
 def require_dtype(name: str) -> str:
