@@ -11,6 +11,7 @@ import torch
 from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from data_builders.models.sharding import has_onednn
 from kept.batching import Example
 from kept.decoding import AnswerGrammar, Continuation
 from kept.feasibility import Limits, violation
@@ -62,6 +63,8 @@ class KeptPlanner:
             raise InputError(f"{model.name_or_path}: has no trained numeric head. Use text decoding, or train Stage C.")
         if decoding == "head" and options.reasoning_tokens:
             raise InputError("Reasoning is text, and head decoding writes none. Use text decoding.")
+        if options.int8 and not has_onednn(model.device):
+            raise InputError(f"int8 needs an x86 CPU with AVX2, and this model is on {model.device}. Plan without it.")
         if model.processor is None:
             raise InputError("The model has no processor. Load it with KeptModel.from_pretrained.")
         self.model, self.retriever, self.options = model.eval(), retriever, replace(options, decoding=decoding)
@@ -86,6 +89,7 @@ class KeptPlanner:
             "decoding": options.decoding,
             "reasoning_tokens": options.reasoning_tokens,
             "dtype": str(self.model.dtype).removeprefix("torch."),
+            "int8": options.int8,
         }
 
     def prompt(self, clip: Clip, exemplars: list[Clip]) -> Prompt:
@@ -100,7 +104,7 @@ class KeptPlanner:
 
     def _decode_one(self, example: Example) -> tuple[FloatArray | None, str | None]:
         batch, prefix = self._tensors([example]), self.caches.prefix
-        readout, last = prefix.read(batch)
+        readout, last = prefix.read(batch, self.options.int8)
         draft = batch["constant_velocity"]
         if self.model.config.plans_with_head:
             draft = self.model.read_out(readout, draft)["trajectory"]
@@ -111,7 +115,7 @@ class KeptPlanner:
         return parse_answer(answer), answer
 
     def _decode(self, examples: list[Example]) -> list[tuple[FloatArray | None, str | None]]:
-        if self.options.decoding == "head" and len(examples) > 1:
+        if self.options.decoding == "head" and len(examples) > 1 and not self.options.int8:
             batch = self._tensors(examples)
             # One long prompt fills a CPU, so there it pays more to go in turn and reuse the last one's start.
             if self.model.device.type != "cpu" or batch["input_ids"].shape[1] < _LONG_PROMPT:

@@ -21,6 +21,8 @@ class PlanOptions:
     waypoint: bool = False
     reasoning_tokens: int = 0
     random_exemplars: bool = False
+    int8: bool = False
+    """Multiply in 8-bit integers in the language model, on an x86 CPU."""
 
     def inputs(self) -> list[str]:
         chosen = {"frames": self.frames, "history": True, "ego_status": self.ego_status, "waypoint": self.waypoint}

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kept.attention import after_prefix
 from kept.caches import weights_state
 from kept.modeling import KeptModel
+from kept.products import FastProducts
 
 
 class PrefixCache:
@@ -16,6 +18,7 @@ class PrefixCache:
         self.model, self.passes, self.reused = model, 0, 0
         self._cache: Any = None
         self._state: Any = None
+        self._products, self._int8 = FastProducts(), False
         self._embeddings = self._positions = torch.empty(0)
 
     def _run(self, embeddings: Tensor, positions: Tensor, keep: int) -> Tensor:
@@ -23,16 +26,18 @@ class PrefixCache:
         if cache is not None and (extra := cache.get_seq_length() - keep) > 0:
             cache.crop(-extra)
         language = self.model.vlm.model.language_model
-        output = language(
-            inputs_embeds=embeddings, position_ids=positions, cache=cache if keep else None, use_cache=True
-        )
+        with after_prefix(language), self._products.of(language, self._state, self._int8):
+            output = language(
+                inputs_embeds=embeddings, position_ids=positions, cache=cache if keep else None, use_cache=True
+            )
         self._cache, self.passes = output.cache, self.passes + 1
         return output.last_hidden_state[0]
 
-    def read(self, batch: dict[str, Any]) -> tuple[Tensor, Tensor]:
+    def read(self, batch: dict[str, Any], int8: bool = False) -> tuple[Tensor, Tensor]:
         """The hidden states (1, hidden) at the `readout` and at the last token of the one prompt in `batch`."""
         embeddings, positions = self.model.embed(**batch)
-        state, readout, self.reused = (weights_state(self.model), self.model.device), int(batch["readout"]), 0
+        state = weights_state(self.model), self.model.device, self.model.dtype, int8
+        readout, self.reused, self._int8 = int(batch["readout"]), 0, int8
         if self._cache is not None and state == self._state:
             # Embeddings hold the frames and the numbers, so they differ wherever anything that the model sees does.
             most = min(readout, self._embeddings.shape[1])

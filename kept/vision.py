@@ -20,6 +20,7 @@ from data_builders.progress import notices, track
 from kept.batching import Batcher
 from kept.caches import FrameCache, weights_state
 from kept.modeling import KeptModel
+from kept.products import FastProducts
 
 FEATURES = "features"
 _CACHED_FRAMES = 256  # 260 MB for Qwen2-VL-2B at the default resolution
@@ -34,6 +35,7 @@ class Vision:
         self.model, self.batcher = model, Batcher(model.processor, model.config)
         self.cache: FrameCache[Tensor] = FrameCache(_CACHED_FRAMES)
         self._stored: tuple[Any, dict[str, Path]] = None, {}
+        self._products = FastProducts()
 
     def _settings(self) -> tuple[Any, ...]:
         config, patches = self.model.config, self.model.processor.image_processor
@@ -73,7 +75,8 @@ class Vision:
         for start in range(0, len(images), step):
             inputs = patches(images[start : start + step], do_resize=False, disable_grouping=False, return_tensors="pt")
             pixels, grids = (inputs[name].to(model.device) for name in ("pixel_values", "image_grid_thw"))
-            each = model.vlm.get_image_features(pixels, grids, return_dict=True).pooler_output
+            with self._products.of(model.vlm.model.visual, self._state()):
+                each = model.vlm.get_image_features(pixels, grids, return_dict=True).pooler_output
             sides = (grids[:, 1:] // patches.merge_size).tolist()
             # Copied, or one cached frame would keep its whole batch alive.
             tokens += [flat.unflatten(0, shape).clone() for flat, shape in zip(each, sides, strict=True)]

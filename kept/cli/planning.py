@@ -56,6 +56,7 @@ class Planning:
     )
     templates: Annotated[str | None, _option(help="A folder of prompt templates.")] = None
     dtype: Annotated[str, _option(help="auto (as saved, if the device has it), float32, bfloat16 or float16.")] = "auto"
+    int8: Annotated[bool, _option("--int8", help="Faster and less exact: 8-bit products, on an x86 CPU.")] = False
 
     def options(self, frames: bool) -> "PlanOptions":
         from kept.plans import PlanOptions
@@ -68,6 +69,7 @@ class Planning:
             self.waypoint,
             self.reasoning_tokens,
             self.random_exemplars,
+            self.int8,
         )
 
     def planner(self, frames: bool) -> "Planner":

@@ -1,0 +1,53 @@
+"""Causal attention on a CPU for tokens that follow a cached prefix.
+
+transformers gives such tokens a mask. PyTorch's CPU kernel then works through every masked pair too, and reads a key
+once for each head that shares it, so reusing a short prefix would cost more than it saves.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers import AttentionInterface
+
+_NAME = "kept_after_prefix"
+_BLOCK = 128
+
+
+def attend(
+    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: None, scaling: float, **unused: Any
+) -> tuple[Tensor, None]:
+    """(batch, new tokens, heads, size), for queries (batch, heads, new tokens, size) that belong to the last keys."""
+    groups, (count, length) = key.shape[1], (query.shape[2], key.shape[2])
+    shared, size = query.shape[1] // groups, min(count, _BLOCK)
+    # Heads that share their keys go in as further rows of one head.
+    rows = query.unflatten(1, (groups, shared)).transpose(2, 3).flatten(2, 3)
+    future = query.new_full((size, length), -torch.inf).triu(length - size + 1).repeat_interleave(shared, dim=0)
+    blocks = []
+    for end in reversed(range(count, 0, -size)):
+        block, seen = rows[:, :, max(end - size, 0) * shared : end * shared], length - count + end
+        blocks.append(
+            functional.scaled_dot_product_attention(
+                block, key[:, :, :seen], value[:, :, :seen], future[-block.shape[2] :, -seen:], scale=scaling
+            )
+        )
+    return torch.cat(blocks, dim=2).unflatten(2, (count, shared)).transpose(1, 2).flatten(2, 3), None
+
+
+AttentionInterface.register(_NAME, attend)
+
+
+@contextmanager
+def after_prefix(language_model: Any) -> Iterator[None]:
+    """Use `attend` for one unpadded sequence, if the model would use SDPA on a CPU. GPUs keep their own kernels."""
+    config = language_model.config
+    own = config._attn_implementation
+    if own == "sdpa" and language_model.device.type == "cpu" and not language_model.has_sliding_layers:
+        config._attn_implementation = _NAME
+    try:
+        yield
+    finally:
+        config._attn_implementation = own
