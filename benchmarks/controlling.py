@@ -13,10 +13,11 @@ from benchmarks.measuring import Row, in_turn
 from data_builders.drives.windows import WINDOWS
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import Samples
-from memdccp.batching import read_pictures, to_pixel_values
+from memdccp.batching import read_pictures
 from memdccp.controller import Controller
 from memdccp.index import index_files
 from memdccp.keras_files import import_keras
+from memdccp.modeling import to_pixel_values
 from memdccp.retrieval import Memory
 from tests.keras_models import keras_memdccp
 

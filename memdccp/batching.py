@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor
 
 from data_builders.drives.windows import Window
 from data_builders.errors import InputError
@@ -14,9 +13,8 @@ from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
 from data_builders.models.sharding import map_sharded
 from memdccp.configuration import MemDCCPConfig
-from memdccp.modeling import MemDCCPModel
-
-_MEAN, _SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's
+from memdccp.modeling import MemDCCPModel, to_pixel_values
+from memdccp.stepping import stepper_of
 
 
 class Readings(NamedTuple):
@@ -34,16 +32,14 @@ def resized(frame: Frame, config: MemDCCPConfig) -> np.ndarray:
     return np.asarray(image.resize((config.image_width, config.image_height), Image.Resampling.BILINEAR, box))
 
 
-def to_pixel_values(pictures: Tensor) -> Tensor:
-    """(batch, 3, height, width, 3) from 0 to 255, as the model takes it."""
-    mean, spread = (torch.tensor(values, device=pictures.device) * 255 for values in (_MEAN, _SPREAD))
-    return ((pictures - mean) / spread).movedim(-1, 2)
-
-
-@torch.inference_mode()
 def read_pictures(model: MemDCCPModel, pictures: np.ndarray) -> Readings:
-    output = model(to_pixel_values(torch.from_numpy(pictures).to(model.device)))
-    readings = Readings(output["controls"].cpu().numpy(), output["features"].cpu().numpy())
+    """`pictures` is (windows, 3 frames, height, width, 3), from `resized`."""
+    if len(pictures) == 1 and (stepper := stepper_of(model)):
+        readings = Readings(*(values[None] for values in stepper(pictures[0])))
+    else:
+        with torch.inference_mode():
+            output = model(to_pixel_values(torch.from_numpy(pictures).to(model.device)))
+        readings = Readings(output["controls"].cpu().numpy(), output["features"].cpu().numpy())
     if not np.isfinite(readings.prediction).all():
         raise InputError(f"{model.name_or_path}: gives controls that are not finite. Try float32, or another model.")
     return readings

@@ -39,7 +39,7 @@ class MemDCCPConfig(DrivingConfig):
 
     def physical(self, normalised: FloatArray) -> FloatArray:
         """The inverse of `normalised`."""
-        low, high = np.transpose([self.v_range, self.w_range])
+        low, high = np.array([self.v_range, self.w_range]).T
         return low + normalised * (high - low)
 
 

@@ -15,6 +15,7 @@ from data_builders.models.pretrained import DrivingModel
 from memdccp.configuration import STUB, MemDCCPConfig
 from memdccp.networks import CONVOLUTIONS, FEATURES, GATES, MemDCCP, PilotNet
 
+_MEAN, _SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's
 _SMALLEST_PILOTNET_SIDE = 61
 BUNDLED = Path(__file__).parent / "bundled"
 
@@ -24,6 +25,12 @@ class MemDCCPOutput(ModelOutput):
     controls: Tensor | None = None
     """(batch, 2): v and w, normalised."""
     features: Tensor | None = None
+
+
+def to_pixel_values(pictures: Tensor) -> Tensor:
+    """(batch, 3, height, width, 3) from 0 to 255, as the model takes it."""
+    mean, spread = (torch.tensor(values, device=pictures.device) * 255 for values in (_MEAN, _SPREAD))
+    return ((pictures - mean) / spread).movedim(-1, 2)
 
 
 def _check(config: MemDCCPConfig) -> None:

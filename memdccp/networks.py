@@ -21,11 +21,13 @@ CONVOLUTIONS = ((24, 5, 2), (36, 5, 2), (48, 5, 2), (64, 3, 1), (64, 3, 1))
 LSTM_FILTERS, LSTM_KERNEL, LSTM_LAYERS = 8, 5, 4
 
 
+def same_padding(size: int, kernel: int, stride: int) -> int:
+    """How many pixels Keras' "same" padding adds to a side. The odd one goes at the end."""
+    return max((math.ceil(size / stride) - 1) * stride + kernel - size, 0)
+
+
 def _convolve(values: Tensor, weight: Tensor, bias: Tensor, stride: int) -> Tensor:
-    """With Keras' "same" padding, which puts the odd pixel at the end."""
-    rows, columns = (
-        max((math.ceil(size / stride) - 1) * stride + weight.shape[-1] - size, 0) for size in values.shape[2:]
-    )
+    rows, columns = (same_padding(size, weight.shape[-1], stride) for size in values.shape[2:])
     if rows % 2 or columns % 2:
         values = functional.pad(values, (0, columns % 2, 0, rows % 2))
     return functional.conv2d(values, weight, bias, stride, (rows // 2, columns // 2))
@@ -41,12 +43,16 @@ class ConvLSTM(nn.Module):
         self.input = nn.Conv2d(channels, 4 * LSTM_FILTERS, LSTM_KERNEL)
         self.register_buffer("recurrent", torch.zeros(4 * LSTM_FILTERS, LSTM_FILTERS, LSTM_KERNEL, LSTM_KERNEL))
 
-    def forward(self, values: Tensor) -> Tensor:
+    def used(self) -> tuple[Tensor, Tensor]:
+        """The weight and bias of the input gate, the candidate and the output gate."""
         assert self.input.bias is not None
         weight, bias = (
             torch.cat([part[:LSTM_FILTERS], part[2 * LSTM_FILTERS :]]) for part in (self.input.weight, self.input.bias)
         )
-        entry, candidate, output = _convolve(values, weight, bias, 1).chunk(3, dim=1)
+        return weight, bias
+
+    def forward(self, values: Tensor) -> Tensor:
+        entry, candidate, output = _convolve(values, *self.used(), 1).chunk(3, dim=1)
         return GATES[self.gate](output) * torch.tanh(GATES[self.gate](entry) * torch.tanh(candidate))
 
 
@@ -65,7 +71,7 @@ class MemDCCP(nn.Module):
         )
         self.dense = nn.Linear(self.grid[0] * self.grid[1] * LSTM_FILTERS, FEATURES)
 
-    def _folded(self) -> list[tuple[Tensor, Tensor]]:
+    def folded(self) -> list[tuple[Tensor, Tensor]]:
         """2D kernels on frames that are stacked as channels. Every other tap in time meets only padding."""
         (first, first_bias), (second, second_bias), *later = (tuple(layer.parameters()) for layer in self.convolutions)
 
@@ -81,7 +87,7 @@ class MemDCCP(nn.Module):
 
     def forward(self, frames: Tensor) -> Tensor:
         values = frames.flatten(1, 2).contiguous(memory_format=torch.channels_last)
-        for (weight, bias), (_, _, stride) in zip(self._folded(), CONVOLUTIONS, strict=True):
+        for (weight, bias), (_, _, stride) in zip(self.folded(), CONVOLUTIONS, strict=True):
             values = _convolve(values, weight, bias, stride).relu()
         # A reshape of channels-last values, not a transpose: the original scrambles columns and channels so.
         values = values.permute(0, 2, 3, 1).reshape(-1, *self.grid).permute(0, 3, 1, 2)

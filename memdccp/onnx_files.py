@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from data_builders.drives.windows import FRAMES
 from data_builders.errors import InputError
 from data_builders.files.outputs import staged
-from memdccp.batching import to_pixel_values
-from memdccp.modeling import MemDCCPModel
+from memdccp.modeling import MemDCCPModel, to_pixel_values
 
 
 class _FromBytes(nn.Module):

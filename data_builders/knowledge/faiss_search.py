@@ -50,6 +50,8 @@ def search_allowed(
     `forbidden` marks rows (queries, any) that their query may not have; no query has over `most_forbidden`.
     """
     scores, rows = index.search(np.ascontiguousarray(queries, np.float32), count + most_forbidden, params=parameters)
+    if not most_forbidden:
+        return rows, np.where(rows == NO_ROW, 0.0, scores)
     unwanted = (rows == NO_ROW) | forbidden(rows)
     order = np.argsort(unwanted, axis=1, kind="stable")[:, :count]
     unwanted, rows, scores = (np.take_along_axis(values, order, axis=1) for values in (unwanted, rows, scores))

@@ -13,9 +13,9 @@ from data_builders.drives.windows import Window
 from data_builders.models.loop import SeededTrainer, run_trainer
 from data_builders.models.runs import Metrics
 from data_builders.progress import track
-from memdccp.batching import resized, to_pixel_values
+from memdccp.batching import resized
 from memdccp.configuration import MemDCCPConfig
-from memdccp.modeling import MemDCCPModel
+from memdccp.modeling import MemDCCPModel, to_pixel_values
 from memdccp.training.augmentation import recoloured, weathered
 from memdccp.training.recipe import Network, Recipe
 
