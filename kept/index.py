@@ -4,7 +4,7 @@ import io
 import os
 import tempfile
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -104,27 +104,38 @@ class ClusteredIndex:
         self, query: FloatArray, count: int, excluded: Collection[int] = (), probes: int | None = None
     ) -> list[tuple[int, float]]:
         """Up to `count` (row, similarity), best first. Further cells are searched while too few are found."""
-        closeness = (self.centroids @ query - self._half_squares).tolist()
+        if len(self.graphs) == 1 and not len(self._unindexed):
+            found = self._in_cell(0, query, count + len(excluded))
+        else:
+            found = self._in_near_cells(query, count, excluded, probes or self.settings.probes)
+        return [(row, 1 - distance) for distance, row in found if row not in excluded][:count]
+
+    def _in_near_cells(
+        self, query: FloatArray, count: int, excluded: Collection[int], probes: int
+    ) -> list[tuple[float, int]]:
+        closeness = (self.centroids.dot(query) - self._half_squares).tolist()
         cells = sorted(range(len(closeness)), key=closeness.__getitem__, reverse=True)
         found = self._exactly(self._unindexed, query, count + len(excluded)) if len(self._unindexed) else []
+        found, own = [pair for pair in found if pair[1] not in excluded], cells[0]
         for probed, cell in enumerate(cells):
-            found = sorted(pair for pair in found if pair[1] not in excluded)[:count]
-            if len(found) == count:
-                if not count or probed >= (probes or self.settings.probes):
+            if len(found) >= count:
+                if not count or probed >= probes:
                     break
                 # Nothing in a cell is nearer than its border with the query's own.
-                if (
-                    probed
-                    and (closeness[cells[0]] - closeness[cell]) ** 2 > 2 * found[-1][0] * self._gaps[cells[0]][cell]
-                ):
+                if probed and (closeness[own] - closeness[cell]) ** 2 > 2 * found[count - 1][0] * self._gaps[own][cell]:
                     continue
-            graph = self.graphs[cell]
-            try:
-                rows, distances = graph.knn_query(query, min(count + len(excluded), self._sizes[cell]), 1)
-                found += zip(distances[0].tolist(), rows[0].tolist(), strict=True)
-            except RuntimeError:  # identical keys, as a parked car gives, can leave part of a graph unreachable
-                found += self._exactly(np.array(graph.get_ids_list()), query, count + len(excluded))
-        return [(row, 1 - distance) for distance, row in sorted(found) if row not in excluded][:count]
+            found += [pair for pair in self._in_cell(cell, query, count + len(excluded)) if pair[1] not in excluded]
+            found.sort()
+        return found
+
+    def _in_cell(self, cell: int, query: FloatArray, count: int) -> Iterable[tuple[float, int]]:
+        """As `_exactly` gives them."""
+        graph = self.graphs[cell]
+        try:
+            rows, distances = graph.knn_query(query, min(count, self._sizes[cell]), 1)
+        except RuntimeError:  # identical keys, as a parked car gives, can leave part of a graph unreachable
+            return self._exactly(np.array(graph.get_ids_list()), query, count)
+        return zip(distances.tolist()[0], rows.tolist()[0], strict=False)
 
     def _exactly(self, rows: IntArray, query: FloatArray, count: int) -> list[tuple[float, int]]:
         """The nearest of `rows`, each after its distance as hnswlib gives it: 1 less the similarity."""

@@ -34,6 +34,21 @@ def test_probing_every_cell_finds_the_exact_top_two_and_one_cell_does_not():
     assert 0.3 < index.recall() < 0.8
 
 
+@pytest.mark.parametrize("clusters", [1, 4])
+@pytest.mark.parametrize("indexed", [150, 200], ids=["rows added since", "all indexed"])
+def test_a_search_gives_the_best_rows_that_are_not_excluded(clusters, indexed):
+    keys = np.random.default_rng(0).normal(size=(200, 8)).astype(np.float32)
+    keys /= np.linalg.norm(keys, axis=1, keepdims=True)
+    built = ClusteredIndex.build(keys[:indexed], IndexSettings(clusters=clusters, probes=4))
+    index = ClusteredIndex(keys, built.settings, built.centroids, built.graphs)
+    for query in keys[::10]:
+        best = np.argsort(-keys @ query)[:5].tolist()
+        rows, similarities = zip(*index.search(query, 3, {best[0], best[2]}), strict=True)
+        assert rows == (best[1], best[3], best[4])
+        assert similarities == pytest.approx(keys[list(rows)] @ query, abs=1e-6)
+    assert index.search(keys[0], 0) == []
+
+
 def test_k_above_the_size_gives_fewer_exemplars_nearest_first(tmp_path):
     retriever = retriever_of([straight_clip(speed, str(speed)) for speed in (2, 9, 14)], tmp_path)
     assert ids(retriever, straight_clip(10), 5) == ["9", "14", "2"]
