@@ -14,6 +14,7 @@ PARTS = {
     "lora": "full_size.lora_step",
     "first-plan": "full_size.first_plan",
     "plan": "full_size.plans",
+    "int8": "full_size.int8_plans",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",
     "stream": "planning.stream_memory",
@@ -21,7 +22,7 @@ PARTS = {
     "search": "searching.embeddings",
     "million": "searching.million",
     "memdccp": "controlling.step",
-    "rag-tp": "searching.agents",
+    "rag-tp": "forecasting.agents",
     "nuscenes": "nuscenes_tables.opening",
 }
 

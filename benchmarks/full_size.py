@@ -2,11 +2,14 @@
 
 import multiprocessing
 import os
+import re
 import sys
 import tempfile
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -30,6 +33,7 @@ from tests.qwen_checkpoints import QWEN2_VL_2B, write_checkpoint
 CHECKPOINT = Path("runs/qwen2-vl-2b-random")
 IMAGE_SIZE = [252, 448]  # 144 tokens a frame
 ROUNDS = int(os.environ.get("BENCH_ROUNDS", "3"))
+_LINEAR = re.compile("mm$|linear")
 
 
 def write_once():
@@ -62,15 +66,51 @@ def lora_step():
     return [Row("one LoRA step at the 2B size", [], [seconds], all(changed), notes)]
 
 
-def first_plan():
-    """Top-2 with the head and nothing cached."""
-    model, keys = _load(), KeyMaker(None)
+class _InStoredOrder(Retriever):
+    """So that the same two exemplars make the same prompt, whichever is the nearer."""
+
+    def search(self, *arguments, **options):
+        return list(map(sorted, super().search(*arguments, **options)))
+
+
+def _with_two_exemplars():
+    keys = KeyMaker(None)
     with tempfile.TemporaryDirectory() as name:
         base = build_knowledge_base(read_clips(["sim:1"]).with_future().clips[:2], Path(name) / "kb", keys)
-    planner, clips = KeptPlanner(model, Retriever(base, keys)), read_clips(["sim:0"]).clips[:1]
+    return KeptPlanner(_load(), _InStoredOrder(base, keys))
+
+
+def first_plan():
+    """Top-2 with the head and nothing cached."""
+    planner, clips = _with_two_exemplars(), read_clips(["sim:0"]).clips[:1]
     seconds, results = in_turn({"cold": lambda _: planner.plan(clips)[0]}, 1, warm=False)
     notes = {"distinct_frames": len(planner.caches.vision.cache)}
     return [Row("a first plan at the 2B size", [], seconds["cold"], len(results["cold"][0].exemplars) == 2, notes)]
+
+
+def _seconds_by_kernel(work):
+    with torch.profiler.profile() as profile:
+        work()
+    seconds = Counter()
+    for event in profile.key_averages():
+        kind = "attention" if "attention" in event.key else "linear" if _LINEAR.search(event.key) else "other"
+        seconds[kind] += event.self_cpu_time_total / 1e6
+    return {kind: round(total, 1) for kind, total in seconds.items()}
+
+
+def int8_plans():
+    """Our own path with and without int8, with exemplars unchanged, and where the time of each goes."""
+    exact, clips = _with_two_exemplars(), iter(read_clips(["sim:0"]).clips)
+    rough = KeptPlanner(exact.model, exact.retriever, PlanOptions(int8=True))
+    rough.caches.vision = exact.caches.vision
+    paths = {
+        "exact": lambda _: exact.plan([next(clips)])[0],
+        "int8": lambda _: rough.plan([next(clips)])[0],
+    }
+    seconds, results = in_turn(paths, ROUNDS)
+    notes = {name: _seconds_by_kernel(partial(path, 0)) for name, path in paths.items()}
+    planned = not any(plan.fallback for plan in results["int8"])
+    return [Row("a plan at the 2B size, exemplars unchanged: int8", *seconds.values(), planned, notes)]
 
 
 def _stock_answer(planner, clip, exemplars):
@@ -100,13 +140,6 @@ def _shortfall(planner, clip, exemplars, tokens):
     return max(float(row[allowed_after(tokenizer, tokens[:n])].max() - row[tokens[n]]) for n, row in enumerate(logits))
 
 
-class _InStoredOrder(Retriever):
-    """So that the same two exemplars make the same prompt, whichever is the nearer."""
-
-    def search(self, *arguments, **options):
-        return list(map(sorted, super().search(*arguments, **options)))
-
-
 def plans():
     with tempfile.TemporaryDirectory() as name:
         model, keys = _load(), KeyMaker(None)
@@ -126,10 +159,11 @@ def plans():
         def plan(planner, new):
             if new:
                 head.retriever = text.retriever = bases[bases[0] is head.retriever]
-            clip = next(steps)
+            clip, before = next(steps), head.caches.prefix.passes
             (made,) = planner.plan([clip])
             shown = [head.retriever.clip(head.retriever.base.rows[name]) for name, _ in made.exemplars]
             last.update(clip=clip, exemplars=shown, reused=head.caches.prefix.reused)
+            last["passes"] = head.caches.prefix.passes - before
             return made, dict(last)
 
         paths = {
@@ -144,8 +178,10 @@ def plans():
         shortfall = _shortfall(text, scene["clip"], scene["exemplars"], ours)
     same = next((n for n, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), len(ours))
     notes = {
+        "dtype": str(model.dtype),
         "prompt_tokens": prompt_tokens,
         "answer_tokens": len(theirs),
+        "passes": scene["passes"],
         "same_first_tokens": same,
         "logit_shortfall": shortfall,
     }
