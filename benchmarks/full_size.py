@@ -2,17 +2,17 @@
 
 import multiprocessing
 import os
-import re
 import sys
 import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from functools import partial
 from pathlib import Path
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 from benchmarks.measuring import Row, in_turn
 from data_builders.drives.sources import read_clips
@@ -33,7 +33,6 @@ from tests.qwen_checkpoints import QWEN2_VL_2B, write_checkpoint
 CHECKPOINT = Path("runs/qwen2-vl-2b-random")
 IMAGE_SIZE = [252, 448]  # 144 tokens a frame
 ROUNDS = int(os.environ.get("BENCH_ROUNDS", "3"))
-_LINEAR = re.compile("mm$|linear")
 
 
 def write_once():
@@ -73,42 +72,55 @@ class _InStoredOrder(Retriever):
         return list(map(sorted, super().search(*arguments, **options)))
 
 
+@contextmanager
 def _with_two_exemplars():
     keys = KeyMaker(None)
     with tempfile.TemporaryDirectory() as name:
         base = build_knowledge_base(read_clips(["sim:1"]).with_future().clips[:2], Path(name) / "kb", keys)
-    return KeptPlanner(_load(), _InStoredOrder(base, keys))
+        yield KeptPlanner(_load(), _InStoredOrder(base, keys))
 
 
 def first_plan():
     """Top-2 with the head and nothing cached."""
-    planner, clips = _with_two_exemplars(), read_clips(["sim:0"]).clips[:1]
-    seconds, results = in_turn({"cold": lambda _: planner.plan(clips)[0]}, 1, warm=False)
+    clips = read_clips(["sim:0"]).clips[:1]
+    with _with_two_exemplars() as planner:
+        seconds, results = in_turn({"cold": lambda _: planner.plan(clips)[0]}, 1, warm=False)
     notes = {"distinct_frames": len(planner.caches.vision.cache)}
     return [Row("a first plan at the 2B size", [], seconds["cold"], len(results["cold"][0].exemplars) == 2, notes)]
 
 
+class _Timing(TorchFunctionMode):
+    """Seconds by kind of kernel. PyTorch's profiler would do, but its records fragment the heap by gigabytes."""
+
+    def __init__(self):
+        self.seconds = Counter()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        start, name = time.perf_counter(), getattr(function, "__name__", "")
+        result = function(*args, **kwargs or {})
+        kind = next((kind for kind in ("attention", "linear") if kind in name), "other")
+        self.seconds[kind] += time.perf_counter() - start
+        return result
+
+
 def _seconds_by_kernel(work):
-    with torch.profiler.profile() as profile:
+    with _Timing() as timing:
         work()
-    seconds = Counter()
-    for event in profile.key_averages():
-        kind = "attention" if "attention" in event.key else "linear" if _LINEAR.search(event.key) else "other"
-        seconds[kind] += event.self_cpu_time_total / 1e6
-    return {kind: round(total, 1) for kind, total in seconds.items()}
+    return {kind: round(total, 1) for kind, total in timing.seconds.items()}
 
 
 def int8_plans():
     """Our own path with and without int8, with exemplars unchanged, and where the time of each goes."""
-    exact, clips = _with_two_exemplars(), iter(read_clips(["sim:0"]).clips)
-    rough = KeptPlanner(exact.model, exact.retriever, PlanOptions(int8=True))
-    rough.caches.vision = exact.caches.vision
-    paths = {
-        "exact": lambda _: exact.plan([next(clips)])[0],
-        "int8": lambda _: rough.plan([next(clips)])[0],
-    }
-    seconds, results = in_turn(paths, ROUNDS)
-    notes = {name: _seconds_by_kernel(partial(path, 0)) for name, path in paths.items()}
+    clips = iter(read_clips(["sim:0"]).clips)
+    with _with_two_exemplars() as exact:
+        rough = KeptPlanner(exact.model, exact.retriever, PlanOptions(int8=True))
+        rough.caches.vision = exact.caches.vision
+        paths = {
+            "exact": lambda _: exact.plan([next(clips)])[0],
+            "int8": lambda _: rough.plan([next(clips)])[0],
+        }
+        seconds, results = in_turn(paths, ROUNDS)
+        notes = {name: _seconds_by_kernel(partial(path, 0)) for name, path in paths.items()}
     planned = not any(plan.fallback for plan in results["int8"])
     return [Row("a plan at the 2B size, exemplars unchanged: int8", *seconds.values(), planned, notes)]
 
