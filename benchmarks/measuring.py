@@ -2,9 +2,12 @@
 
 import resource
 import statistics
+import sys
 import time
 from dataclasses import dataclass, field
 from importlib import import_module
+
+_LONG_S = 10  # a call this long is reported at once, so that a run that is stopped still says something
 
 
 def peak_gb():
@@ -19,8 +22,11 @@ def in_turn(paths, rounds, repeats=1, warm=True):
             start = time.perf_counter()
             for _ in range(repeats):
                 result = path(number)
+            taken = (time.perf_counter() - start) / repeats
+            if taken > _LONG_S:
+                print(f"  {name}: {taken:.1f} s, {peak_gb()} GB at most so far", file=sys.stderr, flush=True)
             if number >= 0:
-                seconds[name].append((time.perf_counter() - start) / repeats)
+                seconds[name].append(taken)
                 results[name].append(result)
     return seconds, results
 
