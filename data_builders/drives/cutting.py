@@ -18,7 +18,7 @@ from data_builders.drives.clip import (
 )
 from data_builders.drives.record import FRONT, Drive
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray, IntArray, to_ego_frame, transform_to_pose, wrap_angle
+from data_builders.geometry import FloatArray, IntArray, direction, to_ego_frame, transform_to_pose, wrap_angle
 
 WAYPOINT_AHEAD_M = 30.0
 _TOLERANCE_S = 1e-3
@@ -83,6 +83,11 @@ class _Stretch:
         self.holes = np.flatnonzero(~np.isfinite(self.poses).all(axis=1))
         steps = np.linalg.norm(np.diff(self.poses[:, :2], axis=0), axis=1)
         self.travelled = np.concatenate([[0.0], np.cumsum(np.nan_to_num(steps))])
+        self.past_rows = self.start + nearest_rows(self.time, self.time[:, None] + PAST_TIMES)
+        self.future_rows = self.start + nearest_rows(self.time, self.time[:, None] + FUTURE_TIMES)
+        with np.errstate(all="ignore"):  # rows in a hole, or with no past, give no clip
+            self.statuses = _statuses(drive, rows, self.past_rows[:, -2])
+            self.mounts = None if drive.lidar is None else _mounts(drive.lidar[rows], self.poses)
 
     def presents(self, stride: float) -> list[int]:
         # The grid is anchored 3 s in, so that the first clip comes as early as it can at any stride.
@@ -116,7 +121,7 @@ class _Stretch:
         history = history_from_positions(self._positions(row, whole, self.time, now + PAST_TIMES))
         if not (history[:, 2] <= MAX_SPEED_MPS).all():
             return f"positions jump faster than {MAX_SPEED_MPS:.0f} m/s"
-        past_rows = self.start + nearest_rows(self.time, now + PAST_TIMES)
+        past_rows = self.past_rows[row].tolist()
         frames = tuple(drive.cameras[FRONT].frames[past] for past in past_rows) if FRONT in drive.cameras else ()
 
         future = waypoint = None
@@ -127,9 +132,8 @@ class _Stretch:
                 future = ahead
                 goal = self.travelled[[row]] + WAYPOINT_AHEAD_M
                 waypoint = self._positions(row, whole, self.travelled, goal)[0]
-                shown += (self.start + nearest_rows(self.time, now + FUTURE_TIMES)).tolist()
+                shown += self.future_rows[row].tolist()
 
-        lidar_mount, lidar_future = _lidar_path(drive, shown)
         return Clip(
             id=drive.ids[index] if drive.ids else f"{drive.name}/{index}",
             history=history,
@@ -138,7 +142,7 @@ class _Stretch:
             drive=drive.name,
             origin=drive.origin,
             time=float(drive.time[index]),
-            status=_status(drive, index, int(past_rows[-2])),
+            status=self.statuses[row],
             waypoint=waypoint,
             pose=self.poses[row],
             views={
@@ -147,8 +151,8 @@ class _Stretch:
                 if (frame := camera.frames[index]) is not None
             },
             boxes=None if drive.boxes is None else tuple(drive.boxes[step] for step in shown),
-            lidar_mount=lidar_mount,
-            lidar_future=lidar_future,
+            lidar_mount=None if self.mounts is None else self.mounts[row],
+            lidar_future=None if drive.lidar is None or future is None else _lidar_path(drive.lidar[shown]),
         )
 
 
@@ -168,21 +172,24 @@ class _UnnamedFrame:
 _UNNAMED = _UnnamedFrame()
 
 
-def _status(drive: Drive, row: int, earlier: int) -> FloatArray:
-    earlier = min(earlier, row - 1)
+def _statuses(drive: Drive, rows: IntArray, earlier: IntArray) -> FloatArray:
+    earlier = np.minimum(earlier, rows - 1)
     if drive.acceleration is not None:
-        forward, left = drive.acceleration[row]
+        forward, left = drive.acceleration[rows].T
     else:
-        forward = (drive.speed[row] - drive.speed[earlier]) / (drive.time[row] - drive.time[earlier])
-        left = drive.speed[row] * drive.yaw_rate[row]
-    return np.nan_to_num([drive.speed[row], forward, left, wrap_angle(drive.poses[row, 2])])
+        forward = (drive.speed[rows] - drive.speed[earlier]) / (drive.time[rows] - drive.time[earlier])
+        left = drive.speed[rows] * drive.yaw_rate[rows]
+    return np.nan_to_num(np.column_stack([drive.speed[rows], forward, left, wrap_angle(drive.poses[rows, 2])]))
 
 
-def _lidar_path(drive: Drive, rows: list[int]) -> tuple[FloatArray | None, FloatArray | None]:
-    if drive.lidar is None:
-        return None, None
-    world_from_lidar, pose = drive.lidar[rows[0]], drive.poses[rows[0]]
-    lidar_pose = transform_to_pose(world_from_lidar)
-    mount = np.append(to_ego_frame(lidar_pose[:2], pose), wrap_angle(lidar_pose[2] - pose[2]))
-    path = (drive.lidar[rows[1:], :3, 3] - world_from_lidar[:3, 3]) @ world_from_lidar[:3, :3]
-    return mount, path[:, :2] if len(path) else None
+def _mounts(world_from_lidar: FloatArray, poses: FloatArray) -> FloatArray:
+    """The lidar's (x, y, yaw) in the frame of each pose."""
+    offsets, yaw = transform_to_pose(world_from_lidar) - poses, poses[:, 2]
+    x, y = ((offsets[:, :2] * direction(axis)).sum(axis=1) for axis in (yaw, yaw + np.pi / 2))
+    return np.column_stack([x, y, wrap_angle(offsets[:, 2])])
+
+
+def _lidar_path(world_from_lidar: FloatArray) -> FloatArray:
+    """The lidar's later places (x, y), in the frame of its first."""
+    first, later = world_from_lidar[0], world_from_lidar[1:]
+    return ((later[:, :3, 3] - first[:3, 3]) @ first[:3, :3])[:, :2]
