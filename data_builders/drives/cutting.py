@@ -18,7 +18,7 @@ from data_builders.drives.clip import (
 )
 from data_builders.drives.record import FRONT, Drive
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray, IntArray, direction, to_ego_frame, transform_to_pose, wrap_angle
+from data_builders.geometry import FloatArray, IntArray, to_ego_frame, transform_to_pose, wrap_angle
 
 WAYPOINT_AHEAD_M = 30.0
 _TOLERANCE_S = 1e-3
@@ -184,9 +184,9 @@ def _statuses(drive: Drive, rows: IntArray, earlier: IntArray) -> FloatArray:
 
 def _mounts(world_from_lidar: FloatArray, poses: FloatArray) -> FloatArray:
     """The lidar's (x, y, yaw) in the frame of each pose."""
-    offsets, yaw = transform_to_pose(world_from_lidar) - poses, poses[:, 2]
-    x, y = ((offsets[:, :2] * direction(axis)).sum(axis=1) for axis in (yaw, yaw + np.pi / 2))
-    return np.column_stack([x, y, wrap_angle(offsets[:, 2])])
+    lidar_poses = transform_to_pose(world_from_lidar)
+    places = [to_ego_frame(place, pose) for place, pose in zip(lidar_poses[:, :2], poses, strict=True)]
+    return np.column_stack([places, wrap_angle(lidar_poses[:, 2] - poses[:, 2])])
 
 
 def _lidar_path(world_from_lidar: FloatArray) -> FloatArray:
