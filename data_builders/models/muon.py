@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from data_builders.models.sharding import has_bfloat16
+
 _MOMENTUM = 0.95
 _ADAM_RMS = 0.2  # updates are scaled to this, so that both kinds of weight share a learning rate
 
@@ -18,7 +20,8 @@ def orthogonalised(matrices: Tensor) -> Tensor:
     """(n, rows, columns) with every singular value moved to about 1, by five Newton-Schulz steps."""
     if matrices.shape[1] > matrices.shape[2]:
         return orthogonalised(matrices.mT).mT
-    result = (matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)).bfloat16()
+    result = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
+    result = result.bfloat16() if has_bfloat16(result.device) else result.float()
     for _ in range(5):
         gram = result @ result.mT
         result = 3.4445 * result + (2.0315 * gram @ gram - 4.775 * gram) @ result
