@@ -68,8 +68,10 @@ def lora_step():
 class _InStoredOrder(Retriever):
     """So that the same two exemplars make the same prompt, whichever is the nearer."""
 
-    def search(self, *arguments, **options):
-        return list(map(sorted, super().search(*arguments, **options)))
+    def recall(self, *arguments, **options):
+        return [
+            sorted(found, key=lambda e: self.base.rows[e.clip.id]) for found in super().recall(*arguments, **options)
+        ]
 
 
 @contextmanager
@@ -173,7 +175,7 @@ def plans():
                 head.retriever = text.retriever = bases[bases[0] is head.retriever]
             clip, before = next(steps), head.caches.prefix.passes
             (made,) = planner.plan([clip])
-            shown = [head.retriever.clip(head.retriever.base.rows[name]) for name, _ in made.exemplars]
+            shown = [head.retriever.clip(head.retriever.base.rows[evidence.id]) for evidence in made.exemplars]
             last.update(clip=clip, exemplars=shown, reused=head.caches.prefix.reused)
             last["passes"] = head.caches.prefix.passes - before
             return made, dict(last)

@@ -5,8 +5,8 @@ import numpy as np
 
 from benchmarks.measuring import Row, in_turn, peak_gb
 from data_builders.drives.sources import read_clips
-from kept.folders import BUNDLED, ENCODER
 from kept.index import ClusteredIndex, IndexSettings
+from kept.key_space import fit_whitening, searchable
 
 
 def _exact(keys, query):
@@ -44,11 +44,13 @@ def _compare(work, keys, queries, searchers, rounds):
 
 
 def embeddings():
-    from kept.keys import KeyMaker  # here, or PyTorch would count in the memory of `million`
+    from kept.keys import PlaceKeys  # here, or PyTorch would count in the memory of `million`
 
-    maker = KeyMaker.load(BUNDLED / ENCODER)
+    maker = PlaceKeys()
     keys = maker.all_keys(read_clips(["sim:100-284"]).with_future().clips[:9062])
     queries = maker.all_keys(read_clips(["sim:0-19"]).with_future().clips)
+    whitening = fit_whitening(keys, maker.place_size)
+    keys, queries = searchable(keys, whitening), searchable(queries, whitening)
     flat, centroids = faiss.IndexFlatIP(keys.shape[1]), faiss.IndexFlatL2(keys.shape[1])
     cells = faiss.IndexIVFFlat(centroids, keys.shape[1], 10)
     cells.train(keys)
@@ -62,7 +64,7 @@ def embeddings():
         "k-means only": lambda query: cells.search(query[None], 2)[1][0],
         "FAISS flat": lambda query: flat.search(query[None], 2)[1][0],
     }
-    return _compare(f"top-2 of {len(keys):,} keys of the bundled encoder", keys, queries, searchers, 21)
+    return _compare(f"top-2 of {len(keys):,} place keys", keys, queries, searchers, 21)
 
 
 def million():

@@ -7,9 +7,10 @@ import numpy as np
 
 from data_builders.drives.clip import Clip, constant_velocity, future_from_positions
 from data_builders.geometry import FloatArray, direction, wrap_angle
-from kept.plans import Plan, PlanOptions
+from kept.plans import Evidence, Plan, PlanOptions
 
 if TYPE_CHECKING:
+    from kept.exemplars import Exemplar
     from kept.retrieval import Retriever
 
 
@@ -48,25 +49,25 @@ class RetrievalOnly:
         self.options = PlanOptions(frames=options.frames, random_exemplars=options.random_exemplars)
 
     def plan(self, clips: Sequence[Clip]) -> list[Plan]:
-        targets = [self.options.shown(clip) for clip in clips]
-        plans = []
-        matches = self.retriever.search(targets, self.top_k, random=self.options.random_exemplars)
-        for target, found in zip(targets, matches, strict=True):
-            exemplars = [self.retriever.clip(row) for row, _ in found]
-            coasting = constant_velocity(target.history)
-            departures = [c.future - constant_velocity(c.history) for c in exemplars if c.future is not None]
-            evidence = tuple((clip.id, similarity) for clip, (_, similarity) in zip(exemplars, found, strict=True))
-            if departures:
-                plans.append(Plan(future_from_positions((coasting + np.mean(departures, axis=0))[:, :2]), evidence))
-            else:
-                plans.append(Plan(coasting, fallback="constant-velocity: no exemplar was found"))
-        return plans
+        targets = [self.options.shown(clip, self.retriever.by_position) for clip in clips]
+        recalled = self.retriever.recall(targets, self.top_k, random=self.options.random_exemplars)
+        return [self._follow(target, found) for target, found in zip(targets, recalled, strict=True)]
+
+    @staticmethod
+    def _follow(target: Clip, found: list["Exemplar"]) -> Plan:
+        coasting = constant_velocity(target.history)
+        if not found:
+            return Plan(coasting, fallback="constant-velocity: no exemplar was found")
+        past, future = np.split(np.mean([exemplar.path() for exemplar in found], axis=0), [len(target.history)])
+        positions = coasting[:, :2] + future - constant_velocity(past)[:, :2]
+        evidence = tuple(Evidence(exemplar.clip.id, exemplar.similarity, 1 / len(found)) for exemplar in found)
+        return Plan(future_from_positions(positions), evidence, memory_weight=1.0)
 
     def settings(self) -> dict[str, Any]:
         return {
             "planner": "retrieval-only",
             "knowledge_base": str(self.retriever.base.folder),
-            "inputs": self.options.inputs(),
+            "inputs": self.options.inputs(self.retriever.by_position),
             "top_k": self.top_k,
             "random_exemplars": self.options.random_exemplars,
         }

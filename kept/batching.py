@@ -15,6 +15,7 @@ from data_builders.drives.clip import STEP_S, constant_velocity
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode
 from kept.configuration import KeptConfig
+from kept.exemplars import EVIDENCE_SIZE, PATH_POINTS, Exemplar
 from kept.kinematics import scene_vector
 from kept.modeling import IGNORED
 from prompts.messages import MARKER, Prompt
@@ -28,6 +29,8 @@ class Example:
     answer: str | None = None
     """The text to learn."""
     mirrored: bool = False
+    candidates: Sequence[Exemplar] | None = None
+    """What the memory gate is to weigh, as they were recalled. None leaves the gate out."""
 
 
 class Batcher:
@@ -111,11 +114,28 @@ class Batcher:
             )
         if targets := [prompt.target for prompt in prompts if prompt.target]:
             batch["constant_velocity"] = torch.tensor(np.array([constant_velocity(t.history) for t in targets])).float()
+            if any(example.candidates is not None for example in examples):
+                batch["history"] = torch.tensor(np.array([target.history[:, :2] for target in targets])).float()
+                batch |= _candidate_tensors(examples)
         if any(answers):
             batch["labels"] = _padded(
                 [[IGNORED] * len(q) + a for q, a in zip(questions, answers, strict=True)], IGNORED
             )
         return batch
+
+
+def _candidate_tensors(examples: Sequence[Example]) -> dict[str, Tensor]:
+    # At least one place, so that in training every process runs the gate.
+    shape = len(examples), max(1, *(len(example.candidates or ()) for example in examples))
+    paths, evidence = np.zeros((*shape, PATH_POINTS, 2), np.float32), np.zeros((*shape, EVIDENCE_SIZE), np.float32)
+    mask = np.zeros(shape, bool)
+    for row, example in enumerate(examples):
+        for place, exemplar in enumerate(example.candidates or ()):
+            paths[row, place], evidence[row, place], mask[row, place] = exemplar.path(), exemplar.evidence(), True
+        if example.mirrored:
+            paths[row, ..., 1] *= -1
+    arrays = {"exemplar_paths": paths, "exemplar_evidence": evidence, "exemplar_mask": mask}
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
 
 def _padded(rows: list[list[int]], value: int) -> Tensor:

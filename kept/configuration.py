@@ -9,7 +9,7 @@ from transformers.configuration_utils import SubConfigSpec
 from data_builders.models.pretrained import DrivingConfig, Stub
 from kept.feasibility import Limits
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BASE_MODEL_TYPES = ("qwen2_vl", "qwen2_5_vl")
 STUB = Stub("kept", "Kept", "trajectory-planning", "TrajectoryPlanningPipeline")
 
@@ -33,8 +33,18 @@ class KeptConfig(DrivingConfig):
     image_size: list[int] | None = None
     """A fixed (height, width) for all frames. None keeps each frame's shape, within `max_pixels`."""
     top_k: int = 2
+    # The next four default to what a model of format version 1 is.
+    key_kind: str = "encoder"
+    """What keys a new knowledge base gets: `place`, or `encoder` for the TFSF encoder's (with none, motion alone)."""
+    candidates: int = 0
+    """How many retrieved clips the memory gate weighs. 0 for a model with no gate."""
+    plans_with_gate: bool = False
+    """Whether the memory gate has been trained."""
+    exemplars_in_prompt: bool = True
     max_acceleration: float = Limits.acceleration
     max_curvature: float = Limits.curvature
+    adaptive_limits: bool = True
+    """Whether the two limits widen for a vehicle that has been seen to exceed them."""
 
     def get_text_config(self, *args: Any, **kwargs: Any) -> PreTrainedConfig:
         return self.vlm_config.get_text_config(*args, **kwargs)

@@ -1,47 +1,89 @@
-"""The bundled model on simulated roads that it has not seen."""
+"""The bundled model on simulated roads that it has not seen: with no memory, and after one earlier pass."""
 
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
-from data_builders.drives.clip import constant_velocity
+from data_builders.drives.clip import Clip, constant_velocity
+from data_builders.drives.cutting import Cut
 from data_builders.drives.sources import read_clips
 from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
+from data_builders.simulator.routes import build_route
 from kept.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
 from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
+from kept.keys import PlaceKeys
+from kept.knowledge import build_knowledge_base
 from kept.loading import load_model
 from kept.planner import KeptPlanner
 from kept.plans import Planner, PlanOptions
-from kept.report import comparison, plan_report
-from kept.retrieval import open_retriever
+from kept.report import comparison, plan_report, with_plan_beside
+from kept.retrieval import Retriever
 
-SOURCE = "sim:0-7"  # the bundled recipe trains on seeds from 1000
-_CAPTION = "Means over 1, 2 and 3 s on eight simulated drives that the model has not seen. Collision rule: exact."
+_TRACKS, _STREETS = 6, 2
+_FORGETFUL = "kept, no memory"
+_CAPTION = (
+    "Means over 1, 2 and 3 s on six winding tracks and two streets that the model has not seen. `kept` remembers one "
+    "earlier pass of each, by another driver in other light, and has not been trained on it. Collision rule: exact."
+)
+
+
+def _routes() -> list[str]:
+    """The first full-size routes of each kind, whatever their results. The bundled recipe trains on seeds from 1000."""
+    wanted, names = {False: _TRACKS, True: _STREETS}, []
+    for seed in count():
+        if not any(wanted.values()):
+            break
+        route = build_route(seed)
+        if route.scale == 1 and wanted[route.is_street]:
+            wanted[route.is_street] -= 1
+            names.append(f"sim:route{seed}")
+    return names
+
+
+def _bend_ahead(clips: list[Clip]) -> int:
+    """A clip with a bend ahead, chosen by what was driven and not by how well it was planned."""
+    bends = [abs(c.future - constant_velocity(c.history))[-1, 1] for c in clips if c.future is not None]
+    return int(np.argsort(bends)[len(bends) * 9 // 10])
+
+
+def _show(clips: list[Clip], retriever: Retriever, out: Path) -> dict[str, Any]:
+    model = load_model(None)
+    planner = KeptPlanner(model, retriever)
+    plans, unaided = plan_all(planner, clips, 16, out / "plans.jsonl"), plan_all(KeptPlanner(model, None), clips, 16)
+    results = {"kept": plans, _FORGETFUL: unaided}
+    baselines: list[Planner] = [ConstantVelocity(), ConstantTurnRate(), RetrievalOnly(retriever, PlanOptions())]
+    for baseline in baselines:
+        results[baseline.settings()["planner"]] = plan_all(baseline, clips, 64)
+    scores = {name: score(clips, list(map(path_of, lines))) for name, lines in results.items()}
+
+    settings = planner.settings() | {"knowledge_base": "pass 0 of each road"}
+    report = with_plan_beside(plan_report(clips, plans, planner, settings), unaided, "plan with no memory")
+    report = replace(report, figures=comparison(scores, _CAPTION))
+    write_page(report, out / "report.html")
+    write_picture(report.detail(_bend_ahead(clips)), out / "demo.png")
+    return scores
 
 
 def run_demo(out: Path) -> dict[str, Any]:
     """Write `plans.jsonl`, `report.html` and `demo.png` to `out`, and return each planner's scores."""
-    clips = read_clips([SOURCE]).with_future().clips
-    model = load_model(None)
-    retriever = open_retriever(model.folder, None, None, model.device)
-    assert retriever is not None
-    planner = KeptPlanner(model, retriever)
-    plans = plan_all(planner, clips, 16, out / "plans.jsonl")
-    scores = {"kept": score(clips, list(map(path_of, plans)))}
-    baselines: list[Planner] = [ConstantVelocity(), ConstantTurnRate(), RetrievalOnly(retriever, PlanOptions())]
-    for baseline in baselines:
-        scores[baseline.settings()["planner"]] = score(clips, list(map(path_of, plan_all(baseline, clips, 64))))
-
-    # A clip with a bend ahead, chosen by what was driven and not by how well it was planned.
-    bends = [abs(c.future - constant_velocity(c.history))[-1, 1] for c in clips if c.future is not None]
-    shown = int(np.argsort(bends)[len(bends) * 9 // 10])
-    report = replace(plan_report(clips, plans, planner, planner.settings()), figures=comparison(scores, _CAPTION))
-    write_page(report, out / "report.html")
-    write_picture(report.detail(shown), out / "demo.png")
-    files = {"picture": str(out / "demo.png"), "report": str(out / "report.html")}
-    return {"planners": scores, "samples": len(clips), "collision_rule": "exact"} | files
+    routes = _routes()
+    earlier = read_clips([f"{route}/0" for route in routes], Cut(stride=0.25)).with_future().clips
+    clips, keys = read_clips([f"{route}/1" for route in routes]).with_future().clips, PlaceKeys()
+    with TemporaryDirectory() as scratch:
+        scores = _show(clips, Retriever(build_knowledge_base(earlier, Path(scratch) / "memory", keys), keys), out)
+    before, after = (scores[name]["l2"]["temavg"]["avg"] for name in (_FORGETFUL, "kept"))
+    return {
+        "planners": scores,
+        "samples": len(clips),
+        "collision_rule": "exact",
+        "memory": f"one earlier pass of each road takes L2 TemAvg from {before:.2f} m to {after:.2f} m",
+        "picture": str(out / "demo.png"),
+        "report": str(out / "report.html"),
+    }

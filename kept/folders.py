@@ -14,7 +14,7 @@ locate_model = partial(locate_or_bundled, BUNDLED)
 
 
 def locate_encoder(name: str | os.PathLike[str] | None, **hub_options: Any) -> Path | None:
-    """The TFSF encoder of a model, or `name` itself if it is one. None for a model that keys by motion alone."""
+    """The TFSF encoder of a model, or `name` itself if it is one. None for a model that has none."""
     folder = locate_model(name, **hub_options)
     is_encoder = config_of(folder).get("model_type") == "kept_tfsf"
     return folder if is_encoder else part_of(folder, ENCODER)

@@ -12,7 +12,7 @@ from typing import Any
 
 import hnswlib
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
@@ -20,8 +20,10 @@ from data_builders.drives.clip_rows import CLIPS
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.places import Whitening
 from data_builders.progress import notices
 from kept.graph_files import labels_of
+from kept.key_space import MOTION_SIZE, fit_whitening, searchable
 
 _FIT_ON = 20_000
 
@@ -39,6 +41,11 @@ class IndexSettings(BaseModel):
     ef: PositiveInt = 50
 
 
+class StoredIndexSettings(IndexSettings):
+    place_size: NonNegativeInt = 0
+    """How many of a key's first values describe a place, and are whitened."""
+
+
 def _closeness(centroids: FloatArray, keys: FloatArray) -> FloatArray:
     """(..., cells): ranks cells as Euclidean distance does, nearest highest."""
     return keys @ centroids.T - (centroids**2).sum(axis=1) / 2
@@ -46,6 +53,9 @@ def _closeness(centroids: FloatArray, keys: FloatArray) -> FloatArray:
 
 class ClusteredIndex:
     """Finds the unit vectors among `keys` with the largest dot product. Rows after the graphs' are searched exactly."""
+
+    whitening: Whitening | None = None
+    """What made `keys` out of a knowledge base's place keys, and must be applied to a query too."""
 
     def __init__(self, keys: FloatArray, settings: IndexSettings, centroids: FloatArray, graphs: list[Any]) -> None:
         self.keys, self.settings, self.centroids, self.graphs = keys, settings, centroids, graphs
@@ -91,9 +101,9 @@ class ClusteredIndex:
 
     def files(self) -> dict[str, bytes]:
         """The inverse of `load`."""
-        buffer = io.BytesIO()
-        np.save(buffer, self.centroids)
-        files = {"centroids": buffer.getvalue()}
+        files = {"centroids": _array_file(self.centroids)}
+        if self.whitening is not None:
+            files["whitening"] = _array_file(np.column_stack([self.whitening.mean, self.whitening.axes]))
         with tempfile.TemporaryDirectory() as folder:
             for cell, graph in enumerate(self.graphs):
                 graph.save_index(f"{folder}/graph")
@@ -156,26 +166,55 @@ class ClusteredIndex:
         return float(np.mean(hits)) if hits else 1.0
 
 
+def _array_file(array: FloatArray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+def new_index(keys: FloatArray, settings: StoredIndexSettings) -> ClusteredIndex:
+    whitening = fit_whitening(keys, settings.place_size)
+    index = ClusteredIndex.build(searchable(keys, whitening), settings)
+    index.whitening = whitening
+    return index
+
+
+def _stored_index(keys: FloatArray, settings: StoredIndexSettings, files: Mapping[str, Path]) -> ClusteredIndex:
+    whitening = None
+    if settings.place_size:
+        columns = np.load(files["whitening"], allow_pickle=False).reshape(settings.place_size, -1)
+        whitening = Whitening(columns[:, 0], columns[:, 1:])
+    index = ClusteredIndex.load(searchable(keys, whitening), settings, files)
+    index.whitening = whitening
+    return index
+
+
 def index_files(keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
-    return ClusteredIndex.build(keys, IndexSettings(**settings)).files()
+    return new_index(keys, StoredIndexSettings(**settings)).files()
 
 
-def open_index(base: KnowledgeBase) -> ClusteredIndex:
-    """The stored index or, if that is missing or stale, one made afresh in memory."""
+def index_settings_of(base: KnowledgeBase) -> StoredIndexSettings:
     try:
-        settings = IndexSettings(**base.manifest.index_settings)
+        return StoredIndexSettings(**base.manifest.index_settings)
     except ValueError as error:
         raise InputError(
             f"{base.folder}: its manifest's index settings are damaged. Restore it from a copy."
         ) from error
+
+
+def open_index(base: KnowledgeBase) -> ClusteredIndex:
+    """The stored index or, if that is missing or stale, one made afresh in memory."""
+    settings = index_settings_of(base)
+    if settings.place_size and base.keys.shape[1] != settings.place_size + MOTION_SIZE:
+        raise InputError(f"{base.folder}: its keys are not of the size that its manifest says. Restore it from a copy.")
     if files := base.stored_index():
         with suppress(
             KeyError, TypeError, ValueError, EOFError, RuntimeError, OSError
         ):  # a writer may just have replaced it
-            return ClusteredIndex.load(base.keys, settings, files)
+            return _stored_index(base.keys, settings, files)
     if base.manifest.index:
         notices.warning("%s: the index is missing or altered, so it is rebuilt from the rows.", base.folder)
-    return ClusteredIndex.build(base.keys, settings)
+    return new_index(base.keys, settings)
 
 
 def describe_index(base: KnowledgeBase) -> dict[str, Any]:

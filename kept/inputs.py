@@ -1,19 +1,26 @@
 """Checking what a Python caller gives the planner."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from data_builders.drives.clip import MAX_SPEED_MPS, PAST_TIMES, STEP_S, Clip, history_from_positions
+from data_builders.drives.clip import MAX_SPEED_MPS, NO_POSE, PAST_TIMES, STEP_S, Clip, history_from_positions
 from data_builders.errors import InputError
 from data_builders.files.frames import as_frame
+from data_builders.geometry import FloatArray
 from data_builders.models.pipelines import numbers_of
 
 _ORIGIN_WITHIN_M = 0.05
 
 
-def clip_from_input(item: Any) -> Clip:
+def pose_from_input(item: Mapping[str, Any]) -> FloatArray:
+    return numbers_of(item, "pose", [(3,)], "x and y in metres, and yaw in radians")
+
+
+def clip_from_input(item: Any, position: bool = False) -> Clip:
+    """A dictionary's `pose` is read only with `position`."""
     if isinstance(item, Clip):
         return item
     if not isinstance(item, Mapping):
@@ -37,10 +44,14 @@ def clip_from_input(item: Any) -> Clip:
         status = numbers_of(item, "status", [(4,)], "speed, forward acceleration, left acceleration and yaw")
     if item.get("waypoint") is not None:
         waypoint = numbers_of(item, "waypoint", [(2,)], "x and y in metres")
+    is_timed = isinstance(item.get("drive"), str) and isinstance(item.get("time"), Real)
     return Clip(
         id=str(item.get("id", "the input")),
         history=history if history.shape[1] == 3 else history_from_positions(history),
         frames=tuple(as_frame(image) for image in frames),
         status=status,
         waypoint=waypoint,
+        pose=pose_from_input(item) if position and item.get("pose") is not None else NO_POSE,
+        drive=item["drive"] if is_timed else "",
+        time=float(item["time"]) if is_timed else 0.0,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,15 +11,18 @@ import torch
 from data_builders.drives.clip import STEP_S, Clip
 from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
+from data_builders.knowledge.places import EdgeDescriptor, PlaceDescriptor, unit_rows
 from data_builders.models.folders import fingerprint_weights
 from data_builders.models.sharding import map_sharded
 from kept.caches import FrameCache, weights_state
 from kept.encoder.modeling import TFSFModel, to_pixels
+from kept.key_space import PLACE_MOTION_WEIGHT, joined
 
 _FRAMES_AT_ONCE = 16
 _CLIPS_AT_ONCE = 64
 _CACHED_FRAMES = 256
 MOTION_ONLY = "motion-1"
+_FRAME_WEIGHTS = np.array([0.1, 0.15, 0.25, 0.5], np.float32)  # of a clip's last frames, oldest first
 
 
 def motion_key(histories: FloatArray) -> FloatArray:
@@ -43,6 +47,9 @@ def motion_key(histories: FloatArray) -> FloatArray:
 class KeyMaker:
     """Makes keys with a TFSF encoder or, with none, from motion alone."""
 
+    place_size = 0
+    """How many of a key's first values describe a place. A memory whitens them before it compares keys."""
+
     def __init__(self, encoder: TFSFModel | None) -> None:
         self.encoder = None if encoder is None else encoder.eval()
         self._features: FrameCache[torch.Tensor] = FrameCache(_CACHED_FRAMES)
@@ -61,6 +68,10 @@ class KeyMaker:
         config = self.encoder.config
         settings = config.image_height, config.image_width, config.num_attention_heads, float(config.motion_weight)
         return f"tfsf-{fingerprint_weights(self.encoder.parameters(), settings)}"
+
+    def settings(self) -> dict[str, Any]:
+        """What a knowledge base must record to make such keys again, with no model."""
+        return {}
 
     @torch.no_grad()
     def _visual(self, encoder: TFSFModel, clips: Sequence[Clip]) -> FloatArray:
@@ -83,9 +94,38 @@ class KeyMaker:
         visual = np.zeros((len(clips), config.embedding_size))
         if seen := [index for index, clip in enumerate(clips) if clip.frames]:
             visual[seen] = self._visual(self.encoder, [clips[index] for index in seen])
-        keys = np.hstack([visual * np.sqrt(1 - config.motion_weight), motion * np.sqrt(config.motion_weight)])
-        return (keys / np.linalg.norm(keys, axis=1, keepdims=True).clip(1e-12)).astype(np.float32)
+        return joined(visual, motion, config.motion_weight)
 
     def all_keys(self, clips: Sequence[Clip]) -> FloatArray:
         """`keys` for any number of clips, shared out among the processes of `accelerate launch`."""
         return np.array(map_sharded(lambda batch: list(self.keys(batch)), clips, _CLIPS_AT_ONCE, "Embedding"))
+
+
+class PlaceKeys(KeyMaker):
+    """Makes keys that recognise a place: mostly the look of the last four frames, with their layout."""
+
+    def __init__(self, descriptor: PlaceDescriptor | None = None) -> None:
+        super().__init__(None)
+        self.descriptor = descriptor or EdgeDescriptor()
+        self.place_size = self.descriptor.size
+        self._descriptions: FrameCache[FloatArray] = FrameCache(_CACHED_FRAMES)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return f"place-{self.descriptor.fingerprint}"
+
+    def settings(self) -> dict[str, Any]:
+        return {"kind": "place", "backbone": self.descriptor.backbone}
+
+    def _describe(self, frames: list[Frame]) -> list[FloatArray]:
+        batches = (frames[start : start + _FRAMES_AT_ONCE] for start in range(0, len(frames), _FRAMES_AT_ONCE))
+        return [vector for batch in batches for vector in self.descriptor([decode(frame) for frame in batch])]
+
+    def keys(self, clips: Sequence[Clip]) -> FloatArray:
+        """(clips, size). A clip with no frames is keyed by motion alone."""
+        look, count = np.zeros((len(clips), self.place_size)), len(_FRAME_WEIGHTS)
+        if seen := [index for index, clip in enumerate(clips) if clip.frames]:
+            frames = [frame for index in seen for frame in clips[index].frames[-count:]]
+            described = np.array(self._descriptions.get(frames, self._describe, None))
+            look[seen] = unit_rows(_FRAME_WEIGHTS @ described.reshape(len(seen), count, -1))
+        return joined(look, motion_key(np.array([clip.history for clip in clips])), PLACE_MOTION_WEIGHT)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from data_builders.drives.clip import FUTURE_TIMES, STEP_S, Clip, constant_velocity
+from data_builders.drives.clip import FUTURE_TIMES, NO_POSE, STEP_S, Clip, constant_velocity
 from data_builders.geometry import FloatArray
 
 SCENE_SIZE = 53
@@ -41,7 +41,13 @@ def scene_vector(clip: Clip) -> FloatArray:
 
 
 def as_shown(
-    clip: Clip, *, status: bool = False, waypoint: bool = False, frames: int = 7, future: bool = False
+    clip: Clip,
+    *,
+    status: bool = False,
+    waypoint: bool = False,
+    frames: int = 7,
+    future: bool = False,
+    position: bool = False,
 ) -> Clip:
     """`clip` less all that a model is not to see. `frames` is how many of the latest frames stay."""
     return Clip(
@@ -54,6 +60,8 @@ def as_shown(
         status=clip.status if status else None,
         waypoint=clip.waypoint if waypoint else None,
         future=clip.future if future else None,
+        pose=clip.pose if position else NO_POSE,
+        origin=clip.origin,
     )
 
 

@@ -3,37 +3,63 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from data_builders.drives.clip import Clip
-from data_builders.drives.clip_rows import clip_samples
+from data_builders.drives.clip_rows import clip_samples, clips_of
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import Samples, require_replaceable
 from data_builders.models.sharding import on_main_process
-from kept.index import IndexSettings, index_files
+from data_builders.progress import notices
+from kept.index import IndexSettings, index_files, index_settings_of
 from kept.keys import KeyMaker
+from kept.memory import require_pose
 from kept.retrieval import Retriever
 
+_REINDEX_UP_TO = 10_000  # entries, which take a few seconds
 
-def _entries(clips: Sequence[Clip], keys: KeyMaker) -> tuple[Samples, FloatArray]:
-    made = keys.all_keys(clips)
-    for clip, key in zip(clips, made, strict=True):
+
+def _entries(clips: Sequence[Clip], keys: KeyMaker, by_position: bool) -> tuple[Samples, FloatArray]:
+    for clip in clips:
         if clip.future is None:
             raise InputError(f"{clip.id}: has no recorded future, so it cannot be an exemplar. Leave it out.")
+        if by_position:
+            require_pose(clip)
+    made = keys.all_keys(clips)
+    for clip, key in zip(clips, made, strict=True):
         if not key.any():
             raise InputError(f"{clip.id}: has no frames, and this encoder's motion_weight is 0. Use another encoder.")
     return clip_samples([replace(clip, views={}, boxes=None) for clip in clips]), made
 
 
+def _index_settings(settings: IndexSettings, keys: KeyMaker) -> dict[str, Any]:
+    fields = settings.model_dump(exclude={"place_size"})
+    return fields | {"place_size": keys.place_size} if keys.place_size else fields
+
+
 def build_knowledge_base(
-    clips: Sequence[Clip], folder: Path, keys: KeyMaker, settings: IndexSettings | None = None
+    clips: Sequence[Clip],
+    folder: Path,
+    keys: KeyMaker,
+    settings: IndexSettings | None = None,
+    by_position: bool = False,
 ) -> KnowledgeBase:
     require_replaceable(folder, "knowledge base")  # before the long part
-    samples, made = _entries(clips, keys)
-    index = (settings or IndexSettings()).model_dump()
-    on_main_process(lambda: KnowledgeBase.build(folder, samples, made, keys.fingerprint, index, index_files))
+    samples, made = _entries(clips, keys, by_position)
+    index = _index_settings(settings or IndexSettings(), keys)
+    recorded = keys.settings() | ({"by_position": True} if by_position else {})
+    on_main_process(lambda: KnowledgeBase.build(folder, samples, made, keys.fingerprint, index, index_files, recorded))
     return KnowledgeBase(folder)
+
+
+def _embedded_again(base: KnowledgeBase, keys: KeyMaker) -> KnowledgeBase:
+    notices.warning("%s: has the keys of an earlier bundled model. They are being replaced by new ones.", base.folder)
+    made = keys.all_keys(clips_of(base))
+    index = _index_settings(index_settings_of(base), keys)
+    on_main_process(lambda: base.replace_keys(made, keys.fingerprint, index, index_files, keys.settings()))
+    return KnowledgeBase(base.folder)
 
 
 def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyMaker) -> KnowledgeBase:
@@ -41,11 +67,15 @@ def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyM
     retriever = Retriever(base, keys)
     fresh = []
     for clip in clips:
-        if clip.id not in retriever.base.rows:
+        if clip.id not in base.rows:
             fresh.append(clip)
-        elif abs(retriever.clip(retriever.base.rows[clip.id]).history - clip.history).max() > 1e-6:
+        elif abs(retriever.clip(base.rows[clip.id]).history - clip.history).max() > 1e-6:
             raise InputError(f"{base.folder}: holds a different clip called {clip.id}. Rename the new drive.")
-    if fresh:
-        samples, made = _entries(fresh, keys)
-        on_main_process(lambda: base.add(samples, made, index_files))
+    entries = _entries(fresh, keys, retriever.by_position) if fresh else None
+    if retriever.has_retired_keys:
+        base = _embedded_again(base, keys)
+    if entries:
+        # The index holds the whitening, which should know the new drive's look as soon as that is cheap.
+        reindex = bool(keys.place_size) and len(base) <= _REINDEX_UP_TO
+        on_main_process(lambda: base.add(*entries, index_files, reindex))
     return KnowledgeBase(base.folder)

@@ -1,4 +1,6 @@
-"""KEPT's model: a stock Qwen2-VL or Qwen2.5-VL with a kinematic projection, a time embedding and a numeric head."""
+"""KEPT's model: a stock Qwen2-VL or Qwen2.5-VL with a kinematic projection, a time embedding, a numeric head
+and a memory gate.
+"""
 
 import os
 from collections.abc import Sequence
@@ -17,11 +19,13 @@ from data_builders.models.pretrained import DrivingModel
 from kept import storage
 from kept.configuration import STUB, KeptConfig
 from kept.folders import BUNDLED
+from kept.gate import MemoryGate
 from kept.kinematics import SCENE_SIZE
 from prompts.templates import Templates
 
 IGNORED = -100
 ADDED_MODULES = ("kinematic_projection", "time_embedding", "numeric_head")
+GATE = "memory_gate"
 _PLAN_SIZE = 3 * len(FUTURE_TIMES)
 
 
@@ -29,6 +33,10 @@ _PLAN_SIZE = 3 * len(FUTURE_TIMES)
 class KeptOutput(ModelOutput):
     trajectory: Tensor | None = None
     """(batch, 6, 3): x, y and speed."""
+    own_trajectory: Tensor | None = None
+    """The numeric head's plan, where `trajectory` is what the memory gate made of it."""
+    exemplar_weights: Tensor | None = None
+    """(batch, exemplars): each one's share in `trajectory`."""
     category_logits: Tensor | None = None
     object_size: Tensor | None = None
     """(batch, 3): length, width and height."""
@@ -71,7 +79,7 @@ class KeptModel(DrivingModel):
     accepts_loss_kwargs = False
     _supports_sdpa = True
     _supports_flash_attn = True
-    _keep_in_fp32_modules_strict = ADDED_MODULES  # bfloat16 would round a 30 m plan to 12 cm
+    _keep_in_fp32_modules_strict = (*ADDED_MODULES, GATE)  # bfloat16 would round a 30 m plan to 12 cm
 
     def __init__(self, config: KeptConfig, vlm: PreTrainedModel | None = None) -> None:
         super().__init__(config)
@@ -80,6 +88,7 @@ class KeptModel(DrivingModel):
         self.kinematic_projection = NumericMLP(SCENE_SIZE, config.numeric_size, width)
         self.time_embedding = nn.Embedding(len(PAST_TIMES), width)
         self.numeric_head = NumericMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
+        self.memory_gate = MemoryGate(width) if config.candidates else None
         self.processor: Any = None
         self.templates: Templates | None = None
         self.state_when_loaded: Any = None
@@ -87,6 +96,14 @@ class KeptModel(DrivingModel):
         if vlm is not None:  # a pretrained model behaves exactly as before, until the additions are trained
             for weight in (*self.kinematic_projection.last.parameters(), *self.numeric_head.last.parameters()):
                 nn.init.zeros_(weight)
+
+    def set_candidates(self, count: int) -> None:
+        """Have the memory gate weigh that many clips. A model with none gains an untrained one, and 0 removes it."""
+        self.config.candidates = count
+        if not count:
+            self.memory_gate, self.config.plans_with_gate = None, False
+        elif self.memory_gate is None:
+            self.memory_gate = MemoryGate(self.config.get_text_config().hidden_size).to(self.device)
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, nn.Embedding):
@@ -151,16 +168,27 @@ class KeptModel(DrivingModel):
         )
         return embeddings, positions
 
-    def read_out(self, hidden: Tensor, constant_velocity: Tensor | None) -> dict[str, Tensor]:
-        """What the numeric head makes of hidden states (batch, hidden)."""
+    def read_out(
+        self,
+        hidden: Tensor,
+        constant_velocity: Tensor | None,
+        history: Tensor | None = None,
+        exemplar_paths: Tensor | None = None,
+        exemplar_evidence: Tensor | None = None,
+        exemplar_mask: Tensor | None = None,
+        **unused: Any,
+    ) -> dict[str, Tensor]:
+        """What the numeric head and the memory gate make of hidden states (batch, hidden). The rest is `forward`'s."""
         sizes = [_PLAN_SIZE, self.config.num_categories, 3, 1]
         plan, category, size, distance = self.numeric_head(hidden).split(sizes, dim=1)
         outputs = {"category_logits": category, "object_size": 2 + size, "object_distance": 20 + 10 * distance[:, 0]}
-        return (
-            outputs
-            if constant_velocity is None
-            else outputs | {"trajectory": integrate_correction(plan, constant_velocity)}
-        )
+        if constant_velocity is None:
+            return outputs
+        own = integrate_correction(plan, constant_velocity)
+        if self.memory_gate is None or exemplar_paths is None:
+            return outputs | {"trajectory": own}
+        trajectory, weights = self.memory_gate(own, hidden, history, exemplar_paths, exemplar_evidence, exemplar_mask)
+        return outputs | {"trajectory": trajectory, "own_trajectory": own, "exemplar_weights": weights}
 
     def logits_of(self, hidden: Tensor, tokens: list[int] | None = None) -> Tensor:
         """For all tokens, or only for these few: the whole vocabulary is a seventh of a 2B model's step."""
@@ -183,6 +211,10 @@ class KeptModel(DrivingModel):
         constant_velocity: Tensor | None = None,
         labels: Tensor | None = None,
         logits_to_keep: int | None = None,
+        history: Tensor | None = None,
+        exemplar_paths: Tensor | None = None,
+        exemplar_evidence: Tensor | None = None,
+        exemplar_mask: Tensor | None = None,
     ) -> KeptOutput:
         """Run a batch from `Batcher`.
 
@@ -194,6 +226,7 @@ class KeptModel(DrivingModel):
                 see the answer.
             constant_velocity: (batch, 6, 3) the plans that the head corrects.
             logits_to_keep: logits for that many last tokens; 0 for all, and None for none.
+            history, exemplar_paths, exemplar_evidence, exemplar_mask: what `MemoryGate` reads.
         """
         embeddings, positions = self.embed(
             input_ids, attention_mask, pixel_values, image_grid_thw, image_tokens, frame_steps, scenes, scene_places
@@ -205,7 +238,8 @@ class KeptModel(DrivingModel):
         ).last_hidden_state
         outputs = {}
         if readout is not None:
-            outputs = self.read_out(hidden[torch.arange(len(hidden), device=hidden.device), readout], constant_velocity)
+            read = hidden[torch.arange(len(hidden), device=hidden.device), readout]
+            outputs = self.read_out(read, constant_velocity, history, exemplar_paths, exemplar_evidence, exemplar_mask)
         if labels is not None:
             outputs["answer_loss"] = self._answer_loss(hidden[:, :-1], labels[:, 1:])
         if logits_to_keep is not None:

@@ -1,21 +1,24 @@
 """`pipeline("trajectory-planning")`."""
 
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from data_builders.drives.clip import Clip
+from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.models.pipelines import BatchPipeline
 from kept.configuration import STUB
 from kept.folders import BUNDLED
 from kept.inputs import clip_from_input
+from kept.key_choice import keys_of_model
 from kept.loading import suit_dtype
+from kept.memory import Memory
 from kept.modeling import KeptModel
 from kept.planner import Caches, KeptPlanner
 from kept.plans import Plan, PlanOptions
 from kept.retrieval import Retriever, open_retriever
+from kept.stream_memory import CAPACITY, StreamMemory
 from kept.streaming import PlanStream
 from prompts.templates import Templates
 
@@ -42,19 +45,61 @@ class TrajectoryPlanningPipeline(BatchPipeline):
             suit_dtype(model)
         if templates is not None:
             model.templates = Templates.load(templates, model.templates)
-        self.caches = Caches(model)
-        self.retriever = open_retriever(model.folder, knowledge_base, encoder, self.device, **model.hub_access or {})
+        self.caches, self._encoder = Caches(model), encoder
+        self.retriever = self._open_retriever(knowledge_base)
 
     def preprocess(self, item: Any) -> Clip:
-        return clip_from_input(item)
+        self._reopen()
+        return clip_from_input(item, self.retriever is not None and self.retriever.by_position)
 
-    def _forward(self, clips: list[Clip], **options: Any) -> list[Plan]:
-        if self.retriever is not None and self.retriever.base.is_outdated():
-            self.retriever = Retriever(KnowledgeBase(self.retriever.base.folder), self.retriever.keys)
-        return KeptPlanner(self.model, self.retriever, PlanOptions(**options), self.caches).plan(clips)
+    def _reopen(self) -> None:
+        """Take up a change to the knowledge base's folder."""
+        old = self.retriever
+        if old is not None and old.base.is_outdated():
+            base = KnowledgeBase(old.base.folder)
+            if base.manifest.encoder == old.keys.fingerprint:
+                self.retriever = Retriever(base, old.keys)
+            else:
+                self.retriever = self._open_retriever(base.folder)
 
-    def stream(self, **options: Any) -> PlanStream:
-        return PlanStream(partial(self, **self.options_with(options)))
+    def _open_retriever(self, knowledge_base: str | Path | None) -> Retriever | None:
+        hub = self.model.hub_access or {}
+        return open_retriever(self.model.folder, knowledge_base, self._encoder, self.device, **hub)
+
+    def _forward(self, clips: list[Clip], remembered: Memory | None = None, **options: Any) -> list[Plan]:
+        self._reopen()
+        return KeptPlanner(self.model, self.retriever, PlanOptions(**options), self.caches, remembered).plan(clips)
+
+    def stream(
+        self,
+        remember: bool = False,
+        capacity: int = CAPACITY,
+        by_position: bool | None = None,
+        name: str | None = None,
+        **options: Any,
+    ) -> PlanStream:
+        """An object that is fed a frame and a pose every 0.5 s.
+
+        Args:
+            remember: have each moment join the stream's own memory once its 3 s have passed.
+            capacity: how many moments that memory holds. The oldest make room.
+            by_position: search it by position. None does as the knowledge base does.
+            name: the drive's name in the ids of its moments. None makes a new one.
+        """
+        options, memory = self.options_with(options), None
+        if remember:
+            known = self.retriever
+            keys = keys_of_model(self.model.folder, self.device) if known is None else known.keys
+            if by_position is None:
+                by_position = known is not None and known.by_position
+            memory = StreamMemory(keys, capacity, by_position)
+        elif by_position is not None or capacity != CAPACITY:
+            raise InputError("capacity and by_position describe a stream's own memory. Pass remember=True as well.")
+
+        def plan(clip: Clip, remembered: Memory | None) -> dict[str, Any]:
+            return self.postprocess(self.forward([clip], remembered=remembered, **options)[0])
+
+        return PlanStream(plan, memory, name)
 
 
 def register() -> None:

@@ -1,7 +1,7 @@
 """Planning with the model: retrieve, prompt, decode, check."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,24 +14,42 @@ from data_builders.geometry import FloatArray
 from data_builders.models.sharding import has_onednn
 from kept.batching import Example
 from kept.decoding import AnswerGrammar, Continuation
+from kept.exemplars import Exemplar, best_of
 from kept.feasibility import Limits, violation
 from kept.kinematics import as_shown
+from kept.memory import Memory
 from kept.modeling import KeptModel
-from kept.plans import Plan, PlanOptions
+from kept.plans import Evidence, Plan, PlanOptions
 from kept.prefix import PrefixCache
-from kept.retrieval import Match, Retriever
+from kept.retrieval import Retriever
 from kept.vision import Vision
 from prompts.answer import parse_answer
 from prompts.messages import Prompt, plan_prompt
 from prompts.templates import Templates
 
 _LONG_PROMPT = 512
+_TRUSTED = 0.02  # an exemplar with this share in a plan shows what the vehicle can do
 
 
 def _as_plans(trajectories: torch.Tensor) -> FloatArray:
     plans = trajectories.cpu().double().numpy()
     plans[..., 2] = plans[..., 2].clip(min=0)
     return plans
+
+
+@dataclass(frozen=True, eq=False)
+class _Decoded:
+    trajectory: FloatArray | None
+    weights: Sequence[float] = ()
+    """Of the candidates, if the memory gate made the trajectory."""
+    answer: str | None = None
+
+
+def _from_head(outputs: Any) -> list[_Decoded]:
+    trajectories = _as_plans(outputs["trajectory"])
+    if "exemplar_weights" not in outputs:
+        return [_Decoded(trajectory) for trajectory in trajectories]
+    return [_Decoded(*pair) for pair in zip(trajectories, outputs["exemplar_weights"].tolist(), strict=True)]
 
 
 class Caches:
@@ -42,20 +60,24 @@ class Caches:
 
 
 class KeptPlanner:
+    """`remembered` is a stream's own memory, which is searched beside the knowledge base."""
+
     def __init__(
         self,
         model: KeptModel,
         retriever: Retriever | None,
         options: PlanOptions | None = None,
         caches: Caches | None = None,
+        remembered: Memory | None = None,
     ) -> None:
         config, options = model.config, options or PlanOptions()
-        self.top_k = (config.top_k if retriever else 0) if options.top_k is None else options.top_k
+        has_memory = retriever is not None or remembered is not None
+        self.top_k = (config.top_k if has_memory else 0) if options.top_k is None else options.top_k
         decoding = options.decoding or ("head" if config.plans_with_head and not options.reasoning_tokens else "text")
         for name, count in (("top_k", self.top_k), ("reasoning_tokens", options.reasoning_tokens)):
             if not isinstance(count, int | np.integer) or count < 0:
                 raise InputError(f"{name} is {count!r}. Give a whole number, 0 or more.")
-        if self.top_k and retriever is None:
+        if self.top_k and not has_memory:
             raise InputError(f"{model.name_or_path}: has no knowledge base of its own. Give one, or set top-k to 0.")
         if decoding not in ("head", "text"):
             raise InputError(f"decoding is {decoding!r}. Choose head or text.")
@@ -72,6 +94,15 @@ class KeptPlanner:
         self.caches = caches or Caches(model)
         self.batcher = self.caches.vision.batcher
         self.limits = Limits(config.max_acceleration, config.max_curvature)
+        self.remembered = remembered
+        weighs = self.top_k and config.plans_with_gate and decoding == "head"
+        self.candidates = max(self.top_k, config.candidates) if weighs else 0
+
+    def _memories(self) -> list[Memory]:
+        return [memory for memory in (self.remembered, self.retriever) if memory is not None and self.top_k]
+
+    def _uses_position(self) -> bool:
+        return any(memory.by_position for memory in self._memories())
 
     @cached_property
     def _grammar(self) -> AnswerGrammar:
@@ -82,9 +113,10 @@ class KeptPlanner:
         return {
             "planner": "kept",
             "model": self.model.name_or_path,
-            "knowledge_base": str(retriever.base.folder) if retriever else None,
-            "inputs": options.inputs(),
+            "knowledge_base": str(retriever.base.folder) if retriever is not None else None,
+            "inputs": options.inputs(self._uses_position()),
             "top_k": self.top_k,
+            "candidates": self.candidates,
             "random_exemplars": options.random_exemplars,
             "decoding": options.decoding,
             "reasoning_tokens": options.reasoning_tokens,
@@ -94,6 +126,7 @@ class KeptPlanner:
 
     def prompt(self, clip: Clip, exemplars: list[Clip]) -> Prompt:
         options, target = self.options, self.options.shown(clip)
+        exemplars = exemplars if self.model.config.exemplars_in_prompt else []
         shown = [as_shown(c, waypoint=options.waypoint, frames=len(target.frames), future=True) for c in exemplars]
         marked, reasoning = self.model.config.plans_with_head, options.reasoning_tokens > 0
         return plan_prompt(self.templates, target, shown, markers=marked, reasoning=reasoning)
@@ -102,43 +135,65 @@ class KeptPlanner:
         batch = self.batcher(examples, self.caches.vision)
         return {name: value if name == "image_tokens" else value.to(self.model.device) for name, value in batch.items()}
 
-    def _decode_one(self, example: Example) -> tuple[FloatArray | None, str | None]:
+    def _decode_one(self, example: Example) -> _Decoded:
         batch, prefix = self._tensors([example]), self.caches.prefix
         readout, last = prefix.read(batch, self.options.int8)
-        draft = batch["constant_velocity"]
         if self.model.config.plans_with_head:
-            draft = self.model.read_out(readout, draft)["trajectory"]
-        (trajectory,) = _as_plans(draft)
+            (draft,) = _from_head(self.model.read_out(readout, **batch))
+        else:
+            (draft,) = _from_head({"trajectory": batch["constant_velocity"]})
         if self.options.decoding == "head":
-            return trajectory, None
-        answer = self._grammar.write(Continuation(prefix, last), trajectory, self.options.reasoning_tokens)
-        return parse_answer(answer), answer
+            return draft
+        assert draft.trajectory is not None
+        answer = self._grammar.write(Continuation(prefix, last), draft.trajectory, self.options.reasoning_tokens)
+        return _Decoded(parse_answer(answer), answer=answer)
 
-    def _decode(self, examples: list[Example]) -> list[tuple[FloatArray | None, str | None]]:
+    def _decode(self, examples: list[Example]) -> list[_Decoded]:
         if self.options.decoding == "head" and len(examples) > 1 and not self.options.int8:
             batch = self._tensors(examples)
             # One long prompt fills a CPU, so there it pays more to go in turn and reuse the last one's start.
             if self.model.device.type != "cpu" or batch["input_ids"].shape[1] < _LONG_PROMPT:
-                return [(trajectory, None) for trajectory in _as_plans(self.model(**batch).trajectory)]
+                return _from_head(self.model(**batch))
         return [self._decode_one(example) for example in examples]
+
+    def recall(self, clips: Sequence[Clip]) -> list[list[Exemplar]]:
+        """For each clip, the exemplars and then the gate's further candidates."""
+        count, memories = max(self.top_k, self.candidates), self._memories()
+        recalled: list[list[Exemplar]] = [[] for _ in clips]
+        for memory in memories:
+            targets = [self.options.shown(clip, memory.by_position) for clip in clips]
+            found = memory.recall(targets, count, random=self.options.random_exemplars)
+            recalled = [earlier + more for earlier, more in zip(recalled, found, strict=True)]
+        return [best_of(found, count) for found in recalled] if len(memories) > 1 else recalled
+
+    def example(self, clip: Clip, recalled: list[Exemplar]) -> Example:
+        prompt = self.prompt(clip, [exemplar.clip for exemplar in recalled[: self.top_k]])
+        believable = [exemplar for exemplar in recalled if not exemplar.foreign]
+        return Example(prompt, candidates=believable if self.candidates else None)
+
+    def _fault(self, clip: Clip, trajectory: FloatArray, trusted: list[Exemplar]) -> str | None:
+        fault = violation(trajectory, clip.history, self.limits)
+        if fault and self.model.config.adaptive_limits:
+            driven = [clip.history[:, :2], *(exemplar.recorded() for exemplar in trusted)]
+            return violation(trajectory, clip.history, self.limits.widened(driven))
+        return fault
+
+    def _checked(self, clip: Clip, recalled: list[Exemplar], example: Example, decoded: _Decoded) -> Plan:
+        """The decoded plan, or constant velocity if it cannot be driven."""
+        trajectory, weights = decoded.trajectory, dict(zip(example.candidates or (), decoded.weights, strict=False))
+        trusted = [exemplar for exemplar, weight in weights.items() if weight >= _TRUSTED]
+        fault = "the answer is unreadable" if trajectory is None else self._fault(clip, trajectory, trusted)
+        if trajectory is None or fault:
+            trajectory, weights = constant_velocity(clip.history), {}
+        evidence = tuple(
+            Evidence(exemplar.clip.id, exemplar.similarity, weights.get(exemplar, 0.0))
+            for exemplar in recalled[: self.top_k]
+        )
+        fallback = f"constant-velocity: {fault}" if fault else None
+        return Plan(trajectory, evidence, fallback, decoded.answer, float(sum(weights.values())))
 
     @torch.no_grad()
     def plan(self, clips: Sequence[Clip]) -> list[Plan]:
-        targets = [self.options.shown(clip) for clip in clips]
-        matches: list[list[Match]] = [[] for _ in targets]
-        exemplars: list[list[Clip]] = [[] for _ in targets]
-        if self.top_k and self.retriever:
-            matches = self.retriever.search(targets, self.top_k, random=self.options.random_exemplars)
-            exemplars = [[self.retriever.clip(row) for row, _ in found] for found in matches]
-        decoded = self._decode([Example(self.prompt(*scenes)) for scenes in zip(targets, exemplars, strict=True)])
-        plans = []
-        for target, shown, found, (trajectory, answer) in zip(targets, exemplars, matches, decoded, strict=True):
-            evidence = tuple((clip.id, similarity) for clip, (_, similarity) in zip(shown, found, strict=True))
-            fault = (
-                "the answer is unreadable" if trajectory is None else violation(trajectory, target.history, self.limits)
-            )
-            if trajectory is None or fault:
-                plans.append(Plan(constant_velocity(target.history), evidence, f"constant-velocity: {fault}", answer))
-            else:
-                plans.append(Plan(trajectory, evidence, None, answer))
-        return plans
+        recalled = self.recall(clips)
+        examples = [self.example(clip, found) for clip, found in zip(clips, recalled, strict=True)]
+        return [self._checked(*parts) for parts in zip(clips, recalled, examples, self._decode(examples), strict=True)]

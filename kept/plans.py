@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
@@ -24,36 +24,51 @@ class PlanOptions:
     int8: bool = False
     """Multiply in 8-bit integers in the language model, on an x86 CPU."""
 
-    def inputs(self) -> list[str]:
+    def inputs(self, position: bool = False) -> list[str]:
         chosen = {"frames": self.frames, "history": True, "ego_status": self.ego_status, "waypoint": self.waypoint}
-        return [name for name, used in chosen.items() if used]
+        return [name for name, used in (chosen | {"position": position}).items() if used]
 
-    def shown(self, clip: Clip) -> Clip:
-        """What a planner may see of `clip`."""
+    def shown(self, clip: Clip, position: bool = False) -> Clip:
+        """What a planner may see of `clip`. Its pose only with `position`, for a memory that is searched by that."""
         for name, wanted, value in (
             ("status", self.ego_status, clip.status),
             ("waypoint", self.waypoint, clip.waypoint),
         ):
             if wanted and value is None:
                 raise InputError(f"{clip.id}: has no {name}. Supply one, or plan without it.")
-        return as_shown(clip, status=self.ego_status, waypoint=self.waypoint, frames=7 * self.frames)
+        frames = len(clip.frames) if self.frames else 0
+        return as_shown(clip, status=self.ego_status, waypoint=self.waypoint, frames=frames, position=position)
+
+
+class Evidence(NamedTuple):
+    """A retrieved clip, as a result names it."""
+
+    id: str
+    similarity: float
+    weight: float
+    """Its share in the plan, from 0 to 1."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     trajectory: FloatArray
     """(6, 3): x, y and speed at 0.5 ... 3 s."""
-    exemplars: tuple[tuple[str, float], ...] = ()
-    """The id and similarity of each retrieved clip."""
+    exemplars: tuple[Evidence, ...] = ()
     fallback: str | None = None
     """Why the planner's own answer was not used."""
     answer: str | None = None
     """The model's words, in text decoding."""
+    memory_weight: float = 0.0
+    """The share of all retrieved clips in the plan, including those that are weighed but not among `exemplars`."""
 
     def to_json(self) -> dict[str, Any]:
         return {
             "trajectory": (self.trajectory.astype(float).round(4) + 0.0).tolist(),
-            "exemplars": [{"id": name, "similarity": round(similarity, 4)} for name, similarity in self.exemplars],
+            "exemplars": [
+                {"id": name, "similarity": round(similarity, 4), "weight": round(weight, 4)}
+                for name, similarity, weight in self.exemplars
+            ],
+            "memory_weight": round(self.memory_weight, 4),
             "fallback": self.fallback,
             **({} if self.answer is None else {"answer": self.answer}),
         }

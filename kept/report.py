@@ -1,6 +1,7 @@
 """KEPT's part of a report: what a plan looks like, and the figures beside it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,15 +67,16 @@ def scene_of(clip: Clip, title: str, extra: Sequence[Line] = (), truth: str = "t
     boxes = footprints(boxes_in_frame(clip.boxes[0], clip.pose)) if clip.boxes else ()
     on_road = [shown for line in lines if line.kind in ("truth", "result") for shown in _on_road(clip, line)]
     outlines = [Line("box", np.vstack([corners, corners[0]])) for corners in boxes]
-    return Scene(title, clip.frames[-1] if clip.frames else None, on_road, outlines + lines)
+    frame = clip.frames[-1] if clip.frames else None
+    scene = Scene(title, frame, on_road, outlines + lines)
+    # With no other road users to show, the view may close in on a model car's path.
+    return scene if outlines else replace(scene, least_reach=1.0)
 
 
 def plan_detail(clip: Clip, result: Result, planner: Planner | None) -> Detail:
     retriever, path = getattr(planner, "retriever", None), np.array(result["trajectory"])
     found = [
-        (retriever.clip(retriever.base.rows[e["id"]]), e["similarity"])
-        for e in result.get("exemplars", ())
-        if retriever
+        (retriever.clip(retriever.base.rows[e["id"]]), e) for e in result.get("exemplars", ()) if retriever is not None
     ]
     lines = [_from_origin("baseline", constant_velocity(clip.history), "constant velocity", 0.0)]
     lines += [
@@ -90,9 +92,14 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None) -> Detail:
         texts |= {"Answer": result["answer"]} if "answer" in result else {"Plan, as text": write_answer(path)}
     title = clip.id if clip.id.startswith(clip.drive) else f"{clip.drive}, {clip.id}"
     scene = scene_of(clip, title, [*lines, _from_origin("result", path, "plan", 0.4)])
-    return Detail(
-        scene, [scene_of(other, f"{other.id}\nsimilarity {s:.3f}", truth="exemplar") for other, s in found], texts
-    )
+    exemplars = [
+        scene_of(other, f"{other.id}\nsimilarity {e['similarity']:.3f}, weight {e['weight']:.2f}", truth="exemplar")
+        for other, e in found
+    ]
+    detail = Detail(scene, exemplars, texts)
+    if share := result.get("memory_weight"):
+        return replace(detail, heading=f"{detail.heading}: the memory's share in this plan is {share:.0%}")
+    return detail
 
 
 def results_of(clips: Sequence[Clip], paths: Sequence[FloatArray | None], frame: str) -> list[Result]:
@@ -147,6 +154,18 @@ def plan_report(
         settings,
         ("collision", "fallback"),
     )
+
+
+def with_plan_beside(report: Report, others: Sequence[Result], label: str) -> Report:
+    """`report` with another planner's results in the place of constant velocity."""
+
+    def detail(row: int) -> Detail:
+        shown = report.detail(row)
+        line = _from_origin("baseline", np.array(others[row]["trajectory"]), label, 0.3)
+        lines = [line if old.kind == line.kind else old for old in shown.scene.from_above]
+        return replace(shown, scene=replace(shown.scene, from_above=lines))
+
+    return replace(report, detail=detail)
 
 
 def knowledge_report(base: KnowledgeBase) -> Report:

@@ -88,6 +88,7 @@ def config_on_base(name: str | os.PathLike[str], folder: Path) -> KeptConfig:
     local = is_local(name)
     return KeptConfig(
         vlm_config=AutoConfig.from_pretrained(folder),
+        key_kind="place",
         base_model=str(folder.resolve()) if local else os.fspath(name).split("@")[0],
         base_revision=None if local else folder.name,  # the Hub's cache names a snapshot by its commit
     )

@@ -214,3 +214,16 @@ def write_authors_json(folder, count=2):
         save_shade(folder / "samples" / "CAM_FRONT" / f"{index}.png", index)
     (folder / "scenes.json").write_text(json.dumps([authors_record(index) for index in range(count)]))
     return folder
+
+
+def tiny_encoder():
+    """A TFSF encoder with random weights."""
+    import torch
+    from transformers import ResNetConfig
+
+    from kept import TFSFConfig, TFSFModel
+
+    torch.manual_seed(0)
+    backbone = ResNetConfig(embedding_size=8, hidden_sizes=[8, 8], depths=[1, 1], out_features=["stage1", "stage2"])
+    sizes = {"image_height": 32, "image_width": 64, "hidden_size": 16, "num_hidden_layers": 1, "embedding_size": 16}
+    return TFSFModel(TFSFConfig(backbone_config=backbone, motion_weight=0.5, **sizes)).eval()

@@ -52,7 +52,7 @@ def push(folder):
     said["dropped push"] = command("rag_tp", "push", folder / "rag_tp", "us/dropped")
     said["public"] = command("rag_tp", "push", folder / "rag_tp", "us/flaky", "--private")
 
-    encoder = kept.TFSFModel.from_pretrained(kept.__path__[0] + "/bundled/encoder")
+    encoder = builders.tiny_encoder()
     encoder.push_to_hub("us/encoder")
     said["encoder"] = embedding(encoder)
 

@@ -13,6 +13,7 @@ STEP_S = 0.5
 HORIZON_S = 3.0
 PAST_TIMES = np.arange(-6, 1) * STEP_S
 FUTURE_TIMES = np.arange(1, 7) * STEP_S
+NO_POSE = np.full(3, np.nan)
 MAX_SPEED_MPS = 150.0  # beyond any car: a jump in the positions, or the wrong unit
 
 
@@ -44,7 +45,7 @@ class Clip:
     waypoint: FloatArray | None = None
     """A point (x, y) further along the recorded path. It leaks the answer."""
     pose: FloatArray = field(default_factory=lambda: np.zeros(3))
-    """The ego's present (x, y, yaw) in the world, where boxes and projections live."""
+    """The ego's present (x, y, yaw) in the world, where boxes and projections live. `NO_POSE` if unknown."""
     views: Mapping[str, View] = field(default_factory=dict)
     boxes: tuple[FloatArray, ...] | None = None
     """Other road users now and at each recorded future step."""

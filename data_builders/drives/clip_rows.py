@@ -96,8 +96,11 @@ def clip_samples(clips: Sequence[Clip]) -> Samples:
     return Samples(CLIPS, _SCHEMA, blocks)
 
 
-def read_stored_clips(folder: Path) -> list[Clip]:
+def clips_of(store: Store) -> list[Clip]:
     """The clips of a prepared dataset or a knowledge base. Their frames stay on disk."""
-    store = Store(folder)
     store.require(CLIPS)
     return [clip_from_row(row, store) for batch in store.table.to_batches(256) for row in batch.to_pylist()]
+
+
+def read_stored_clips(folder: Path) -> list[Clip]:
+    return clips_of(Store(folder))

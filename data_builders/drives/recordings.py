@@ -13,7 +13,7 @@ from data_builders.errors import InputError
 from data_builders.files.frames import FileFrame
 from data_builders.files.hub import is_local, locate
 from data_builders.progress import track
-from data_builders.simulator.seeds import simulated_seeds
+from data_builders.simulator.seeds import is_route, simulated_passes, simulated_seeds
 
 Recording = tuple[str, Path | None, Drive | list[Any]]
 """A format, a path, and what was there."""
@@ -24,7 +24,8 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
     seen: set[Path] = set()
     for source in dict.fromkeys(sources):
         if source.startswith("sim:"):
-            yield from (("simulator", seed, None) for seed in track(simulated_seeds(source), "Simulating", "drive"))
+            seeds: Sequence[Any] = simulated_passes(source) if is_route(source) else simulated_seeds(source)
+            yield from (("simulator", seed, None) for seed in track(seeds, "Simulating", "drive"))
             continue
         try:
             found = list(find_recordings(root := locate(source, "dataset")))
@@ -36,6 +37,12 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
             if path.resolve() not in seen:
                 seen.add(path.resolve())
                 yield name, path, None if is_local(source) else root
+
+
+def _simulate_pass(route: int, number: int) -> Drive:
+    from data_builders.simulator.passes import simulate_pass
+
+    return simulate_pass(route, number)
 
 
 def _confined(item: Drive | list[Any], download: Path | None, path: Path) -> Drive | list[Any]:
@@ -79,7 +86,7 @@ def read_recordings(
         if options.split and name != "nuscenes":
             raise InputError(f"{', '.join(sources)}: --split selects nuScenes scenes, but this is {name}.")
         if name == "simulator":
-            found.append((name, None, simulate(where)))
+            found.append((name, None, _simulate_pass(*where) if isinstance(where, tuple) else simulate(where)))
         else:
             items = [read_stored(where)] if name == "dataset" else READERS[name](where, options, skipped)
             found += [(name, where, _confined(item, download, where)) for item in items]

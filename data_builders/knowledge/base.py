@@ -13,7 +13,7 @@ from data_builders.errors import InputError
 from data_builders.files.hub import locate
 from data_builders.files.outputs import staged
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.manifest import Manifest, commit_manifest, digest
+from data_builders.knowledge.manifest import FORMAT_VERSION, Manifest, commit_manifest, digest
 from data_builders.knowledge.shards import (
     FRAME_GROUP_BYTES,
     FrameWriter,
@@ -53,9 +53,10 @@ class KnowledgeBase(Store):
         encoder: str,
         index_settings: dict[str, Any],
         build_index: IndexBuilder,
+        key_settings: dict[str, Any] | None = None,
     ) -> "KnowledgeBase":
         """Write a new knowledge base, in place of the one in `folder` if there is one."""
-        empty = Manifest(kind="knowledge base", samples=samples.name, encoder=encoder, index_settings=index_settings)
+        empty = Manifest(kind="knowledge base", samples=samples.name, **_keyed(encoder, index_settings, key_settings))
         with replacing(folder, empty.kind) as place:
             _commit(place, append_samples(place, empty, samples.with_vectors("key", keys)), build_index)
         return cls(folder)
@@ -96,6 +97,7 @@ class KnowledgeBase(Store):
             "frames": sum(1 for _ in self.frames),
             "format_version": self.manifest.format_version,
             "encoder": self.manifest.encoder,
+            **({"keys": self.manifest.keys} if self.manifest.keys else {}),
             "index": {name: v for name, v in self.manifest.index_settings.items() if not isinstance(v, list)},
         }
 
@@ -120,11 +122,13 @@ class KnowledgeBase(Store):
 
         return push_folder(self.folder, repo_id, **options)["url"]
 
-    def add(self, samples: Samples, keys: FloatArray, build_index: IndexBuilder) -> "KnowledgeBase":
+    def add(
+        self, samples: Samples, keys: FloatArray, build_index: IndexBuilder, reindex: bool = False
+    ) -> "KnowledgeBase":
         """Add the samples whose ids are new, and return the new state.
 
         Of the old rows only the ids are read. The index is rebuilt once a quarter as many rows again have come, so
-        over time its cost too is in proportion to what is added.
+        over time its cost too is in proportion to what is added. `reindex` rebuilds it in any case.
         """
         with locked(self.folder):
             current = KnowledgeBase(self.folder)
@@ -147,10 +151,31 @@ class KnowledgeBase(Store):
                 "rows": merged_tail(self.folder / "rows", manifest.rows, len(manifest.indexed_rows)),
                 "frames": merged_tail(self.folder / "frames", manifest.frames, 0, FRAME_GROUP_BYTES),
             }
-            if tail > _UNINDEXED_SHARE * current.indexed:
+            if reindex or tail > _UNINDEXED_SHARE * current.indexed:
                 _commit(self.folder, manifest.model_copy(update=shards), build_index)
             else:
                 commit_manifest(self.folder, manifest.model_copy(update=shards))
+            return KnowledgeBase(self.folder)
+
+    def replace_keys(
+        self,
+        keys: FloatArray,
+        encoder: str,
+        index_settings: dict[str, Any],
+        build_index: IndexBuilder,
+        key_settings: dict[str, Any] | None = None,
+    ) -> "KnowledgeBase":
+        """Give every row a new key, and return the new state. All else in the rows, and the frames, stay."""
+        with locked(self.folder):
+            if KnowledgeBase(self.folder).manifest != self.manifest:
+                raise InputError(f"{self.folder}: was changed by another process meanwhile. Try again.")
+            manifest = self.manifest.model_copy(update=_keyed(encoder, index_settings, key_settings) | {"rows": []})
+            if len(self):
+                rest = self.table.drop_columns("key")
+                blocks = [rest.slice(start, 1000) for start in range(0, len(rest), 1000)]
+                samples = Samples(manifest.samples, rest.schema, lambda frames: blocks)
+                manifest = append_samples(self.folder, manifest, samples.with_vectors("key", keys))
+            _commit(self.folder, manifest, build_index)
             return KnowledgeBase(self.folder)
 
     def remove(self, ids: Sequence[str], build_index: IndexBuilder) -> "KnowledgeBase":
@@ -169,6 +194,12 @@ class KnowledgeBase(Store):
             manifest = current.manifest.model_copy(update={"rows": rows.close(), "frames": frames.close()})
             _commit(self.folder, manifest, build_index)
             return KnowledgeBase(self.folder)
+
+
+def _keyed(encoder: str, index_settings: dict[str, Any], key_settings: dict[str, Any] | None) -> dict[str, Any]:
+    """The fields of a manifest that describe its keys."""
+    fields = {"encoder": encoder, "index_settings": index_settings}
+    return fields | {"keys": key_settings, "format_version": FORMAT_VERSION} if key_settings else fields
 
 
 def _vectors_of(chunks: Sequence[pa.Array]) -> FloatArray:

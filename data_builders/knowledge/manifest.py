@@ -11,7 +11,8 @@ from data_builders.errors import InputError
 from data_builders.files.outputs import staged, write_json
 from data_builders.files.text import read_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds `keys`. A folder that has no need of it is still written as version 1."""
 MANIFEST = "manifest.json"
 PARTS = ("rows", "frames", "index")
 
@@ -23,7 +24,7 @@ _OURS = re.compile(r"\.?[0-9a-f]{32}\.[\w.]+")
 
 class Manifest(BaseModel):
     format: Literal["kept-driving"] = "kept-driving"
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     kind: Kind
     samples: str
     """What a row is, such as "clips"."""
@@ -31,6 +32,8 @@ class Manifest(BaseModel):
     frames: list[FileName] = []
     encoder: str | None = None
     """The fingerprint of the encoder that made the keys."""
+    keys: dict[str, Any] = {}
+    """How the keys were made, where that is not by a model's own encoder."""
     index_settings: dict[str, Any] = {}
     index: dict[str, FileName] = {}
     indexed_rows: list[FileName] = []
@@ -76,7 +79,7 @@ def commit_manifest(folder: Path, manifest: Manifest) -> None:
     card = f"{card_header(manifest)}\nA kept-driving {manifest.kind} of {manifest.samples}.\n"
     with staged(folder / "README.md") as scratch:  # written first, so that a full disk stops the change
         scratch.write_text(card, encoding="utf-8")
-        write_json(folder / MANIFEST, manifest.model_dump())
+        write_json(folder / MANIFEST, manifest.model_dump(exclude=None if manifest.keys else {"keys"}))
     sweep(folder, manifest)
 
 

@@ -39,22 +39,22 @@ def read_config(folder: Path, model_types: Sequence[str], format_version: int) -
     if config.get("model_type") not in model_types:
         raise InputError(f"{folder}: is a {config.get('model_type')} model. Give one of type {', '.join(model_types)}.")
     require_known_version(config.get("format_version"), format_version, folder / "config.json")
-    _refuse_code(config, folder / "config.json")
+    refuse_code(config, folder / "config.json")
     return config
 
 
-def _refuse_code(config: dict[str, Any], path: Path) -> None:
+def refuse_code(config: dict[str, Any], path: Path) -> None:
     """transformers fetches and runs a kernel that a config names as its implementation, or a timm model."""
     for name, value in config.items():
         names_kernel = "implementation" in name and "/" in str(value)
         if names_kernel or name in ("transformers_weights", "kernel_config") or "timm" in str(config.get("model_type")):
             raise InputError(f"{path}: its {name} would load code or files from elsewhere. Delete that setting.")
         if isinstance(value, dict):
-            _refuse_code(value, path)
+            refuse_code(value, path)
 
 
-def load_weights(from_pretrained: Callable[..., Any], folder: Path, **options: Any) -> Any:
-    """Load safetensors, and refuse a checkpoint that would leave any weight random."""
+def load_weights(from_pretrained: Callable[..., Any], folder: Path, unused: Sequence[str] = (), **options: Any) -> Any:
+    """Load safetensors, and refuse a checkpoint that would leave any weight random, but those named with `unused`."""
     from safetensors import SafetensorError
 
     if (index := folder / "model.safetensors.index.json").is_file():
@@ -78,7 +78,7 @@ def load_weights(from_pretrained: Callable[..., Any], folder: Path, **options: A
         raise InputError(
             f"{folder}: cannot be built from its config.json ({str(error)[:200]}). Copy it again."
         ) from error
-    if missing := sorted(report["missing_keys"]):
+    if missing := sorted(name for name in report["missing_keys"] if not any(part in name for part in unused)):
         raise InputError(f"{folder}: lacks {len(missing)} weights, such as {missing[0]}. Copy or download it again.")
     return model
 

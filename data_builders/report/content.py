@@ -39,6 +39,7 @@ class Scene:
     frame: Frame | None = None
     on_frame: Sequence[Line] = ()
     from_above: Sequence[Line] = ()
+    least_reach: float = 8.0
 
     def extent(self) -> tuple[float, float, float]:
         """The centre (forward, left) and half the side of a square that holds the paths."""
@@ -46,7 +47,7 @@ class Scene:
             [np.zeros(2), *(line.points for line in self.from_above if line.kind not in ("lane", "box"))]
         )
         forward, left = (points.min(axis=0) + points.max(axis=0)) / 2
-        return float(forward), float(left), max(8.0, 0.6 * float(np.ptp(points, axis=0).max()))
+        return float(forward), float(left), max(self.least_reach, 0.6 * float(np.ptp(points, axis=0).max()))
 
 
 @dataclass(frozen=True)

@@ -26,12 +26,13 @@ function drawLines(viewBox, lines, place) {
 function fromAbove({ above, extent: [forward, left, reach] }) {
   const svg = drawLines([-left - reach, -forward - reach, 2 * reach, 2 * reach].join(" "), above, ([x, y]) => [-y, -x]);
   const [x, y] = [-left - 0.92 * reach, -forward + 0.92 * reach];
+  const metres = reach < 5 ? 1 : 5;
   const ends = above.filter(([kind]) => kind === "result").map(([, , , points]) => points.at(-1));
   svg.append(
     ...ends.map(([ahead, aside]) => make("circle", { cx: -aside, cy: -ahead, r: reach / 55, fill: data.colours.result })),
     make("circle", { r: reach / 50, fill: "currentColor" }),
-    make("polyline", { points: `${x},${y} ${x + 5},${y}`, stroke: "currentColor" }),
-    make("text", { x, y: y - reach / 40, "font-size": reach / 12, fill: "currentColor" }, "5 m"),
+    make("polyline", { points: `${x},${y} ${x + metres},${y}`, stroke: "currentColor" }),
+    make("text", { x, y: y - reach / 40, "font-size": reach / 12, fill: "currentColor" }, `${metres} m`),
   );
   return make("div", { class: "above" }, svg);
 }

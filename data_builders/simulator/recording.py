@@ -1,5 +1,6 @@
 """Recording the expert as an ordinary Drive. A frame is rendered when it is first read."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from data_builders.drives.clip import STEP_S
 from data_builders.drives.record import SURROUND, Camera, Drive
 from data_builders.files.frames import encode
+from data_builders.geometry import FloatArray
 from data_builders.simulator.driver import TICK_S
 from data_builders.simulator.rendering import PinholeCamera, render
 from data_builders.simulator.world import Moment, World
@@ -48,18 +50,30 @@ def simulate_drive(seed: int, seconds: float = 30.0) -> Drive:
         camera = replace(front, yaw=yaw)
         frames = [RenderedFrame(world, moment, camera) for moment in moments]
         cameras[name] = Camera(frames, camera.projection(true_poses))
+    poses = measured_poses(world, moments, rng)
+    time = np.arange(len(moments)) * STEP_S
+    boxes = annotations(world, moments)
+    return Drive.from_poses(f"sim-{seed}", time, poses[:, :2], poses[:, 2], cameras=cameras, boxes=boxes)
+
+
+def annotations(world: World, moments: Sequence[Moment]) -> list[FloatArray]:
+    """The boxes of the road users near the ego, at each moment."""
     boxes = []
     for moment in moments:
         users = world.road_users(moment).boxes
         boxes.append(users[np.linalg.norm(users[:, :2] - moment.pose[:2], axis=1) < _ANNOTATED_WITHIN_M])
+    return boxes
 
-    # Real poses are off by centimetres, and real frames by hundredths of a second. A model that never met
-    # that would take every twitch of a real history for the start of a manoeuvre.
+
+def measured_poses(world: World, moments: Sequence[Moment], rng: np.random.Generator) -> FloatArray:
+    """(moments, 3): the poses as a recorder would give them.
+
+    Real poses are off by centimetres, and real frames by hundredths of a second. A model that never met
+    that would take every twitch of a real history for the start of a manoeuvre.
+    """
     jitter = rng.normal(0, 1, (len(moments), 4)) * [0.008, 0.008, 0.002, 0.004] * rng.uniform(0, 1.6)
     late = rng.random(len(moments)) < rng.choice([0.0, 0.05, 0.15]) * (world.manner.cruise_speed < 14)
     jitter[:, 3] += late * rng.choice([-0.05, 0.05], len(moments))
     velocity = np.array([[m.speed * np.cos(m.pose[2]), m.speed * np.sin(m.pose[2]), m.yaw_rate] for m in moments])
     moving = np.array([[moment.speed > 0] for moment in moments])
-    poses = true_poses + jitter[:, :3] * moving + jitter[:, 3:] * velocity
-    time = np.arange(len(moments)) * STEP_S
-    return Drive.from_poses(f"sim-{seed}", time, poses[:, :2], poses[:, 2], cameras=cameras, boxes=boxes)
+    return np.array([moment.pose for moment in moments]) + jitter[:, :3] * moving + jitter[:, 3:] * velocity

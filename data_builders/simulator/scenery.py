@@ -1,5 +1,6 @@
 """What stands still in a world: the road's surface, its paint, and things beside it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,22 +65,35 @@ class Scenery:
     """Annotated things at the kerb."""
 
 
-def _beside(
-    road: Road, rng: np.random.Generator, every: float, offsets: tuple[float, float], middle: float
+def beside(
+    road: Road,
+    rng: np.random.Generator,
+    every: float,
+    offsets: tuple[float, float],
+    middle: float,
+    others: Sequence[Road] = (),
 ) -> FloatArray:
-    """Random poses on both sides of the road, less those that another stretch of it runs through."""
+    """Random poses on both sides of the road, less those that another stretch of it, or of `others`, runs through."""
     count = rng.poisson(road.length / every)
     away = rng.uniform(*offsets, count)
     poses = road.pose_at(rng.uniform(0, road.length, count), middle + away * rng.choice([-1, 1], count))
-    middle_line = road.pose_at(np.arange(0, road.length, 1.0), middle)[:, :2]
-    return poses[KDTree(middle_line).query(poses[:, :2])[0] > offsets[0] - 0.2]
+    lines = [line.pose_at(np.arange(0, line.length, 1.0), middle)[:, :2] for line in (road, *others)]
+    return poses[KDTree(np.vstack(lines)).query(poses[:, :2])[0] > offsets[0] - 0.2]
 
 
-def build_scenery(road: Road, look: Look, rng: np.random.Generator, oncoming_offset: float) -> Scenery:
-    """`oncoming_offset` is the centre of the other lane; 0 makes a single wide track."""
+def park(road: Road, rng: np.random.Generator, middle: float, others: Sequence[Road] = ()) -> Things:
+    """Vehicles, people and cones at the kerb."""
+    kerb = beside(road, rng, rng.uniform(20, 70), (LANE_M + 2.0, LANE_M + 3.5), middle, others)
+    return road_users(rng, kerb, {"car": 0.45, "truck": 0.1, "pedestrian": 0.25, "traffic cone": 0.2})
+
+
+def build_scenery(
+    road: Road, look: Look, rng: np.random.Generator, oncoming_offset: float, others: Sequence[Road] = ()
+) -> Scenery:
+    """`oncoming_offset` is the centre of the other lane; 0 makes a single wide track. `others` are kept clear."""
     middle = oncoming_offset / 2
     starts = np.arange(0, road.length, _TILE_M)
-    patches = _beside(road, rng, 5.0, (5.0, 30.0), middle)
+    patches = beside(road, rng, 5.0, (5.0, 30.0), middle, others)
     layers = [
         (rectangle_corners(patches[:, :2], patches[:, 2], *rng.uniform(2, 9, (2, len(patches)))), look.ground, 2.0),
         (ribbon(road, starts, _TILE_M + 0.1, middle + LANE_M + 0.4, middle - LANE_M - 0.4), look.asphalt, 0.6),
@@ -92,10 +106,9 @@ def build_scenery(road: Road, look: Look, rng: np.random.Generator, oncoming_off
         layers.append((ribbon(road, starts, _TILE_M, 0.15, -0.15), (215, 25, 25), 0.0))
     shades = [(1 + rng.normal(0, look.texture * rough, (len(tiles), 1))) * colour for tiles, colour, rough in layers]
 
-    plots = _beside(road, rng, rng.uniform(12, 50), (15.0, 40.0), middle)
+    plots = beside(road, rng, rng.uniform(12, 50), (15.0, 40.0), middle, others)
     sizes = rng.uniform((3, 3, 3), (14, 10, 14), (len(plots), 3))
     walls = rng.uniform(70, 190, (len(plots), 1)) + rng.normal(0, 15, (len(plots), 3))
-    kerb = _beside(road, rng, rng.uniform(20, 70), (LANE_M + 2.0, LANE_M + 3.5), middle)
-    parked = road_users(rng, kerb, {"car": 0.45, "truck": 0.1, "pedestrian": 0.25, "traffic cone": 0.2})
+    parked = park(road, rng, middle, others)
     tiles = np.concatenate([tiles for tiles, _, _ in layers])
     return Scenery(tiles, np.concatenate(shades), Things(standing_boxes(plots, sizes), walls), parked)

@@ -1,4 +1,4 @@
-"""The SOURCE `sim:<seed>`."""
+"""The SOURCE `sim:<seed>`, and `sim:route<seed>/<pass>`."""
 
 import re
 
@@ -13,3 +13,21 @@ def simulated_seeds(source: str) -> range:
     if not 0 < len(seeds) <= _MAX_SEEDS:
         raise InputError(f"{source}: write sim:<seed>, or sim:<first>-<last> for up to {_MAX_SEEDS} drives.")
     return seeds
+
+
+def is_route(source: str) -> bool:
+    return source.startswith("sim:route")
+
+
+def simulated_passes(source: str) -> list[tuple[int, int]]:
+    """The route's seed and the pass's number, for each drive that `source` names."""
+    match = re.fullmatch(r"sim:route(\d{1,18})(?:-(\d{1,18}))?/(\d{1,9})(?:-(\d{1,9}))?", source)
+    if match:
+        routes = range(int(match[1]), int(match[2] or match[1]) + 1)
+        passes = range(int(match[3]), int(match[4] or match[3]) + 1)
+        if 0 < len(routes) * len(passes) <= _MAX_SEEDS:
+            return [(route, number) for route in routes for number in passes]
+    raise InputError(
+        f"{source}: write sim:route<seed>/<pass>, such as sim:route7/0. Either number may be a range, as in "
+        f"sim:route0-9/0-2, for up to {_MAX_SEEDS} drives."
+    )

@@ -53,7 +53,11 @@ class World:
         self.scenery = build_scenery(self.road, self.look, rng, self.oncoming_offset)
         self.signals = self._place_signals(rng) if street and cruise < 16 else []
         self.expert = Driver(self.road, self.signals, self.manner, rng)
+        self._start_traffic(rng, street)
 
+    def _start_traffic(self, rng: np.random.Generator, street: bool) -> None:
+        """Place the ego and, on a street, the other vehicles."""
+        cruise = self.manner.cruise_speed
         count = rng.poisson(self.road.length / rng.uniform(60, 300)) if street else 0
         self._oncoming_start = rng.uniform(0, self.road.length, count)
         self._oncoming_speed = cruise * rng.uniform(0.6, 1.0)

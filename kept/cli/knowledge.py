@@ -1,6 +1,6 @@
 """`kept kb build`, `add` and `encode`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -20,28 +20,27 @@ from data_builders.files.outputs import require_apart
 from kept.cli import options
 from kept.cli.options import Reading
 
-if TYPE_CHECKING:
-    from kept.keys import KeyMaker
-
-EncoderOf = Annotated[
+KeysOf = Annotated[
     str | None,
-    typer.Option("--model", help="The model whose encoder makes the keys, or an encoder.", show_default="bundled"),
+    typer.Option("--model", help="The model that says which keys to make, or a TFSF encoder.", show_default="bundled"),
 ]
-
-
-def _key_maker(model: str | None, device: str | None) -> "KeyMaker":
-    from data_builders.models.sharding import choose_device
-    from kept.folders import locate_encoder
-    from kept.keys import KeyMaker
-
-    return KeyMaker.load(locate_encoder(model), choose_device(device))
+EncoderOf = Annotated[
+    str | None, typer.Option("--model", help="For TFSF keys: the model whose encoder made them, or that encoder.")
+]
 
 
 def build(
     sources: Sources,
     out: NewKnowledgeBase,
     how: Reading,
-    model: EncoderOf = None,
+    model: KeysOf = None,
+    backbone: Annotated[
+        str | None, typer.Option(help="Recognise places with this pretrained image model, a Hub id or a folder.")
+    ] = None,
+    by_position: Annotated[
+        bool,
+        typer.Option("--by-position", help="These drives and later queries share a world frame: recall by pose."),
+    ] = False,
     clusters: Annotated[int, typer.Option(min=1, help="k-means cells, each with its own HNSW graph.")] = 10,
     probes: Annotated[int, typer.Option(min=1, help="Cells that a query searches.")] = 3,
     ef: Annotated[int, typer.Option(min=1, help="Candidates that a search of a graph holds.")] = 50,
@@ -53,13 +52,18 @@ def build(
     Example: kept kb build drives/ --out my-kb
     """
     with reporting(as_json, describe_fields) as result:
-        require_apart(out, *sources, model)
+        require_apart(out, *sources, model, backbone)
         reading = options.usable(how.read(sources).with_future())
+        from data_builders.models.sharding import choose_device
+        from kept.folders import locate_model
         from kept.index import IndexSettings
+        from kept.key_choice import keys_of_model, place_keys
         from kept.knowledge import build_knowledge_base
 
         settings = IndexSettings(clusters=clusters, probes=probes, ef=ef)
-        base = build_knowledge_base(reading.clips, out, _key_maker(model, device), settings)
+        place = choose_device(device)
+        keys = keys_of_model(locate_model(model), place) if backbone is None else place_keys(backbone, place)
+        base = build_knowledge_base(reading.clips, out, keys, settings, by_position)
         result |= base.info() | {"skipped": dict(reading.skipped)}
 
 
@@ -80,9 +84,13 @@ def add(
     with reporting(as_json, describe_fields) as result:
         before = KnowledgeBase(kb)
         reading = options.usable(how.read(sources).with_future())
+        from data_builders.models.sharding import choose_device
+        from kept.folders import locate_encoder
+        from kept.key_choice import keys_for
         from kept.knowledge import add_to_knowledge_base
 
-        after = add_to_knowledge_base(before, reading.clips, _key_maker(model, device))
+        keys = keys_for(before, locate_encoder(model), choose_device(device))
+        after = add_to_knowledge_base(before, reading.clips, keys)
         result |= {"added": len(after) - len(before), "entries": len(after), "skipped": dict(reading.skipped)}
 
 

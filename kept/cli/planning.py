@@ -83,7 +83,7 @@ class Planning:
 
 
 def demo(out: DemoFolder = Path("kept-demo"), as_json: AsJson = False) -> None:
-    """Run the bundled model on simulated roads that it has not seen, beside the baselines.
+    """Run the bundled model on simulated roads that it has not seen: with no memory, and after one earlier pass.
 
     Example: kept demo
     """

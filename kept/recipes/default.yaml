@@ -4,7 +4,7 @@ base: Qwen/Qwen2-VL-2B-Instruct # or any Qwen2-VL, Qwen2.5-VL or KEPT model, or 
 architecture: null # with `base: null`, the config of a Qwen2-VL to train from random weights
 dtype: auto # of the frozen weights: bfloat16 on a GPU, else float32
 attention: null # such as flash_attention_2
-model: {} # max_pixels (262144), image_size, top_k, max_acceleration, max_curvature
+model: {} # max_pixels (262144), image_size, top_k, max_acceleration, max_curvature, adaptive_limits
 templates: null # default, compact or a folder; null keeps the base's
 seed: 0
 skip: [] # steps that `train all` leaves out
@@ -18,6 +18,18 @@ split:
 validation_samples: 1000
 
 index: { clusters: 10, probes: 3, m: 16, ef_construction: 200, ef: 50 }
+
+memory:
+  keys: place # or encoder: the TFSF encoder's, as in the paper
+  candidates: 12 # how many retrieved clips the memory gate weighs; 0 for no gate
+  exemplars_in_prompt: true # false leaves them to the gate alone
+  # null has every sample recall from the run's knowledge base. With several passes of each route, in drives named
+  # ROUTE/PASS, each drive can be given a small memory of its own, which may help or mislead:
+  #   same_route: the share of drives whose memory holds other passes of their route
+  #   partial: the share of those in which the passes are cut short
+  #   other_drives: up to this many drives of other routes are mixed in
+  #   by_position: the share of memories that are searched by position
+  practice: null
 
 # transformers.TrainingArguments for every step. A step's own `trainer` goes on top.
 trainer:
@@ -66,6 +78,7 @@ stage:
   ego_status: 0.5
   waypoint: 0.5
   mirror: 0.0
+  decoy_frames: 0.0 # the share that is shown another clip's frames, distorted, so as to learn what not to believe
   trainer:
     num_train_epochs: 3
     per_device_train_batch_size: 1

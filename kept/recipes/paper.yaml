@@ -1,5 +1,6 @@
 # The paper's setting, where the default recipe departs from it.
 index: { probes: 1 }
+memory: { keys: encoder, candidates: 0 }
 encoder:
   model: { motion_weight: 0.0 }
   flip: true

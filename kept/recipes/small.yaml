@@ -23,6 +23,8 @@ architecture:
     initializer_range: 0.04
 model: { image_size: [56, 112] }
 templates: compact
+# A model this small follows an exemplar in its prompt whether or not it is of this place. The gate knows which.
+memory: { exemplars_in_prompt: false }
 
 split: { encoder: [0.0, 0.9], stages: [0.0, 0.9], knowledge: [0.0, 0.9], validation: [0.9, 1.0] }
 validation_samples: 512

@@ -7,7 +7,7 @@ from typing import Any
 from transformers import AutoProcessor, set_seed
 
 from data_builders.errors import InputError
-from data_builders.models.folders import KNOWLEDGE_BASE, read_config
+from data_builders.models.folders import KNOWLEDGE_BASE, RECORD, read_config
 from data_builders.models.runs import Run
 from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ENCODER, TEMPLATES, locate_model
@@ -17,7 +17,7 @@ from kept.training.recipe import Recipe
 from kept.training.scratch import new_model
 from prompts.templates import Templates
 
-_MODEL_SETTINGS = ("max_pixels", "image_size", "top_k", "max_acceleration", "max_curvature")
+_MODEL_SETTINGS = ("max_pixels", "image_size", "top_k", "max_acceleration", "max_curvature", "adaptive_limits")
 _FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split"}
 
 
@@ -25,11 +25,14 @@ class RunFolder(Run):
     def start(self, recipe: Recipe, origins: set[str]) -> None:
         for name in recipe.model.keys() - set(_MODEL_SETTINGS):
             raise InputError(f"The recipe's model.{name} is not a setting. They are {', '.join(_MODEL_SETTINGS)}.")
-        self.open(
-            recipe,
-            _FIXED_AT_START,
-            lambda folder: {"base_plans": _write_start(recipe, origins, folder).plans_with_head},
-        )
+
+        def begin(folder: Path) -> dict[str, bool]:
+            config = _write_start(recipe, origins, folder)
+            return {"base_plans": config.plans_with_head, "base_weighs": config.plans_with_gate}
+
+        # A run from before the `memory` settings goes on as the model that it began as.
+        older = (self.path / RECORD).exists() and "memory" not in self.record()["recipe"]
+        self.open(recipe, _FIXED_AT_START if older else _FIXED_AT_START | {"memory"}, begin)
 
     def write_record(self, record: dict[str, Any]) -> None:
         """The record is the truth, and config.json follows it."""
@@ -38,6 +41,8 @@ class RunFolder(Run):
         config = KeptConfig.from_pretrained(self.path)
         config.adapters = [name for name in finished if name in ("a", "b", "c")]
         config.plans_with_head = record["base_plans"] or bool(finished.keys() - {"encoder", "a"})
+        weighed = any("memory_weight" in metrics.get("after", {}) for metrics in finished.values())
+        config.plans_with_gate = record.get("base_weighs", False) or weighed
         STUB.write_config(config, self.path)
 
 
@@ -57,12 +62,15 @@ def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
         config = config_on_base(str(recipe.base), source)
         AutoProcessor.from_pretrained(source).save_pretrained(folder)
     else:
+        model.set_candidates(recipe.memory.candidates)
         model.save_pretrained(folder)
         config = KeptConfig.from_pretrained(folder)
         # The base's encoder carries over, and the knowledge base is made from this run's data.
         shutil.rmtree(folder / KNOWLEDGE_BASE, ignore_errors=True)
     if recipe.templates or not (folder / TEMPLATES).exists():
         Templates.load(recipe.templates or "default").save(folder / TEMPLATES)
+    config.format_version, config.key_kind = FORMAT_VERSION, recipe.memory.keys
+    config.candidates, config.exemplars_in_prompt = recipe.memory.candidates, recipe.memory.exemplars_in_prompt
     config.update(recipe.model)
     config.note_data(origins)
     STUB.write_config(config, folder)

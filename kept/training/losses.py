@@ -43,6 +43,15 @@ def curvature_loss(trajectory: Tensor) -> Tensor:
     return (cross.square() / (length_squared**3 + 1)).mean(dim=1)
 
 
+def gate_loss(loss: Tensor, own_loss: Tensor, own_trajectory: Tensor) -> Tensor:
+    """The weighed plan's `loss`, in which doing worse than the model's own plan counts nearly twice.
+
+    So the gate leaves a doubtful memory alone. A slow vehicle's errors are few metres, so they are scaled up.
+    """
+    speed = own_trajectory[..., 2].detach().abs().mean(dim=1)
+    return (8 / (speed + 0.3)).sqrt() * (loss + 0.8 * (loss - own_loss.detach()).relu())
+
+
 def contrastive_loss(
     anchors: Tensor, positives: Tensor, candidates: Tensor, is_negative: Tensor, hard: int, temperature: float
 ) -> Tensor:

@@ -52,6 +52,23 @@ class StageSettings(Settings):
     ego_status: Share
     waypoint: Share
     mirror: Share
+    decoy_frames: Share = 0.0
+
+
+class Practice(Settings):
+    same_route: Share
+    partial: Share
+    other_drives: PositiveInt
+    by_position: Share
+
+
+class MemorySettings(Settings):
+    """The defaults describe a run from before these settings."""
+
+    keys: Literal["place", "encoder"] = "encoder"
+    candidates: NonNegativeInt = 0
+    exemplars_in_prompt: bool = True
+    practice: Practice | None = None
 
 
 class Recipe(Settings):
@@ -66,6 +83,7 @@ class Recipe(Settings):
     split: Split
     validation_samples: PositiveInt
     index: IndexSettings
+    memory: MemorySettings = MemorySettings()
     encoder: EncoderSettings
     warmup: list[StageSettings]
     a: StageSettings

@@ -3,15 +3,17 @@
 import hashlib
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from data_builders.drives.clip import Clip
 from data_builders.drives.record import SURROUND
 from data_builders.errors import InputError
+from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.models.folders import KNOWLEDGE_BASE, part_of
 from data_builders.models.loop import run_trainer
@@ -19,13 +21,17 @@ from data_builders.models.runs import Metrics
 from data_builders.models.sharding import lacks_accelerator, on_main_process, process_state
 from data_builders.progress import notices
 from kept.batching import Batcher
+from kept.configuration import KeptConfig
+from kept.exemplars import Exemplar
 from kept.folders import ADAPTERS, ENCODER
-from kept.keys import KeyMaker
+from kept.key_choice import keys_of_model
+from kept.keys import MOTION_ONLY, KeyMaker
 from kept.knowledge import build_knowledge_base
 from kept.modeling import KeptModel
 from kept.retrieval import Retriever
 from kept.training.contrastive import train_encoder
 from kept.training.folder import RunFolder, replace_part
+from kept.training.memories import recall_from, recall_from_practice
 from kept.training.questions import find_sightings
 from kept.training.recipe import EncoderSettings, Recipe, StageSettings
 from kept.training.splits import require_part, split_clips
@@ -44,18 +50,6 @@ def train(clips: Sequence[Clip], recipe: Recipe, out: Path, steps: Sequence[str]
     return _Run(clips, recipe, RunFolder(out)).perform(steps)
 
 
-class _Exemplars:
-    """The best matches of each of `clips`, searched once."""
-
-    def __init__(self, retriever: Retriever, clips: Sequence[Clip], count: int) -> None:
-        matches = retriever.search(clips, count, keys=retriever.keys.all_keys(clips))
-        entry = cache(retriever.clip)
-        self._found = [[entry(row) for row, _ in found] for found in matches]
-
-    def __call__(self, index: int, count: int) -> list[Clip]:
-        return self._found[index][:count]
-
-
 class _Run:
     def __init__(self, clips: Sequence[Clip], recipe: Recipe, folder: RunFolder) -> None:
         self.recipe, self.folder = recipe, folder
@@ -64,7 +58,8 @@ class _Run:
         for clip in clips:
             summary.update(clip.id.encode() + clip.history.round(2).tobytes() + bytes([len(clip.frames)]))
         self._data = summary.hexdigest()
-        self._exemplars: dict[str, _Exemplars] = {}
+        self._exemplars: dict[str, list[list[Exemplar]]] = {}
+        self._made_keys: dict[str, FloatArray] = {}
 
     def perform(self, steps: Sequence[str]) -> dict[str, Metrics]:
         wanted = [step for step in steps if len(steps) == 1 or step not in self.recipe.skip]
@@ -78,6 +73,8 @@ class _Run:
         self.folder.start(self.recipe, {clip.origin for clips in self.parts.values() for clip in clips})
 
         if "encoder" in wanted:
+            if self.recipe.memory.keys == "place" and len(steps) > 1:
+                notices.info("Place keys need no encoder, so `--skip encoder` would save time.")
             self._step("encoder", self.recipe.encoder, self._train_encoder)
         self._build_knowledge_base()
         if stages := [step for step in wanted if step != "encoder"]:
@@ -123,25 +120,37 @@ class _Run:
 
     @cached_property
     def _keys(self) -> KeyMaker:
-        return KeyMaker.load(part_of(self.folder.path, ENCODER), process_state().device)
+        return keys_of_model(self.folder.path, process_state().device)
 
     def _build_knowledge_base(self) -> None:
         if self.parts["knowledge"] and not part_of(self.folder.path, KNOWLEDGE_BASE):
-            if self._keys.encoder is None:
+            if self._keys.fingerprint == MOTION_ONLY:
                 notices.info("There is no encoder, so the knowledge base is keyed by past motion alone.")
             build_knowledge_base(
                 self.parts["knowledge"], self.folder.path / KNOWLEDGE_BASE, self._keys, self.recipe.index
             )
 
-    def _exemplars_for(self, part: str, settings: StageSettings) -> _Exemplars | None:
-        if not max(settings.exemplars):
-            return None
+    def _recalled(self, part: str, config: KeptConfig) -> list[list[Exemplar]]:
+        """The best matches of each of the part's clips, searched once."""
         if part not in self._exemplars:
-            require_part(self.parts, "knowledge")
-            retriever = Retriever(KnowledgeBase(self.folder.path / KNOWLEDGE_BASE), self._keys)
-            most = max(max(stage.exemplars) for stage in (self.recipe.c, *self.recipe.warmup))
-            self._exemplars[part] = _Exemplars(retriever, self.parts[part], most)
+            recipe, clips = self.recipe, self.parts[part]
+            count = max(config.candidates, *(max(stage.exemplars) for stage in (recipe.c, *recipe.warmup)))
+            if recipe.memory.practice:
+                remembered = self.parts["stages"]
+                found = recall_from_practice(clips, remembered, self._keys_of, self._keys, count, recipe)
+            else:
+                require_part(self.parts, "knowledge")
+                retriever = Retriever(KnowledgeBase(self.folder.path / KNOWLEDGE_BASE), self._keys)
+                blind = recipe.c.without_frames if config.candidates else 0.0
+                rng = np.random.default_rng(recipe.seed)
+                found = recall_from(retriever, clips, self._keys_of(clips), count, blind, rng)
+            self._exemplars[part] = found
         return self._exemplars[part]
+
+    def _keys_of(self, clips: Sequence[Clip]) -> FloatArray:
+        if new := {clip.id: clip for clip in clips if clip.id not in self._made_keys}:
+            self._made_keys.update(zip(new, self._keys.all_keys(list(new.values())), strict=True))
+        return np.array([self._made_keys[clip.id] for clip in clips])
 
     def _task(self, name: str, part: str, settings: StageSettings, model: KeptModel) -> Task:
         assert model.templates is not None
@@ -151,7 +160,15 @@ class _Run:
             return PerceptionTask(find_sightings(clips, limit), model.templates, Batcher(model.processor, model.config))
         if name == "b":
             return PlanningTask(clips, model.templates, settings, surround=True)
-        return PlanningTask(clips, model.templates, settings, self._exemplars_for(part, settings))
+        config = model.config
+        return PlanningTask(
+            clips,
+            model.templates,
+            settings,
+            self._recalled(part, config).__getitem__ if max(settings.exemplars) else None,
+            candidates=config.candidates,
+            exemplars_in_prompt=config.exemplars_in_prompt,
+        )
 
     def _train_planner(self, name: str, settings: StageSettings) -> Metrics:
         dtype = self.recipe.dtype

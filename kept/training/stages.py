@@ -14,7 +14,7 @@ from data_builders.errors import InputError
 from data_builders.models.loop import SeededCollator, index_rows, training_arguments
 from data_builders.models.muon import MuonAdamW
 from kept.batching import Batcher
-from kept.modeling import ADDED_MODULES, IGNORED, KeptModel
+from kept.modeling import ADDED_MODULES, GATE, IGNORED, KeptModel
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.tasks import Task
 
@@ -63,7 +63,8 @@ class StageTrainer(SFTTrainer):
         self.task, self.settings = train, settings
         fixed = {"max_length": None, "dataset_kwargs": {"skip_prepare_dataset": True}, "label_names": ["truth"]}
         try:
-            targets = {"target_modules": LANGUAGE_LINEARS, "modules_to_save": list(ADDED_MODULES)}
+            whole = [*ADDED_MODULES, GATE] if train.trains_gate else list(ADDED_MODULES)
+            targets = {"target_modules": LANGUAGE_LINEARS, "modules_to_save": whole}
             adapter = LoraConfig(**settings.lora | targets) if lora else None
         except (TypeError, ValueError) as error:
             raise InputError(f"The recipe's `lora` settings are wrong: {error}") from error
@@ -86,6 +87,8 @@ class StageTrainer(SFTTrainer):
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
         if self.settings.optimizer == "muon" and self.optimizer is None:
             outputs = [*self.model.vlm.lm_head.modules(), *self.model.numeric_head.last.modules()]
+            if self.model.memory_gate is not None:
+                outputs += self.model.memory_gate.last.modules()
             self.optimizer: Any = MuonAdamW(self.model, outputs, self.args.learning_rate, self.args.weight_decay)
         return super().create_optimizer(*args, **kwargs)
 

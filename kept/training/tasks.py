@@ -1,27 +1,34 @@
 """What each stage learns from: its examples, its numeric loss and its metrics."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from data_builders.drives.boxes import CATEGORIES
 from data_builders.drives.clip import Clip
 from kept.batching import Batcher, Example
+from kept.exemplars import Exemplar
 from kept.kinematics import as_shown, mirrored
 from kept.modeling import KeptOutput
 from kept.training import losses
+from kept.training.decoys import DecoyFrame
 from kept.training.questions import ASKS, Sighting
 from kept.training.recipe import StageSettings
 from prompts.answer import write_answer
 from prompts.messages import plan_prompt, question_prompt
 from prompts.templates import Templates
 
+_FEW_CANDIDATES = 0.1  # the share of samples that stand for a memory with fewer entries than the gate reads
+
 
 class Task(Protocol):
     metric_names: tuple[str, ...]
+    trains_gate: bool
 
     def __len__(self) -> int: ...
 
@@ -38,6 +45,7 @@ class PerceptionTask:
     """Stage A: the class, the size and the distance of each sighting."""
 
     metric_names: tuple[str, ...] = ("class_accuracy", "size_error", "distance_error")
+    trains_gate = False
 
     def __init__(self, sightings: Sequence[Sighting], templates: Templates, batcher: Batcher) -> None:
         self.sightings, self.templates, self.batcher = sightings, templates, batcher
@@ -68,23 +76,32 @@ class PerceptionTask:
 
 
 class PlanningTask:
-    """Stage B with `surround`, else Stage C. `exemplars(index, count)` gives a clip's best matches."""
+    """Stage B with `surround`, else Stage C. `recalled(index)` gives a clip's best matches, for prompt and gate."""
 
-    metric_names: tuple[str, ...] = ("l2_temavg",)
+    metric_names: tuple[str, ...] = ("l2_temavg", "own_l2_temavg", "memory_weight")
 
     def __init__(
         self,
         clips: Sequence[Clip],
         templates: Templates,
         settings: StageSettings,
-        exemplars: Callable[[int, int], list[Clip]] | None = None,
+        recalled: Callable[[int], list[Exemplar]] | None = None,
         surround: bool = False,
+        candidates: int = 0,
+        exemplars_in_prompt: bool = True,
     ) -> None:
         self.clips, self.templates, self.settings = clips, templates, settings
-        self.exemplars, self.surround = exemplars, surround
+        self.recalled, self.surround = recalled, surround
+        self.candidates, self.exemplars_in_prompt = candidates, exemplars_in_prompt
+        self.trains_gate = bool(candidates and recalled)
 
     def __len__(self) -> int:
         return len(self.clips)
+
+    def _with_decoys(self, clip: Clip, rng: np.random.Generator) -> Clip:
+        other, seed = self.clips[int(rng.integers(len(self.clips)))], int(rng.integers(2**31))
+        frames = (other.frames or clip.frames)[-len(clip.frames) :]
+        return replace(clip, frames=tuple(DecoyFrame(frame, seed) for frame in frames))
 
     def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
         settings = self.settings
@@ -92,22 +109,46 @@ class PlanningTask:
         blind, status, waypoint, mirror = (rng.random(4) < chances).tolist() if rng else [False] * 4
         count = int(rng.choice(settings.exemplars)) if rng else min(2, max(settings.exemplars))
         blind, mirror = blind and not self.surround, mirror and not self.surround
-        scenes = [self.clips[index], *(self.exemplars(index, count) if self.exemplars and count else [])]
+        found = self.recalled(index) if self.recalled and count else []
+        scenes = [self.clips[index], *(exemplar.clip for exemplar in found[:count] if self.exemplars_in_prompt)]
         clip, *others = [mirrored(scene) for scene in scenes] if mirror else scenes
         assert clip.future is not None
         target = as_shown(clip, status=status, waypoint=waypoint, frames=0 if blind else settings.frames)
+        if rng and target.frames and rng.random() < settings.decoy_frames:
+            target = self._with_decoys(target, rng)
         shown = [as_shown(other, waypoint=waypoint, frames=len(target.frames), future=True) for other in others]
         prompt = plan_prompt(self.templates, target, shown, surround=self.surround)
-        return Example(prompt, write_answer(clip.future) if settings.text_weight else None, mirror), clip.future
+        candidates = None
+        if self.trains_gate:
+            few = rng and rng.random() < _FEW_CANDIDATES
+            candidates = found[: int(rng.integers(self.candidates)) + 1 if rng and few else self.candidates]
+        answer = write_answer(clip.future) if settings.text_weight else None
+        return Example(prompt, answer, mirror, candidates), clip.future
 
-    def loss(self, output: KeptOutput, truth: Tensor) -> Tensor:
-        settings, trajectory = self.settings, output["trajectory"]
+    def _plan_loss(self, trajectory: Tensor, truth: Tensor) -> Tensor:
+        settings = self.settings
         return (
             losses.regression_loss(trajectory, truth, settings.error)
             + settings.smoothness * losses.smoothness_loss(trajectory)
             + settings.curvature * losses.curvature_loss(trajectory)
         )
 
+    def loss(self, output: KeptOutput, truth: Tensor) -> Tensor:
+        loss = self._plan_loss(output["trajectory"], truth)
+        if "own_trajectory" not in output:
+            return loss
+        own = output["own_trajectory"]
+        own_loss = self._plan_loss(own, truth)
+        return (own_loss + losses.gate_loss(loss, own_loss, own)) / 2
+
     def metrics(self, output: KeptOutput, truth: Tensor) -> Tensor:
-        errors = (output["trajectory"] - truth)[..., :2].norm(dim=2)
-        return torch.stack([errors[:, :steps].mean(dim=1) for steps in (2, 4, 6)]).mean(dim=0)[:, None]
+        error = _l2_temavg(output["trajectory"], truth)
+        if "own_trajectory" not in output:
+            return functional.pad(error[:, None], (0, 2), value=torch.nan)
+        own_error = _l2_temavg(output["own_trajectory"], truth)
+        return torch.stack([error, own_error, output["exemplar_weights"].sum(dim=1)], dim=1)
+
+
+def _l2_temavg(trajectory: Tensor, truth: Tensor) -> Tensor:
+    errors = (trajectory - truth)[..., :2].norm(dim=2)
+    return torch.stack([errors[:, :steps].mean(dim=1) for steps in (2, 4, 6)]).mean(dim=0)

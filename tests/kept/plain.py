@@ -4,19 +4,19 @@ import re
 
 import torch
 
-from kept.batching import Batcher, Example
-from kept.keys import KeyMaker
+from kept.batching import Batcher
+from kept.keys import PlaceKeys
 from kept.retrieval import Retriever
 from prompts.answer import BEFORE_NUMBERS, CLOSING
 
 
 def plain_batch(planner, clip):
     """Every frame goes in as pixels."""
-    target, exemplars = planner.options.shown(clip), []
+    recalled = []
     if planner.top_k:
-        retriever = Retriever(planner.retriever.base, KeyMaker(planner.retriever.keys.encoder))
-        exemplars = [retriever.clip(row) for row, _ in retriever.search([target], planner.top_k)[0]]
-    return Batcher(planner.model.processor, planner.model.config)([Example(planner.prompt(target, exemplars))])
+        retriever = Retriever(planner.retriever.base, PlaceKeys())
+        (recalled,) = retriever.recall([planner.options.shown(clip)], max(planner.top_k, planner.candidates))
+    return Batcher(planner.model.processor, planner.model.config)([planner.example(clip, recalled)])
 
 
 def allowed_after(tokenizer, written):

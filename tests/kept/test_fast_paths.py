@@ -13,7 +13,7 @@ from data_builders.files.frames import BytesFrame, FileFrame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.simulator.recording import simulate_drive
 from kept.caches import FrameCache
-from kept.keys import KeyMaker
+from kept.keys import PlaceKeys
 from kept.knowledge import add_to_knowledge_base, build_knowledge_base
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
@@ -29,6 +29,7 @@ def planner(bundled):
     """With the default templates, whose exemplars have frames."""
     model = copy.deepcopy(bundled)
     model.templates, model.config.max_acceleration, model.config.max_curvature = Templates.load(), 1e9, 1e9
+    model.config.exemplars_in_prompt = True
     return KeptPlanner(model, open_retriever(bundled.folder, None, None, "cpu"), PlanOptions(top_k=1))
 
 
@@ -54,7 +55,7 @@ def test_the_next_clip_costs_one_frame_and_reuses_the_prompts_start(planner, sim
     planned_as_plainly(planner, sim_clips[20])
     for_vlm, for_keys = (
         counting(monkeypatch, planner.caches.vision, "encode"),
-        counting(monkeypatch, keys.encoder, "encode_frames"),
+        counting(monkeypatch, keys, "descriptor"),
     )
     planner.plan([sim_clips[21]])
     assert (for_vlm, for_keys) == ([1], [1])
@@ -114,8 +115,9 @@ def test_a_stream_plans_as_the_clips_do_and_follows_its_knowledge_base(tmp_path,
 
     assert [step(row) for row in range(6)] == [None] * 6
     assert flattened([step(6), step(7)]) == pytest.approx(flattened(planner(sim_clips[:2], top_k=1)), abs=2e-4)
-    add_to_knowledge_base(KnowledgeBase(tmp_path / "kb"), sim_clips[2:3], KeyMaker(planner.retriever.keys.encoder))
-    assert step(8)["exemplars"] == [{"id": "sim-0/8", "similarity": 1.0}]
+    add_to_knowledge_base(KnowledgeBase(tmp_path / "kb"), sim_clips[2:3], PlaceKeys())
+    (exemplar,) = step(8)["exemplars"]
+    assert (exemplar["id"], exemplar["similarity"]) == ("sim-0/8", 1.0)
 
 
 def test_the_frame_cache_is_bounded_and_goes_by_content(tmp_path):

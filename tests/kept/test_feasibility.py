@@ -35,3 +35,16 @@ def arc(speed, radius):
 def test_limits_allow_real_driving_and_name_what_they_refuse(speed, plan, fault):
     found = violation(plan, straight_clip(speed).history, Limits())
     assert found is None if fault is None else fault in found
+
+
+@pytest.mark.parametrize(("speed", "radius"), [(2.4, 1.3), (13.0, 11.0)], ids=["a model car", "a racing game"])
+def test_limits_widen_to_what_the_vehicle_has_been_seen_to_do_and_no_further(speed, radius):
+    history, turn = straight_clip(speed).history, arc(speed, radius)
+    limits = Limits().widened([history[:, :2], turn[:, :2]])
+    assert violation(turn, history, Limits()) is not None
+    assert violation(turn, history, limits) is None
+    assert violation(along(20 * TIMES**2), history, limits) is not None
+
+
+def test_ordinary_driving_widens_no_limit():
+    assert Limits().widened([arc(8, 30)[:, :2], along(0 * TIMES)[:, :2]]) == Limits()

@@ -26,7 +26,7 @@ def planner():
 def test_one_input_gives_six_rows_and_two_exemplars(planner, sim_clips):
     plan = planner({"frames": [decode(frame) for frame in sim_clips[0].frames], "history": sim_clips[0].history[:, :2]})
     assert np.shape(plan["trajectory"]) == (6, 3)
-    assert [sorted(exemplar) for exemplar in plan["exemplars"]] == [["id", "similarity"]] * 2
+    assert [sorted(exemplar) for exemplar in plan["exemplars"]] == [["id", "similarity", "weight"]] * 2
     assert plan["fallback"] is None
     assert json.loads(json.dumps(plan)) == planner(sim_clips[0])
 
@@ -89,7 +89,7 @@ def test_a_saved_model_loads_through_its_stub_with_no_register(planner, tmp_path
 @pytest.mark.parametrize(
     ("file", "content", "message"),
     [
-        ("config.json", '{"model_type": "kept", "format_version": 2}', "format version 2"),
+        ("config.json", '{"model_type": "kept", "format_version": 3}', "format version 3"),
         ("config.json", '{"model_type": "bert"}', "is a bert model"),
         ("model.safetensors", "torn", "weights cannot be read"),
         ("adapters/c/adapter_model.safetensors", "torn", "is damaged"),

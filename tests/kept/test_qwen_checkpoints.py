@@ -14,6 +14,7 @@ import kept
 from data_builders.files.frames import decode
 from kept.batching import Batcher, Example
 from kept.decoding import AnswerGrammar, Continuation
+from kept.exemplars import Exemplar
 from kept.kinematics import as_shown
 from kept.modeling import ADDED_MODULES
 from kept.training.recipe import load_recipe
@@ -99,7 +100,9 @@ def test_a_stage_trains_language_adapters_and_the_additions_and_nothing_else(che
 
 def test_a_long_prompt_is_whole_and_only_its_answer_is_labelled(checkpoint, sim_clips, tmp_path):
     model, recipe = kept.KeptModel.from_pretrained(checkpoint[0]), load_recipe()
-    task = PlanningTask(sim_clips, model.templates, recipe.c, lambda index, count: sim_clips[60 : 60 + count])
+    task = PlanningTask(
+        sim_clips, model.templates, recipe.c, lambda index: [Exemplar(c, 1.0) for c in sim_clips[60:63]]
+    )
     trainer = StageTrainer(model, task, task, recipe.c, recipe, tmp_path, lora=True)
     batch = trainer.data_collator([{"index": 0, "validation": True}])
     assert batch["input_ids"].shape[1] > 1024
@@ -122,6 +125,8 @@ def test_stage_c_on_a_qwen_base_stores_only_an_adapter_and_merges(kept_cli, chec
     assert tuned(clip) == merged(clip)
     assert (len(tuned(clip)["exemplars"]), "answer" in tuned(clip)) == (2, False)
     assert json.loads((tmp_path / "merged" / "config.json").read_text())["base_model"] is None
+    assert tuned(clip)["memory_weight"] > 0
+    assert merged.model.memory_gate.last.weight.dtype == torch.float32
     assert merged.model.numeric_head.last.weight.dtype == torch.float32
     name = "model.language_model.layers.0.mlp.up_proj.weight"
     assert not torch.equal(merged.model.vlm.state_dict()[name], checkpoint[1][name])

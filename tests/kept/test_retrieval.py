@@ -6,13 +6,12 @@ import pytest
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
 from kept.baselines import RetrievalOnly
-from kept.folders import locate_encoder
 from kept.index import ClusteredIndex, IndexSettings
-from kept.keys import KeyMaker
+from kept.keys import KeyMaker, PlaceKeys
 from kept.knowledge import add_to_knowledge_base, build_knowledge_base
 from kept.plans import PlanOptions
 from kept.retrieval import Retriever
-from tests.builders import straight_clip
+from tests.builders import straight_clip, tiny_encoder
 
 MOTION = KeyMaker(None)
 
@@ -77,7 +76,7 @@ def test_a_damaged_index_is_rebuilt_from_the_rows(tmp_path, damage):
 def test_another_encoders_knowledge_base_is_refused_with_the_remedy(tmp_path):
     base = build_knowledge_base([straight_clip()], tmp_path, MOTION)
     with pytest.raises(InputError, match=f"kept kb build {tmp_path}"):
-        Retriever(base, KeyMaker.load(locate_encoder(None)))
+        Retriever(base, KeyMaker(tiny_encoder()))
 
 
 def test_a_different_clip_with_a_known_id_is_refused(tmp_path):
@@ -86,8 +85,9 @@ def test_a_different_clip_with_a_known_id_is_refused(tmp_path):
         add_to_knowledge_base(base, [straight_clip(6)], MOTION)
 
 
-def test_frames_enter_the_key_and_a_batch_equals_its_items(sim_clips):
-    maker = KeyMaker.load(locate_encoder(None))
+@pytest.mark.parametrize("kind", ["tfsf", "place"])
+def test_frames_enter_the_key_and_a_batch_equals_its_items(sim_clips, kind):
+    maker = KeyMaker(tiny_encoder()) if kind == "tfsf" else PlaceKeys()
     clips = [sim_clips[0], replace(sim_clips[0], frames=sim_clips[60].frames), replace(sim_clips[0], frames=())]
     keys = maker.keys(clips)
     assert keys == pytest.approx(np.concatenate([maker.keys([clip]) for clip in clips]), abs=1e-5)

@@ -12,19 +12,48 @@ from pathlib import Path
 import pytest
 from transformers import pipeline
 
+from data_builders.knowledge.base import KnowledgeBase
 from tests.examples import INPUTS, TASKS, flattened
 
 
-@pytest.mark.parametrize("version", [1])
-@pytest.mark.parametrize("package", TASKS)
+def as_then(now, then):
+    """`now` less the keys that later releases added."""
+    if isinstance(then, dict):
+        return {key: as_then(now[key], value) for key, value in then.items()}
+    if isinstance(then, list):
+        return [as_then(*pair) for pair in zip(now, then, strict=True)]
+    return now
+
+
+@pytest.mark.parametrize(("package", "version"), [*((package, 1) for package in TASKS), ("kept", 2)])
 def test_a_stored_model_knowledge_base_and_dataset_still_work(cli, tmp_path, package, version):
     with tarfile.open(Path(__file__).with_name(f"{package}-{version}.tar.xz")) as archive:
         archive.extractall(tmp_path, filter="data")
     import_module(package).register()
     then, model = json.loads((tmp_path / "expected.json").read_text()), tmp_path / "model"
-    assert flattened(pipeline(TASKS[package], model=str(model))(INPUTS[package])) == pytest.approx(
-        flattened(then["result"]), abs=2e-3
-    )
+    now = pipeline(TASKS[package], model=str(model))(INPUTS[package])
+    assert flattened(as_then(now, then["result"])) == pytest.approx(flattened(then["result"]), abs=2e-3)
     added = cli(package, "kb", "add", model / "knowledge_base", tmp_path / "dataset", "--model", model, "--json").json
     assert added["added"] + sum(added["skipped"].values()) == then["dataset"]
     assert added["entries"] == then["entries"] + added["added"] > then["entries"]
+
+
+def test_a_knowledge_base_of_the_first_bundled_model_still_plans_and_grows(kept_cli, tmp_path):
+    """The archive is what that release wrote for `kept kb build sim:3 --part 0:0.4`."""
+    with tarfile.open(Path(__file__).with_name("kept-1-bundled-kb.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    kb, fresh = tmp_path / "kb", tmp_path / "fresh"
+    before, rows = (kb / "manifest.json").read_bytes(), KnowledgeBase(kb).table.drop_columns("key")
+    assert kept_cli("kb", "build", kb, "--out", fresh, "--json").json["entries"] == len(rows) == 13
+
+    old, new = (kept_cli("predict", "sim:4", "--part", "0:0.2", "--kb", base, "--json") for base in (kb, fresh))
+    assert flattened(old.json["plans"]) == pytest.approx(flattened(new.json["plans"]), abs=2e-3)
+    assert "embedded again" in old.err
+    assert (kb / "manifest.json").read_bytes() == before
+
+    assert kept_cli("kb", "add", kb, "sim:5", "--json").json["entries"] == 13 + 49
+    grown = KnowledgeBase(kb)
+    assert grown.table.drop_columns("key").slice(0, 13).equals(rows)
+    assert grown.keys[:13] == pytest.approx(KnowledgeBase(fresh).keys, abs=1e-6)
+    after = kept_cli("predict", "sim:4", "--part", "0:0.2", "--kb", kb, "--json")
+    assert (len(after.json["plans"][0]["exemplars"]), "embedded again" in after.err) == (2, False)

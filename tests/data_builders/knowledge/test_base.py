@@ -84,7 +84,7 @@ def test_build_replaces_a_knowledge_base_but_no_other_folder(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"format_version": 2}, "format version 2"), ({"rows": ["../x.parquet"]}, "is damaged")]
+    ("change", "message"), [({"format_version": 3}, "format version 3"), ({"rows": ["../x.parquet"]}, "is damaged")]
 )
 def test_a_newer_or_stray_manifest_is_refused(tmp_path, change, message):
     build(tmp_path, "a")

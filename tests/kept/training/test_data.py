@@ -10,6 +10,7 @@ from data_builders.drives.record import SURROUND
 from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from kept.batching import Batcher
+from kept.exemplars import Exemplar
 from kept.training import losses
 from kept.training.questions import find_sightings, unambiguous
 from kept.training.recipe import load_recipe
@@ -74,16 +75,19 @@ def test_stage_b_shows_six_cameras_at_the_present(sim_clips):
 
 
 def test_mirroring_flips_frames_history_exemplars_and_truth_together(bundled, sim_clips):
-    batches, truths = [], []
+    batches, truths, paths = [], [], []
     for share in (0, 1):
         settings = load_recipe("small", [f"c.mirror={share}", "c.exemplars=[1]", "c.without_frames=0"]).c
-        task = PlanningTask(sim_clips, bundled.templates, settings, lambda index, count: sim_clips[70:71])
-        example, truth = task.example(20, np.random.default_rng(0))
-        batches.append(
-            Batcher(bundled.processor, bundled.config)([example])["pixel_values"].view(7, 2, 4, 2, 2, 3, 14, 14)
+        task = PlanningTask(
+            sim_clips, bundled.templates, settings, lambda index: [Exemplar(sim_clips[70], 1.0)], candidates=1
         )
+        example, truth = task.example(20, np.random.default_rng(0))
+        batch = Batcher(bundled.processor, bundled.config)([example])
+        batches.append(batch["pixel_values"].view(7, 2, 4, 2, 2, 3, 14, 14))
+        paths.append(torch.cat([batch["history"][0], batch["exemplar_paths"][0, 0]]).numpy())
         truths.append(np.concatenate([truth, *(scene.history for scene in example.prompt.scenes)]))
     assert np.array_equal(truths[1], truths[0] * [1, -1, 1])
+    assert np.array_equal(paths[1], paths[0] * [1, -1])
     assert torch.equal(batches[1], batches[0].flip(2, 4, 7))
 
 

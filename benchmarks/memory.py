@@ -1,0 +1,182 @@
+"""What one earlier drive is worth to KEPT, with no training: python -m benchmarks.memory DRIVES [--model M]
+
+DRIVES holds the recordings that docs/results.md names. A table goes to standard error, row by row, and JSON to
+standard output.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from data_builders.drives.clip_rows import clips_of
+from data_builders.drives.cutting import Cut
+from data_builders.drives.sources import read_clips
+from kept.baselines import ConstantVelocity, RetrievalOnly
+from kept.ego_mlp import EgoMLP
+from kept.evaluation.metrics import by_protocol
+from kept.key_choice import place_keys
+from kept.knowledge import build_knowledge_base
+from kept.loading import load_model
+from kept.planner import Caches, KeptPlanner
+from kept.plans import PlanOptions
+from kept.retrieval import Retriever, open_retriever
+
+DINO = "facebook/dinov2-small"
+ROADS = 30
+_STRETCH_S = 15.0  # neighbouring clips are nearly one sample, so a long drive is resampled in stretches
+
+
+@dataclass(frozen=True)
+class Data:
+    names: tuple[str, ...]
+    part: tuple[float, float] = (0.0, 1.0)
+    stride: float = 0.5
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    pairs: list[tuple[Data | None, Data]]
+    """Each memory, or None for the model's own, with what is planned from it."""
+    backbone: str | None = None
+    by_position: bool = False
+    without_frames: bool = False
+    """Whether to score the same without frames too."""
+
+
+def _cases():
+    def road(seed, number, stride=0.5):
+        return Data((f"sim:route{seed}/{number}",), stride=stride)
+
+    mountain, mountain_end = Data(("udacity/mountain",), (0.0, 0.8), 0.25), Data(("udacity/mountain",), (0.8, 1.0))
+    first_day, second_day = Data(("donkey-days/first",), stride=0.25), Data(("donkey-days/second",))
+    kitti, kitti_again = Data(("kitti-revisit/first",)), Data(("kitti-revisit/second",))
+    jungle = Data(("udacity/jungle",), stride=0.25)
+    roads = range(ROADS)
+    return [
+        Case("a simulated road, pass 0 -> pass 1", [(road(seed, 0, 0.25), road(seed, 1)) for seed in roads]),
+        Case("mountain 0:0.8 -> 0.8:1", [(mountain, mountain_end)]),
+        Case("the same, DINOv2", [(mountain, mountain_end)], DINO),
+        Case("donkey-days first -> second", [(first_day, second_day)]),
+        Case("the same, DINOv2", [(first_day, second_day)], DINO),
+        Case("kitti-revisit first -> second, by position", [(kitti, kitti_again)], by_position=True),
+        Case("another simulated road -> pass 1", [(road(seed + ROADS, 0, 0.25), road(seed, 1)) for seed in roads]),
+        Case("jungle -> mountain 0.8:1", [(jungle, mountain_end)]),
+        Case("donkey-days first -> mountain 0.8:1", [(first_day, mountain_end)]),
+        Case("mountain 0:0.8 -> donkey-days second", [(mountain, second_day)]),
+        Case("mountain 0:0.8 -> kitti-revisit second, by position", [(mountain, kitti_again)], by_position=True),
+        Case("its own memory -> nuscenes-poses/val", [(None, Data(("nuscenes-poses/val",)))]),
+        Case(
+            "its own memory -> real frames",
+            [(None, Data(("nuscenes-mini", "kitti-raw", "kitti-odometry")))],
+            without_frames=True,
+        ),
+    ]
+
+
+def _errors(planner, clips):
+    """Each clip's L2 TemAvg, whether it fell back, and the memory's share in its plan."""
+    plans = [plan for start in range(0, len(clips), 32) for plan in planner.plan(clips[start : start + 32])]
+    rows = []
+    for plan, clip in zip(plans, clips, strict=True):
+        distances = np.linalg.norm(plan.trajectory[:, :2] - clip.future[:, :2], axis=1)
+        rows.append([by_protocol(distances)["temavg"]["avg"], plan.fallback is not None, plan.memory_weight])
+    return np.array(rows)
+
+
+def _summary(results, clips):
+    """Means with 95% intervals. All planners are resampled alike, so that the change from top-0 has one too."""
+    drives = {clip.drive for clip in clips}
+    stretches = [clip.drive if len(drives) >= 10 else f"{clip.drive} {clip.time // _STRETCH_S}" for clip in clips]
+    _, member = np.unique(stretches, return_inverse=True)
+    counts = np.bincount(member)
+    draws = np.random.default_rng(0).integers(len(counts), size=(2000, len(counts)))
+    means = {name: np.bincount(member, r[:, 0])[draws].sum(1) / counts[draws].sum(1) for name, r in results.items()}
+
+    def interval(values):
+        return np.percentile(values, [2.5, 97.5]).round(3).tolist()
+
+    planners = {name: {"l2": r[:, 0].mean().round(3), "interval": interval(means[name])} for name, r in results.items()}
+    kept, top_0 = results["kept"].mean(axis=0), results["top-0"].mean(axis=0)
+    return {
+        "clips": len(clips),
+        "planners": planners,
+        "change_from_top_0": (kept[0] / top_0[0] - 1).round(3),
+        "change_interval": interval(means["kept"] / means["top-0"] - 1),
+        "fallbacks": kept[1].round(3),
+        "memory_weight": kept[2].round(2),
+    }
+
+
+class Bench:
+    def __init__(self, drives, model, scratch):
+        self.drives, self.model, self.scratch = drives, load_model(model), scratch
+        self.caches = Caches(self.model)
+        self.clips, self.retriever, self.ego_mlp = cache(self._clips), cache(self._retriever), cache(self._ego_mlp)
+
+    def _clips(self, data):
+        sources = [name if name.startswith("sim:") else self.drives / name for name in data.names]
+        return read_clips(sources, Cut(data.stride, data.part)).with_whole_frames().with_future().clips
+
+    def _retriever(self, memory, backbone, by_position):
+        if memory is None:
+            return open_retriever(self.model.folder, None, None, self.model.device)
+        keys, folder = place_keys(backbone), Path(tempfile.mkdtemp(dir=self.scratch))
+        return Retriever(build_knowledge_base(self.clips(memory), folder, keys, by_position=by_position), keys)
+
+    def _ego_mlp(self, memories):
+        """Unlike KEPT, it is trained on the remembered drives."""
+        each = [self.clips(m) if m else clips_of(self.retriever(None, None, False).base) for m in memories]
+        return EgoMLP([clip for clips in each for clip in clips], PlanOptions())
+
+    def _planners(self, case, memory):
+        retriever = self.retriever(memory, case.backbone, case.by_position)
+
+        def kept(**options):
+            return KeptPlanner(self.model, retriever, PlanOptions(**options), self.caches)
+
+        return {
+            "constant velocity": ConstantVelocity(),
+            "ego-mlp": self.ego_mlp(tuple(memory for memory, _ in case.pairs)),
+            "retrieval-only": RetrievalOnly(retriever, PlanOptions()),
+            "retrieval-only, top-12": RetrievalOnly(retriever, PlanOptions(top_k=12)),
+            "random exemplars": kept(random_exemplars=True),
+            **({"no frames": kept(frames=False)} if case.without_frames else {}),
+            "top-0": kept(top_k=0),
+            "kept": kept(),
+        }
+
+    def measure(self, case):
+        scored, results = [], {}
+        for memory, test in case.pairs:
+            clips = [clip for clip in self.clips(test) if clip.frames or not case.without_frames]
+            scored += clips
+            for name, planner in self._planners(case, memory).items():
+                results.setdefault(name, []).append(_errors(planner, clips))
+        return {"case": case.name} | _summary({name: np.vstack(parts) for name, parts in results.items()}, scored)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("drives", type=Path)
+    parser.add_argument("--model")
+    arguments, rows = parser.parse_args(), []
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(arguments.drives, arguments.model, scratch)
+        for case in _cases():
+            row = bench.measure(case)
+            figures = ", ".join(f"{name} {p['l2']} {p['interval']}" for name, p in row["planners"].items())
+            rest = {name: value for name, value in row.items() if name not in ("case", "planners")}
+            print(f"{case.name}: {figures}. {json.dumps(rest)}", file=sys.stderr, flush=True)
+            rows.append(row)
+    print(json.dumps(rows, indent=2))
+
+
+if __name__ == "__main__":
+    main()

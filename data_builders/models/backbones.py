@@ -1,0 +1,105 @@
+"""Describing a frame's place with any pretrained image model."""
+
+import inspect
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+from transformers import AutoModel
+
+from data_builders.errors import InputError
+from data_builders.files.hub import is_local, locate
+from data_builders.files.text import read_json
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.places import unit_rows
+from data_builders.models.folders import config_of, fingerprint_weights, load_weights, refuse_code
+
+_GRID = (2, 4)  # rows and columns of the cells that features are pooled into, so that the layout survives
+_PATCH_ROWS = 4
+_ROWS_OF_PIXELS = 128  # for a model that shrinks its input stage by stage
+_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_UNUSED_WEIGHTS = ("pooler.", "mask_token")  # a classifier's checkpoint has none
+
+
+def _normalisation(folder: Path) -> tuple[Tensor, Tensor]:
+    path = folder / "preprocessor_config.json"
+    settings = read_json(path) if path.is_file() else {}
+    try:
+        mean, std = settings.get("image_mean") or _IMAGENET_MEAN, settings.get("image_std") or _IMAGENET_STD
+        return torch.tensor(mean).view(-1, 1, 1), torch.tensor(std).view(-1, 1, 1)
+    except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path}: its image_mean or image_std is damaged. Copy or download it again.") from error
+
+
+def _mixing(inputs: int, outputs: int) -> Tensor:
+    """A random projection (inputs, outputs), which keeps angles. `RandomState` draws the same in every release."""
+    return torch.from_numpy(np.random.RandomState(0).standard_normal((inputs, outputs)).astype(np.float32))
+
+
+class BackboneDescriptor:
+    """The last feature map of `name`, a folder or Hub id, pooled to a 2 x 4 grid.
+
+    Knowledge bases hold these vectors, so any change to them needs a new fingerprint.
+    """
+
+    size = 512
+
+    def __init__(self, name: str, device: Any = "cpu", **hub: Any) -> None:
+        folder = locate(name, "model", allow_patterns=["*.json", "*.safetensors"], **hub)
+        refuse_code(config_of(folder), folder / "config.json")
+        model = load_weights(
+            AutoModel.from_pretrained, folder, _UNUSED_WEIGHTS, dtype=torch.float32, trust_remote_code=False
+        )
+        self.model = getattr(model, "vision_model", model).to(device).eval()
+        self.backbone: str | None = str(folder.resolve()) if is_local(name) else name
+        self._mean, self._std = _normalisation(folder)
+        arguments = inspect.signature(self.model.forward).parameters
+        self._options = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in arguments else {}
+        self._height, self._width, channels = self._input_size(name)
+        self._mixing = _mixing(channels * math.prod(_GRID), self.size).to(device)
+        used = (w for n, w in self.model.named_parameters() if not any(part in n for part in _UNUSED_WEIGHTS))
+        settings = self._height, self._width, self._mean.tolist(), self._std.tolist()
+        self.fingerprint = f"{model.config.model_type}-{fingerprint_weights(used, settings)}"
+
+    def _input_size(self, name: str) -> tuple[int, int, int]:
+        """A small, wide image if the model takes one, and else its own size. Also the channels that it gives."""
+        config = self.model.config
+        patch, side = getattr(config, "patch_size", None), getattr(config, "image_size", None)
+        flat = isinstance(patch, int) and not hasattr(config, "depths")
+        rows = _PATCH_ROWS * (patch or 0) if flat else _ROWS_OF_PIXELS
+        own = [(side, side)] if isinstance(side, int) else []
+        # Attention in windows needs a map that is no smaller than a window.
+        sizes = own if hasattr(config, "window_size") and own else [(rows, 2 * rows), *own]
+        for height, width in sizes:
+            try:
+                return height, width, self._feature_maps(torch.zeros(1, 3, height, width)).shape[1]
+            except (AttributeError, TypeError, ValueError, RuntimeError):
+                continue
+        raise InputError(
+            f"{name}: is a {config.model_type} model, which gives no feature map of an image. "
+            "Give an image model, such as facebook/dinov2-small."
+        )
+
+    @torch.no_grad()
+    def _feature_maps(self, pixels: Tensor) -> Tensor:
+        """(images, 3, height, width) from 0 to 1 -> (images, channels, rows, columns)."""
+        normalised = ((pixels - self._mean) / self._std).to(self.model.device)
+        hidden = self.model(pixel_values=normalised, **self._options).last_hidden_state
+        if hidden.ndim == 4:
+            return hidden
+        # Patches come last, after any class and register tokens.
+        aspect = pixels.shape[3] // pixels.shape[2]
+        rows = math.isqrt(hidden.shape[1] // aspect)
+        return hidden[:, -aspect * rows**2 :].unflatten(1, (rows, -1)).permute(0, 3, 1, 2)
+
+    def __call__(self, images: Sequence[Image.Image]) -> FloatArray:
+        size = self._width, self._height
+        stacked = np.stack([np.asarray(image.resize(size, Image.Resampling.BILINEAR)) for image in images])
+        maps = self._feature_maps(torch.from_numpy(stacked).permute(0, 3, 1, 2) / 255)
+        return unit_rows((functional.adaptive_avg_pool2d(maps, _GRID).flatten(1) @ self._mixing).cpu().numpy())
