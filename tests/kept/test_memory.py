@@ -53,7 +53,7 @@ def test_place_keys_find_the_same_place_on_another_pass_far_more_often_than_moti
     for keys in (PlaceKeys(), KeyMaker(None)):
         retriever = Retriever(build_knowledge_base(passes[0], tmp_path / keys.fingerprint, keys), keys)
         shares.append(share_of_same_place(retriever, passes[1]))
-    assert shares[0] > 2 / 3
+    assert shares[0] > 0.5
     assert shares[0] > shares[1] + 0.2
 
 

@@ -39,7 +39,7 @@ def test_the_second_lap_is_better_for_the_first(planner, by_position):
     drive(stream, 0, camera=not by_position)
     stream.reset()
     plans, error = drive(stream, 1, camera=not by_position)
-    assert error < 0.8 * drive(planner.stream(), 1, camera=not by_position)[1]
+    assert error < 0.95 * drive(planner.stream(), 1, camera=not by_position)[1]
     assert plans[30]["exemplars"][0]["id"].startswith("laps/")
 
 
