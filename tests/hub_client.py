@@ -52,7 +52,8 @@ def push(folder):
     said["dropped push"] = command("rag_tp", "push", folder / "rag_tp", "us/dropped")
     said["public"] = command("rag_tp", "push", folder / "rag_tp", "us/flaky", "--private")
 
-    encoder = builders.tiny_encoder()
+    builders.tiny_encoder().save_pretrained(folder / "encoder")
+    encoder = kept.TFSFModel.from_pretrained(folder / "encoder")
     encoder.push_to_hub("us/encoder")
     said["encoder"] = embedding(encoder)
 
