@@ -1,7 +1,6 @@
 """A retrieved clip with the evidence for it, and the numbers that the memory gate reads of it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,12 +60,20 @@ class Exemplar:
         return [*look, 1.0, min(along / reach, 2.0), min(across / reach, 2.0), yaw]
 
 
-def best_of(exemplars: Sequence[Exemplar], count: int) -> list[Exemplar]:
-    """Of exemplars from several memories, the best `count`, each once. Those found by position come first."""
+def _rank(exemplar: Exemplar) -> tuple[bool, bool, float]:
+    return exemplar.query_pose is None, exemplar.foreign, -exemplar.similarity
+
+
+def best_of(remembered: list[Exemplar], known: list[Exemplar], count: int) -> list[Exemplar]:
+    """The best `count` from a stream's own memory and from a knowledge base, each once.
+
+    Half of the places are the stream's, or a large knowledge base's chance matches would crowd out the last lap.
+    """
+    reserved = [exemplar for exemplar in remembered if not exemplar.foreign][: count // 2]
     best: dict[str, Exemplar] = {}
-    for exemplar in sorted(exemplars, key=lambda e: (e.query_pose is None, e.foreign, -e.similarity)):
+    for exemplar in reserved + sorted(remembered + known, key=_rank):
         best.setdefault(exemplar.clip.id, exemplar)
-    return list(best.values())[:count]
+    return sorted(list(best.values())[:count], key=_rank)
 
 
 def reach_of(paths: FloatArray) -> FloatArray:

@@ -158,13 +158,13 @@ class KeptPlanner:
 
     def recall(self, clips: Sequence[Clip]) -> list[list[Exemplar]]:
         """For each clip, the exemplars and then the gate's further candidates."""
-        count, memories = max(self.top_k, self.candidates), self._memories()
-        recalled: list[list[Exemplar]] = [[] for _ in clips]
-        for memory in memories:
+        count, each = max(self.top_k, self.candidates), []
+        for memory in self._memories():
             targets = [self.options.shown(clip, memory.by_position) for clip in clips]
-            found = memory.recall(targets, count, random=self.options.random_exemplars)
-            recalled = [earlier + more for earlier, more in zip(recalled, found, strict=True)]
-        return [best_of(found, count) for found in recalled] if len(memories) > 1 else recalled
+            each.append(memory.recall(targets, count, random=self.options.random_exemplars))
+        if len(each) == 2:
+            return [best_of(remembered, known, count) for remembered, known in zip(*each, strict=True)]
+        return each[0] if each else [[] for _ in clips]
 
     def example(self, clip: Clip, recalled: list[Exemplar]) -> Example:
         prompt = self.prompt(clip, [exemplar.clip for exemplar in recalled[: self.top_k]])

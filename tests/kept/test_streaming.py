@@ -9,6 +9,7 @@ from data_builders.drives.clip_rows import clips_of
 from data_builders.files.frames import decode
 from data_builders.geometry import to_ego_frame
 from data_builders.simulator.passes import simulate_pass
+from kept.exemplars import Exemplar, best_of
 from tests import builders
 
 TRACK = 13
@@ -36,11 +37,18 @@ def drive(stream, number, camera=True):
 @pytest.mark.parametrize("by_position", [False, True], ids=["by look", "by position, with no camera"])
 def test_the_second_lap_is_better_for_the_first(planner, by_position):
     stream = planner.stream(remember=True, by_position=by_position, name="laps")
-    drive(stream, 0, camera=not by_position)
+    first_lap, _ = drive(stream, 0, camera=not by_position)
     stream.reset()
     plans, error = drive(stream, 1, camera=not by_position)
-    assert error < 0.95 * drive(planner.stream(), 1, camera=not by_position)[1]
-    assert plans[30]["exemplars"][0]["id"].startswith("laps/")
+    assert error < 0.9 * drive(planner.stream(), 1, camera=not by_position)[1]
+    named = {exemplar["id"] for plan in plans[6:] for exemplar in plan["exemplars"]}
+    assert named & {f"laps/{step}" for step in range(len(first_lap))}
+
+
+def test_a_knowledge_base_cannot_crowd_out_the_streams_own_memory():
+    own = [Exemplar(builders.straight_clip(name=f"own {n}"), 0.4 - n / 100) for n in range(4)]
+    known = [Exemplar(builders.straight_clip(name=f"known {n}"), 0.6 - n / 100) for n in range(4)]
+    assert [exemplar.clip.id for exemplar in best_of(own, known, 4)] == ["known 0", "known 1", "own 0", "own 1"]
 
 
 @pytest.mark.parametrize("by_position", [False, True])
