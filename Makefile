@@ -34,7 +34,7 @@ bench: .venv/tensorflow
 
 # Retrains the three bundled models from nothing.
 bundled: setup
-	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled --data sim:route1000-1549/0-2 --data sim:1000-1299 --out runs/bundled/kept
+	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled --data sim:route1000-1399/0-2 --data sim:course1000-1279/0-4 --data sim:1000-1499 --out runs/bundled/kept
 	$(KEEP_MEMORY) $(BIN)/rag-tp train --config bundled --data sim:1000-1799 --stride 1 --out runs/bundled/rag_tp
 	$(KEEP_MEMORY) $(BIN)/memdccp train --config bundled --data sim:1000-1039 --out runs/bundled/memdccp
 	for name in kept rag_tp memdccp; do rm -rf $$name/bundled && cp -r runs/bundled/$$name $$name/bundled; done

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, StrictBool, ValidationError
 
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.places import built_in_descriptor
 from data_builders.models.backbones import BackboneDescriptor
 from data_builders.models.folders import config_of, part_of
 from kept.configuration import BASE_MODEL_TYPES
@@ -51,6 +52,8 @@ def keys_of_model(folder: Path | None, device: Any = "cpu") -> KeyMaker:
 def keys_for(base: KnowledgeBase, encoder: Path | None, device: Any = "cpu", **hub: Any) -> KeyMaker:
     """For searching or growing `base`. `encoder` is the TFSF encoder at hand, which only its own keys need."""
     recorded = recorded_keys(base)
+    if recorded.kind == "place" and recorded.backbone is None:
+        return PlaceKeys(built_in_descriptor(base.manifest.encoder))
     if recorded.kind == "place":
         try:
             return place_keys(recorded.backbone, device, **hub)

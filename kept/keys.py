@@ -11,7 +11,7 @@ import torch
 from data_builders.drives.clip import STEP_S, Clip
 from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.places import EdgeDescriptor, PlaceDescriptor, unit_rows
+from data_builders.knowledge.places import OutlineDescriptor, PlaceDescriptor, unit_rows
 from data_builders.models.folders import fingerprint_weights
 from data_builders.models.sharding import map_sharded
 from kept.caches import FrameCache, weights_state
@@ -22,7 +22,6 @@ _FRAMES_AT_ONCE = 16
 _CLIPS_AT_ONCE = 64
 _CACHED_FRAMES = 256
 MOTION_ONLY = "motion-1"
-_FRAME_WEIGHTS = np.array([0.1, 0.15, 0.25, 0.5], np.float32)  # of a clip's last frames, oldest first
 
 
 def motion_key(histories: FloatArray) -> FloatArray:
@@ -102,11 +101,11 @@ class KeyMaker:
 
 
 class PlaceKeys(KeyMaker):
-    """Makes keys that recognise a place: mostly the look of the last four frames, with their layout."""
+    """Makes keys that recognise a place: mostly the look of the last few frames, with their layout."""
 
     def __init__(self, descriptor: PlaceDescriptor | None = None) -> None:
         super().__init__(None)
-        self.descriptor = descriptor or EdgeDescriptor()
+        self.descriptor = descriptor or OutlineDescriptor()
         self.place_size = self.descriptor.size
         self._descriptions: FrameCache[FloatArray] = FrameCache(_CACHED_FRAMES)
 
@@ -123,9 +122,10 @@ class PlaceKeys(KeyMaker):
 
     def keys(self, clips: Sequence[Clip]) -> FloatArray:
         """(clips, size). A clip with no frames is keyed by motion alone."""
-        look, count = np.zeros((len(clips), self.place_size)), len(_FRAME_WEIGHTS)
+        weights = np.array(self.descriptor.frame_weights, np.float32)
+        look, count = np.zeros((len(clips), self.place_size)), len(weights)
         if seen := [index for index, clip in enumerate(clips) if clip.frames]:
             frames = [frame for index in seen for frame in clips[index].frames[-count:]]
             described = np.array(self._descriptions.get(frames, self._describe, None))
-            look[seen] = unit_rows(_FRAME_WEIGHTS @ described.reshape(len(seen), count, -1))
+            look[seen] = unit_rows(weights @ described.reshape(len(seen), count, -1))
         return joined(look, motion_key(np.array([clip.history for clip in clips])), PLACE_MOTION_WEIGHT)

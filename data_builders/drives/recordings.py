@@ -24,7 +24,11 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
     seen: set[Path] = set()
     for source in dict.fromkeys(sources):
         if source.startswith("sim:"):
-            seeds: Sequence[Any] = simulated_passes(source) if is_route(source) else simulated_seeds(source)
+            seeds: Sequence[Any]
+            if is_route(source):
+                seeds = [(source, route, number) for route, number in simulated_passes(source)]
+            else:
+                seeds = simulated_seeds(source)
             yield from (("simulator", seed, None) for seed in track(seeds, "Simulating", "drive"))
             continue
         try:
@@ -39,9 +43,12 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
                 yield name, path, None if is_local(source) else root
 
 
-def _simulate_pass(route: int, number: int) -> Drive:
+def _simulate_pass(source: str, route: int, number: int) -> Drive:
+    from data_builders.simulator.courses import simulate_course
     from data_builders.simulator.passes import simulate_pass
 
+    if source.startswith("sim:course"):
+        return simulate_course(route, number)
     return simulate_pass(route, number)
 
 

@@ -17,7 +17,7 @@ from data_builders.errors import InputError
 from data_builders.files.hub import is_local, locate
 from data_builders.files.text import read_json
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.places import unit_rows
+from data_builders.knowledge.places import FOUR_FRAMES, unit_rows
 from data_builders.models.folders import config_of, fingerprint_weights, load_weights, refuse_code
 
 _GRID = (2, 4)  # rows and columns of the cells that features are pooled into, so that the layout survives
@@ -49,6 +49,7 @@ class BackboneDescriptor:
     """
 
     size = 512
+    frame_weights: tuple[float, ...] = FOUR_FRAMES
 
     def __init__(self, name: str, device: Any = "cpu", **hub: Any) -> None:
         folder = locate(name, "model", allow_patterns=["*.json", "*.safetensors"], **hub)

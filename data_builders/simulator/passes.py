@@ -83,10 +83,8 @@ class PassWorld(World):
         self._start_traffic(rng, route.is_street)
 
 
-def simulate_pass(seed: int, number: int) -> Drive:
-    """The drive `sim:route<seed>/<number>`: 10 Hz, with a front camera. A route's passes share one world frame."""
-    route, rng = build_route(seed), np.random.default_rng([seed, 8, number])
-    world = PassWorld(route, rng)
+def record_pass(name: str, world: World, route: Route, rng: np.random.Generator) -> Drive:
+    """Let the expert drive to the road's end: 10 Hz, with a front camera."""
     moments = [world.now]
     while world.now.station < world.road.length - RUN_OUT_M and world.now.time < _LONGEST_S:
         moments.append(world.step(*world.expert_action()))
@@ -97,10 +95,16 @@ def simulate_pass(seed: int, number: int) -> Drive:
     cameras = {FRONT: Camera([RenderedFrame(world, moment, camera) for moment in moments], projections)}
     poses = measured_poses(world, moments, rng)
     return Drive.from_poses(
-        f"sim-route{seed}/{number}",
+        name,
         np.arange(len(moments)) * TICK_S,
         poses[:, :2] * route.scale,
         poses[:, 2],
         cameras=cameras,
         boxes=annotations(world, moments) if route.is_street else None,
     )
+
+
+def simulate_pass(seed: int, number: int) -> Drive:
+    """The drive `sim:route<seed>/<number>`. A route's passes share one world frame."""
+    route, rng = build_route(seed), np.random.default_rng([seed, 8, number])
+    return record_pass(f"sim-route{seed}/{number}", PassWorld(route, rng), route, rng)

@@ -49,7 +49,7 @@ class Route:
         return Road(np.vstack([self.road.points[: self.road.index(fork.station)], fork.branch.points]))
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
@@ -59,13 +59,13 @@ def _road_from(start: FloatArray, curvature: FloatArray) -> Road:
     return Road(start[:2] + np.cumsum(steps, axis=0))
 
 
-def _track(rng: np.random.Generator, length: float, cruise_speed: float, tightest: float) -> Road:
+def winding_track(rng: np.random.Generator, length: float, cruise_speed: float, tightest: float) -> Road:
     """Bend after bend, down to a radius of `tightest`."""
     pieces: list[FloatArray] = []
-    heading, straight_s = 0.0, _log_uniform(rng, 0.5, 3.0)
+    heading, straight_s = 0.0, log_uniform(rng, 0.5, 3.0)
     while sum(map(len, pieces)) * SPACING_M < length:
         pieces.append(np.zeros(round(rng.exponential(straight_s * cruise_speed) / SPACING_M)))
-        radius = tightest * _log_uniform(rng, 1.0, 5.0)
+        radius = tightest * log_uniform(rng, 1.0, 5.0)
         turn = min(cruise_speed * rng.uniform(0.6, 3.5) / radius, 2.6)
         side = -np.sign(heading) if abs(heading) + turn > 2.6 else rng.choice([-1.0, 1.0])
         pieces.append(np.full(round(radius * turn / SPACING_M), side / radius))
@@ -74,7 +74,7 @@ def _track(rng: np.random.Generator, length: float, cruise_speed: float, tightes
     return _road_from(np.array([0.0, 0.0, rng.uniform(-np.pi, np.pi)]), curvature)
 
 
-def _fork(road: Road, rng: np.random.Generator, cruise_speed: float, radius: float) -> Fork:
+def random_fork(road: Road, rng: np.random.Generator, cruise_speed: float, radius: float) -> Fork:
     """Straight on where the road turns sharply, and else a turning."""
     station = float(rng.uniform(0.3, 0.9) * (road.length - RUN_OUT_M))
     station = road.index(station) * SPACING_M
@@ -86,9 +86,9 @@ def _fork(road: Road, rng: np.random.Generator, cruise_speed: float, radius: flo
     return Fork(station, _road_from(road.pose_at(station), gaussian_filter1d(curvature, 2.0 / SPACING_M)))
 
 
-def _scenery(roads: list[Road], look: Look, rng: np.random.Generator, oncoming_offset: float) -> Scenery:
+def route_scenery(roads: list[Road], look: Look, rng: np.random.Generator, oncoming_offset: float) -> Scenery:
     """Some routes are nearly bare, so that their places look alike. Others have trees that hide the next bend."""
-    every = _log_uniform(rng, 3.0, 60.0)
+    every = log_uniform(rng, 3.0, 60.0)
     parts, standing = [], []
     for road in roads:
         parts.append(build_scenery(road, look, rng, oncoming_offset, roads))
@@ -112,18 +112,18 @@ def build_route(seed: int) -> Route:
         tightest, scale, unsteadiness = max(9.0, cruise_speed**2 / 14), 1.0, rng.uniform(0.0, 0.15)
     else:
         cruise_speed = rng.uniform(7, 18)
-        tightest = max(4.0, cruise_speed / _log_uniform(rng, 0.5, 2.5))
+        tightest = max(4.0, cruise_speed / log_uniform(rng, 0.5, 2.5))
         # Above 1 the tightest bend is taken without slowing down.
-        grip = _log_uniform(rng, 0.3, 3.0) * cruise_speed**2 / tightest
+        grip = log_uniform(rng, 0.3, 3.0) * cruise_speed**2 / tightest
         manner = Manner(cruise_speed, rng.uniform(2, 6), rng.uniform(3, 6), grip, 1.0, rng.uniform(0.2, 0.6), 1.0)
-        road = _track(rng, _ROUTE_S * cruise_speed + RUN_OUT_M, cruise_speed, tightest)
-        scale = 1.0 if rng.random() < 0.45 else _log_uniform(rng, 0.025, 0.4)
+        road = winding_track(rng, _ROUTE_S * cruise_speed + RUN_OUT_M, cruise_speed, tightest)
+        scale = 1.0 if rng.random() < 0.45 else log_uniform(rng, 0.025, 0.4)
         unsteadiness = rng.uniform(0.1, 1.0)
     count = rng.poisson(1.3 if is_street else 0.4)
-    forks = [_fork(road, rng, cruise_speed, tightest * rng.uniform(1.0, 1.8)) for _ in range(count)]
+    forks = [random_fork(road, rng, cruise_speed, tightest * rng.uniform(1.0, 1.8)) for _ in range(count)]
     signals = rng.poisson(1.3) if is_street and cruise_speed < 16 else 0
     stop_lines = sorted(rng.uniform(45, road.length - RUN_OUT_M, signals).tolist())
     oncoming_offset = LANE_M * rng.choice([-1.0, 1.0]) if is_street else 0.0
     look = Look.random(rng)
-    scenery = _scenery([*(fork.branch for fork in forks), road], look, rng, oncoming_offset)
+    scenery = route_scenery([*(fork.branch for fork in forks), road], look, rng, oncoming_offset)
     return Route(is_street, scale, manner, unsteadiness, road, forks, stop_lines, oncoming_offset, look, scenery)

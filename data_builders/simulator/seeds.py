@@ -1,4 +1,4 @@
-"""The SOURCE `sim:<seed>`, and `sim:route<seed>/<pass>`."""
+"""The SOURCE `sim:<seed>`, `sim:route<seed>/<pass>` and `sim:course<seed>/<pass>`."""
 
 import re
 
@@ -16,18 +16,19 @@ def simulated_seeds(source: str) -> range:
 
 
 def is_route(source: str) -> bool:
-    return source.startswith("sim:route")
+    return source.startswith(("sim:route", "sim:course"))
 
 
 def simulated_passes(source: str) -> list[tuple[int, int]]:
-    """The route's seed and the pass's number, for each drive that `source` names."""
-    match = re.fullmatch(r"sim:route(\d{1,18})(?:-(\d{1,18}))?/(\d{1,9})(?:-(\d{1,9}))?", source)
+    """The road's seed and the pass's number, for each drive that `source` names."""
+    kind = "course" if source.startswith("sim:course") else "route"
+    match = re.fullmatch(rf"sim:{kind}(\d{{1,18}})(?:-(\d{{1,18}}))?/(\d{{1,9}})(?:-(\d{{1,9}}))?", source)
     if match:
         routes = range(int(match[1]), int(match[2] or match[1]) + 1)
         passes = range(int(match[3]), int(match[4] or match[3]) + 1)
         if 0 < len(routes) * len(passes) <= _MAX_SEEDS:
             return [(route, number) for route in routes for number in passes]
     raise InputError(
-        f"{source}: write sim:route<seed>/<pass>, such as sim:route7/0. Either number may be a range, as in "
-        f"sim:route0-9/0-2, for up to {_MAX_SEEDS} drives."
+        f"{source}: write sim:{kind}<seed>/<pass>, such as sim:{kind}7/0. Either number may be a range, as in "
+        f"sim:{kind}0-9/0-2, for up to {_MAX_SEEDS} drives."
     )

@@ -2,7 +2,7 @@
 extends: small
 skip: [encoder]
 
-split: { encoder: [0.0, 0.97], stages: [0.0, 0.97], knowledge: [0.0, 0.01], validation: [0.97, 1.0] }
+split: { encoder: [0.0, 0.97], stages: [0.0, 0.97], knowledge: [0.0, 0.008], validation: [0.97, 1.0] }
 
 memory:
   practice: { same_route: 0.8, partial: 0.25, other_drives: 30, by_position: 0.25 }
@@ -14,9 +14,9 @@ warmup:
   - optimizer: muon
     frames: 1
     without_frames: 0.2
-    decoy_frames: 0.2
+    decoy_frames: 0.25
     text_weight: 0
-    trainer: { max_steps: 5000, per_device_train_batch_size: 64, learning_rate: 2e-3, lr_scheduler_type: linear, warmup_steps: 0.02, weight_decay: 0.1 }
+    trainer: { max_steps: 8000, per_device_train_batch_size: 64, learning_rate: 2e-3, lr_scheduler_type: linear, warmup_steps: 0.02, weight_decay: 0.1 }
   - optimizer: muon
     frames: 2
     without_frames: 0.2

@@ -24,7 +24,7 @@ from kept.batching import Batcher
 from kept.configuration import KeptConfig
 from kept.exemplars import Exemplar
 from kept.folders import ADAPTERS, ENCODER
-from kept.key_choice import keys_of_model
+from kept.key_choice import keys_for, keys_of_model
 from kept.keys import MOTION_ONLY, KeyMaker
 from kept.knowledge import build_knowledge_base
 from kept.modeling import KeptModel
@@ -120,7 +120,11 @@ class _Run:
 
     @cached_property
     def _keys(self) -> KeyMaker:
-        return keys_of_model(self.folder.path, process_state().device)
+        folder, device = self.folder.path, process_state().device
+        base = part_of(folder, KNOWLEDGE_BASE)
+        if base and self.recipe.memory.keys == "place":  # a resumed run goes on with the keys that it began with
+            return keys_for(KnowledgeBase(base), None, device)
+        return keys_of_model(folder, device)
 
     def _build_knowledge_base(self) -> None:
         if self.parts["knowledge"] and not part_of(self.folder.path, KNOWLEDGE_BASE):
