@@ -18,7 +18,7 @@ from memdccp.controller import Controller
 from memdccp.index import index_files
 from memdccp.keras_files import import_keras
 from memdccp.modeling import to_pixel_values
-from memdccp.retrieval import Memory
+from memdccp.retrieval import WindowMemory
 from tests.keras_models import keras_memdccp
 
 MEMORIES = 35_515
@@ -31,7 +31,7 @@ def _memory(model, folder):
     )
     samples = Samples(WINDOWS, rows.schema, lambda _: [rows]).with_vectors("features", rng.random((MEMORIES, 50)))
     keys = rng.random((MEMORIES, 2))
-    return Memory(KnowledgeBase.build(folder, samples, keys, model.fingerprint(), {}, index_files), model)
+    return WindowMemory(KnowledgeBase.build(folder, samples, keys, model.fingerprint(), {}, index_files), model)
 
 
 def step():

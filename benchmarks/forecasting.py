@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from benchmarks.measuring import Row, in_turn
-from data_builders.scenarios.cutting import Cut
+from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.sources import read_samples
 from rag_tp import RagTpConfig, RagTpModel
 from rag_tp.forecaster import RagTpForecaster
@@ -19,8 +19,8 @@ from rag_tp.retrieval import StoredRetriever
 def agents():
     torch.manual_seed(0)
     model = RagTpModel(RagTpConfig(uses_lanes=False)).eval()
-    known = read_samples(["sim:100-169"], Cut(model.config.sample_shape, stride=1))
-    scene = read_samples(["sim:0-29"], Cut(model.config.sample_shape)).take(slice(64))
+    known = read_samples(["sim:100-169"], TrackCut(model.config.sample_shape, stride=1))
+    scene = read_samples(["sim:0-29"], TrackCut(model.config.sample_shape)).take(slice(64))
     with tempfile.TemporaryDirectory() as name:
         known = known.take(np.arange(len(known)))
         known["lane_count"][:] = 1  # the values' maps do not change the time of a search

@@ -18,12 +18,12 @@ from benchmarks.measuring import Row, in_turn
 from data_builders.drives.sources import read_clips
 from data_builders.files.outputs import staged
 from kept.batching import Example
-from kept.keys import KeyMaker
-from kept.knowledge import build_knowledge_base
 from kept.loading import load_model
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
-from kept.retrieval import Retriever
+from kept.retrieval.keys import KeyMaker
+from kept.retrieval.knowledge import build_knowledge_base
+from kept.retrieval.retriever import Retriever
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask

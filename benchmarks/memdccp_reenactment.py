@@ -20,7 +20,7 @@ from memdccp.controller import Controller, ControlStream
 from memdccp.knowledge import add_to_knowledge_base
 from memdccp.loading import load_controller
 from memdccp.metrics import evaluate
-from memdccp.retrieval import Memory
+from memdccp.retrieval import WindowMemory
 from memdccp.training.recipe import load_recipe
 from memdccp.training.run import require_unseen, train
 from memdccp.tuning import tune
@@ -57,7 +57,7 @@ def remembering(controller, windows):
     """A copy of the controller's memory with `windows` added."""
     with tempfile.TemporaryDirectory() as scratch:
         base = type(controller.memory.base)(shutil.copytree(controller.memory.base.folder, Path(scratch) / "memory"))
-        yield Memory(add_to_knowledge_base(controller.model, base, windows), controller.model)
+        yield WindowMemory(add_to_knowledge_base(controller.model, base, windows), controller.model)
 
 
 def tuned_controller(paper, drives):

@@ -17,15 +17,15 @@ import numpy as np
 from data_builders.drives.clip_rows import clips_of
 from data_builders.drives.cutting import Cut
 from data_builders.drives.sources import read_clips
-from kept.baselines import ConstantVelocity, RetrievalOnly
-from kept.ego_mlp import EgoMLP
+from kept.evaluation.baselines import ConstantVelocity, RetrievalOnly
+from kept.evaluation.ego_mlp import EgoMLP
 from kept.evaluation.metrics import by_protocol
-from kept.key_choice import place_keys
-from kept.knowledge import build_knowledge_base
 from kept.loading import load_model
 from kept.planner import Caches, KeptPlanner
 from kept.plans import PlanOptions
-from kept.retrieval import Retriever, open_retriever
+from kept.retrieval.key_choice import place_keys
+from kept.retrieval.knowledge import build_knowledge_base
+from kept.retrieval.retriever import Retriever, open_retriever
 
 DINO = "facebook/dinov2-small"
 ROADS = 30

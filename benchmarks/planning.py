@@ -22,11 +22,11 @@ from kept.encoder.modeling import to_pixels
 from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
-from kept.keys import KeyMaker
-from kept.knowledge import build_knowledge_base
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
-from kept.retrieval import open_retriever
+from kept.retrieval.keys import KeyMaker
+from kept.retrieval.knowledge import build_knowledge_base
+from kept.retrieval.retriever import open_retriever
 from tests.kept.plain import plain_answer, plain_batch
 
 

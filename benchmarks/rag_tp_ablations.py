@@ -9,7 +9,7 @@ import json
 import sys
 from pathlib import Path
 
-from data_builders.scenarios.cutting import Cut
+from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.sources import read_samples
 from rag_tp.forecasts import forecast_all
 from rag_tp.index import Clustering
@@ -43,9 +43,9 @@ def min_fde(samples, *forecaster, **options):
 def main(scenarios, model, out):
     base = load_model(model)
     shape, swapped = base.config.sample_shape, Path(out) / "waymo"
-    training = read_samples([f"{scenarios}/interaction/train"], Cut(shape, stride=20))
-    test, waymo = (read_samples([f"{scenarios}/{name}/val"], Cut(shape)) for name in ("interaction", "womd-json"))
-    build_knowledge_base(base, read_samples([f"{scenarios}/womd-json/train"], Cut(shape)), swapped, Clustering())
+    training = read_samples([f"{scenarios}/interaction/train"], TrackCut(shape, stride=20))
+    test, waymo = (read_samples([f"{scenarios}/{name}/val"], TrackCut(shape)) for name in ("interaction", "womd-json"))
+    build_knowledge_base(base, read_samples([f"{scenarios}/womd-json/train"], TrackCut(shape)), swapped, Clustering())
     for number, (name, settings) in enumerate(VARIANTS.items()):
         recipe, run = (
             load_recipe("small", [f"base={model}", "validation_samples=256", *SHORT, *settings]),

@@ -5,8 +5,8 @@ import numpy as np
 
 from benchmarks.measuring import Row, in_turn, peak_gb
 from data_builders.drives.sources import read_clips
-from kept.index import ClusteredIndex, IndexSettings
-from kept.key_space import fit_whitening, searchable
+from kept.retrieval.index import ClusteredIndex, IndexSettings
+from kept.retrieval.key_space import fit_whitening, searchable
 
 
 def _exact(keys, query):
@@ -44,7 +44,7 @@ def _compare(work, keys, queries, searchers, rounds):
 
 
 def embeddings():
-    from kept.keys import PlaceKeys  # here, or PyTorch would count in the memory of `million`
+    from kept.retrieval.keys import PlaceKeys  # here, or PyTorch would count in the memory of `million`
 
     maker = PlaceKeys()
     keys = maker.all_keys(read_clips(["sim:100-284"]).with_future().clips[:9062])

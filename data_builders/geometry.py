@@ -65,3 +65,8 @@ def transform_to_pose(transforms: FloatArray) -> FloatArray:
     """Poses (..., 3) of world-from-ego matrices (..., 4, 4), seen from above."""
     yaw = np.arctan2(transforms[..., 1, 0], transforms[..., 0, 0])
     return np.stack([transforms[..., 0, 3], transforms[..., 1, 3], yaw], axis=-1)
+
+
+def first_true(mask: ArrayLike) -> int | None:
+    rows = np.flatnonzero(mask)
+    return int(rows[0]) if len(rows) else None

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -17,6 +18,11 @@ def is_main_process() -> bool:
     return os.environ.get("RANK", "0") == "0"
 
 
+def shows_bars() -> bool:
+    """In a terminal or a notebook, and never into a file or a pipe."""
+    return is_main_process() and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+
 def track(items: Iterable[Item], description: str, unit: str = "it") -> Iterable[Item]:
     """Show a bar for work that takes more than a second."""
-    return tqdm(items, desc=description, unit=unit, delay=1, mininterval=1, leave=False, disable=not is_main_process())
+    return tqdm(items, desc=description, unit=unit, delay=1, mininterval=1, leave=False, disable=not shows_bars())

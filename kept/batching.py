@@ -14,13 +14,12 @@ from torch.nn.utils.rnn import pad_sequence
 from data_builders.drives.clip import STEP_S, constant_velocity
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode
+from kept.backbones.qwen import END_OF_TURN
 from kept.configuration import KeptConfig
-from kept.exemplars import EVIDENCE_SIZE, PATH_POINTS, Exemplar
 from kept.kinematics import scene_vector
 from kept.modeling import IGNORED
+from kept.retrieval.exemplars import EVIDENCE_SIZE, PATH_POINTS, Exemplar
 from prompts.messages import MARKER, Prompt
-
-END_OF_TURN = "<|im_end|>"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from data_builders.models.pretrained import DrivingConfig, Stub
 from kept.feasibility import Limits
 
 FORMAT_VERSION = 2
-BASE_MODEL_TYPES = ("qwen2_vl", "qwen2_5_vl")
 STUB = Stub("kept", "Kept", "trajectory-planning", "TrajectoryPlanningPipeline")
 
 

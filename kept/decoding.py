@@ -13,7 +13,7 @@ from torch import Tensor
 
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
-from kept.prefix import PrefixCache
+from kept.acceleration.prefix import PrefixCache
 from prompts.answer import BEFORE_NUMBERS, CLOSING, numbers_of_answer
 
 _MAX_WHOLE_DIGITS = 3

@@ -14,17 +14,17 @@ from data_builders.drives.sources import read_clips
 from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
 from data_builders.simulator.routes import build_route
-from kept.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
+from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
 from kept.evaluation.predictions import path_of
+from kept.evaluation.report import comparison, plan_report, with_plan_beside
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
-from kept.keys import PlaceKeys
-from kept.knowledge import build_knowledge_base
 from kept.loading import load_model
 from kept.planner import KeptPlanner
 from kept.plans import Planner, PlanOptions
-from kept.report import comparison, plan_report, with_plan_beside
-from kept.retrieval import Retriever
+from kept.retrieval.keys import PlaceKeys
+from kept.retrieval.knowledge import build_knowledge_base
+from kept.retrieval.retriever import Retriever
 
 _TRACKS, _STREETS = 6, 2
 _FORGETFUL = "kept, no memory"

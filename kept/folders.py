@@ -1,6 +1,5 @@
 """What a saved KEPT model's folder holds beside its weights."""
 
-import os
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ ENCODER, TEMPLATES, ADAPTERS = "encoder", "templates", "adapters"
 locate_model = partial(locate_or_bundled, BUNDLED)
 
 
-def locate_encoder(name: str | os.PathLike[str] | None, **hub_options: Any) -> Path | None:
+def locate_encoder(name: Any, **hub_options: Any) -> Path | None:
     """The TFSF encoder of a model, or `name` itself if it is one. None for a model that has none."""
     folder = locate_model(name, **hub_options)
     is_encoder = config_of(folder).get("model_type") == "kept_tfsf"

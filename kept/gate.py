@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from data_builders.drives.clip import FUTURE_TIMES, STEP_S
-from kept.exemplars import EVIDENCE_SIZE
+from kept.retrieval.exemplars import EVIDENCE_SIZE
 
 _STEPS = len(FUTURE_TIMES)  # a past has as many
 _WIDTH, _HEADS, _LAYERS, _CONTEXT = 64, 4, 2, 4

@@ -6,10 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from data_builders.drives.clip import MAX_SPEED_MPS, NO_POSE, PAST_TIMES, STEP_S, Clip, history_from_positions
+from data_builders.drives.clip import (
+    MAX_SPEED_MPS,
+    NO_POSE,
+    PAST_TIMES,
+    STEP_S,
+    Clip,
+    future_from_positions,
+    history_from_positions,
+)
 from data_builders.errors import InputError
-from data_builders.files.frames import as_frame
 from data_builders.geometry import FloatArray
+from data_builders.knowledge.store import frame_from_input
 from data_builders.models.pipelines import numbers_of
 
 _ORIGIN_WITHIN_M = 0.05
@@ -19,14 +27,14 @@ def pose_from_input(item: Mapping[str, Any]) -> FloatArray:
     return numbers_of(item, "pose", [(3,)], "x and y in metres, and yaw in radians")
 
 
-def clip_from_input(item: Any, position: bool = False) -> Clip:
-    """A dictionary's `pose` is read only with `position`."""
+def clip_from_input(item: Any, position: bool = False, future: bool = False) -> Clip:
+    """A dictionary's `pose` is read only with `position`, and its `future` only with `future`."""
     if isinstance(item, Clip):
         return item
     if not isinstance(item, Mapping):
         raise InputError(
             f'An input is a {type(item).__name__}. Give {{"frames": ..., "history": ...}}, '
-            "or the clips of kept.read_clips([path])."
+            "or the clips of kept.read_clips(path)."
         )
     history = numbers_of(item, "history", [(7, 2), (7, 3)], "seven rows of x, y in metres, from 3 s ago until now")
     if np.hypot(*history[-1, :2]) > _ORIGIN_WITHIN_M:
@@ -44,11 +52,16 @@ def clip_from_input(item: Any, position: bool = False) -> Clip:
         status = numbers_of(item, "status", [(4,)], "speed, forward acceleration, left acceleration and yaw")
     if item.get("waypoint") is not None:
         waypoint = numbers_of(item, "waypoint", [(2,)], "x and y in metres")
+    recorded = None
+    if future and item.get("future") is not None:
+        recorded = numbers_of(item, "future", [(6, 2), (6, 3)], "six rows of x, y in metres, from 0.5 s on")
+        recorded = recorded if recorded.shape[1] == 3 else future_from_positions(recorded)
     is_timed = isinstance(item.get("drive"), str) and isinstance(item.get("time"), Real)
     return Clip(
         id=str(item.get("id", "the input")),
         history=history if history.shape[1] == 3 else history_from_positions(history),
-        frames=tuple(as_frame(image) for image in frames),
+        frames=tuple(frame_from_input(image) for image in frames),
+        future=recorded,
         status=status,
         waypoint=waypoint,
         pose=pose_from_input(item) if position and item.get("pose") is not None else NO_POSE,

@@ -1,16 +1,16 @@
-"""Opening a planner by name: a model on its device, or a baseline."""
+"""Opening a planner by name, on its device."""
 
-from collections.abc import Sequence
-from typing import Any
+import os
+from typing import TYPE_CHECKING, Any
 
-from data_builders.drives.clip import Clip
+from data_builders.arguments import setting
 from data_builders.errors import InputError
-from data_builders.models.sharding import choose_device, has_bfloat16, require_dtype
-from kept.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
-from kept.folders import locate_model
+from data_builders.models.sharding import has_bfloat16, require_dtype
+from data_builders.sources import PathName
 from kept.plans import Planner, PlanOptions
 
-BASELINES = ("constant-velocity", "constant-turn-rate", "ego-mlp", "retrieval-only")
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
 
 
 def suit_dtype(model: Any) -> None:
@@ -21,42 +21,37 @@ def suit_dtype(model: Any) -> None:
         model.float()
 
 
-def load_model(name: str | None, device: str | None = None, dtype: str = "auto", templates: str | None = None) -> Any:
+def load_model(
+    name: "ModelName", device: str | None = None, dtype: Any = "auto", templates: PathName | None = None
+) -> Any:
     from kept.modeling import KeptModel
     from prompts.templates import Templates
 
-    place = choose_device(device)
-    model = KeptModel.from_pretrained(name or "bundled", dtype=require_dtype(dtype)).to(place)
-    if dtype == "auto":
+    dtype = require_dtype(dtype)
+    if isinstance(name, KeptModel) and dtype != "auto":
+        raise InputError(f"{setting('dtype')} is for loading, and this model is loaded. Give it to from_pretrained.")
+    model = KeptModel.on_device(name, device, dtype=dtype)
+    if dtype == "auto" and model is not name:
         suit_dtype(model)
     if templates:
-        model.templates = Templates.load(templates, model.templates)
+        model.templates = Templates.load(os.fspath(templates), model.templates)
     return model
 
 
-def load_baseline(
-    name: str,
+def load_planner(
+    name: "ModelName",
+    knowledge_base: PathName | None,
     options: PlanOptions,
-    fit: Sequence[Clip] | None = None,
-    model: str | None = None,
-    knowledge_base: str | None = None,
-    encoder: str | None = None,
+    encoder: PathName | None = None,
+    templates: PathName | None = None,
     device: str | None = None,
+    dtype: Any = "auto",
 ) -> Planner:
-    """`ego-mlp` is fitted on the clips in `fit`. `retrieval-only` searches as `model` would."""
-    if name not in BASELINES:
-        raise InputError(f"--baseline is {name!r}. Choose from {', '.join(BASELINES)}.")
-    if name.startswith("constant"):
-        return ConstantVelocity() if name == "constant-velocity" else ConstantTurnRate()
-    if name == "ego-mlp":
-        from kept.ego_mlp import EgoMLP
+    from kept.planner import KeptPlanner
+    from kept.retrieval.retriever import open_retriever
 
-        if not fit:
-            raise InputError("ego-mlp needs training drives. Give them with --data SOURCE.")
-        return EgoMLP(fit, options)
-    from kept.retrieval import open_retriever
-
-    retriever = open_retriever(locate_model(model), knowledge_base, encoder, choose_device(device))
-    if retriever is None:
-        raise InputError(f"{model}: has no knowledge base of its own. Give one with --kb.")
-    return RetrievalOnly(retriever, options)
+    model = load_model(name, device, dtype, templates)
+    if options.top_k == 0:
+        return KeptPlanner(model, None, options)
+    retriever = open_retriever(model.folder, knowledge_base, encoder, model.device, **model.hub_access or {})
+    return KeptPlanner(model, retriever, options)

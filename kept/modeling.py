@@ -16,7 +16,7 @@ from transformers.utils import ModelOutput
 
 from data_builders.drives.clip import FUTURE_TIMES, PAST_TIMES, STEP_S
 from data_builders.models.pretrained import DrivingModel
-from kept import storage
+from kept import losses, storage
 from kept.configuration import STUB, KeptConfig
 from kept.folders import BUNDLED
 from kept.gate import MemoryGate
@@ -31,6 +31,8 @@ _PLAN_SIZE = 3 * len(FUTURE_TIMES)
 
 @dataclass
 class KeptOutput(ModelOutput):
+    loss: Tensor | None = None
+    """The mean over the batch of `answer_loss` and of the plan's error, as far as there are labels for them."""
     trajectory: Tensor | None = None
     """(batch, 6, 3): x, y and speed."""
     own_trajectory: Tensor | None = None
@@ -215,8 +217,9 @@ class KeptModel(DrivingModel):
         exemplar_paths: Tensor | None = None,
         exemplar_evidence: Tensor | None = None,
         exemplar_mask: Tensor | None = None,
+        trajectory_labels: Tensor | None = None,
     ) -> KeptOutput:
-        """Run a batch from `Batcher`.
+        """Run a batch from `KeptCollator`.
 
         Args:
             image_tokens: the vision tower's (tokens, hidden) for each image, in place of `pixel_values`.
@@ -227,6 +230,8 @@ class KeptModel(DrivingModel):
             constant_velocity: (batch, 6, 3) the plans that the head corrects.
             logits_to_keep: logits for that many last tokens; 0 for all, and None for none.
             history, exemplar_paths, exemplar_evidence, exemplar_mask: what `MemoryGate` reads.
+            labels: (batch, tokens) the answer's tokens, and -100 elsewhere.
+            trajectory_labels: (batch, 6, 3) what was driven.
         """
         embeddings, positions = self.embed(
             input_ids, attention_mask, pixel_values, image_grid_thw, image_tokens, frame_steps, scenes, scene_places
@@ -242,6 +247,10 @@ class KeptModel(DrivingModel):
             outputs = self.read_out(read, constant_velocity, history, exemplar_paths, exemplar_evidence, exemplar_mask)
         if labels is not None:
             outputs["answer_loss"] = self._answer_loss(hidden[:, :-1], labels[:, 1:])
+            outputs["loss"] = outputs["answer_loss"].mean()
+        if trajectory_labels is not None:
+            error = losses.plan_loss(outputs, lambda plan: losses.regression_loss(plan, trajectory_labels, "distance"))
+            outputs["loss"] = outputs.get("loss", 0) + error.mean()
         if logits_to_keep is not None:
             outputs["logits"] = self.vlm.lm_head(hidden[:, -logits_to_keep:])
         return KeptOutput(**outputs)
@@ -249,10 +258,8 @@ class KeptModel(DrivingModel):
     def _answer_loss(self, hidden: Tensor, labels: Tensor) -> Tensor:
         labelled = labels != IGNORED
         # Logits for the answer alone: for a whole prompt they would take gigabytes.
-        losses = functional.cross_entropy(
-            self.vlm.lm_head(hidden[labelled]).float(), labels[labelled], reduction="none"
-        )
-        return losses.new_zeros(labels.shape).masked_scatter(labelled, losses).sum(1) / labelled.sum(1).clamp(min=1)
+        each = functional.cross_entropy(self.vlm.lm_head(hidden[labelled]).float(), labels[labelled], reduction="none")
+        return each.new_zeros(labels.shape).masked_scatter(labelled, each).sum(1) / labelled.sum(1).clamp(min=1)
 
 
 AutoModel.register(KeptConfig, KeptModel, exist_ok=True)

@@ -1,24 +1,26 @@
 """`pipeline("trajectory-planning")`."""
 
+import os
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.live import up_to_date
 from data_builders.models.pipelines import BatchPipeline
+from data_builders.sources import PathName
 from kept.configuration import STUB
 from kept.folders import BUNDLED
 from kept.inputs import clip_from_input
-from kept.key_choice import keys_of_model
 from kept.loading import suit_dtype
-from kept.memory import Memory
 from kept.modeling import KeptModel
 from kept.planner import Caches, KeptPlanner
 from kept.plans import Plan, PlanOptions
-from kept.retrieval import Retriever, open_retriever
-from kept.stream_memory import CAPACITY, StreamMemory
+from kept.retrieval.key_choice import keys_of_model
+from kept.retrieval.memory import Memory
+from kept.retrieval.retriever import Retriever, open_retriever
+from kept.retrieval.stream_memory import CAPACITY, StreamMemory
 from kept.streaming import PlanStream
 from prompts.templates import Templates
 
@@ -35,16 +37,16 @@ class TrajectoryPlanningPipeline(BatchPipeline):
     def __init__(
         self,
         model: KeptModel,
-        knowledge_base: str | Path | None = None,
-        encoder: str | Path | None = None,
-        templates: str | Path | None = None,
+        knowledge_base: PathName | None = None,
+        encoder: PathName | None = None,
+        templates: PathName | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(model, **kwargs)
         if kwargs.get("dtype") == "auto":
             suit_dtype(model)
         if templates is not None:
-            model.templates = Templates.load(templates, model.templates)
+            model.templates = Templates.load(os.fspath(templates), model.templates)
         self.caches, self._encoder = Caches(model), encoder
         self.retriever = self._open_retriever(knowledge_base)
 
@@ -54,15 +56,14 @@ class TrajectoryPlanningPipeline(BatchPipeline):
 
     def _reopen(self) -> None:
         """Take up a change to the knowledge base's folder."""
-        old = self.retriever
-        if old is not None and old.base.is_outdated():
-            base = KnowledgeBase(old.base.folder)
-            if base.manifest.encoder == old.keys.fingerprint:
-                self.retriever = Retriever(base, old.keys)
-            else:
-                self.retriever = self._open_retriever(base.folder)
+        self.retriever = up_to_date(self.retriever, self._retriever_of)
 
-    def _open_retriever(self, knowledge_base: str | Path | None) -> Retriever | None:
+    def _retriever_of(self, base: KnowledgeBase) -> Retriever | None:
+        if self.retriever is not None and base.manifest.encoder == self.retriever.keys.fingerprint:
+            return Retriever(base, self.retriever.keys)  # a backbone need not be loaded again
+        return self._open_retriever(base)
+
+    def _open_retriever(self, knowledge_base: PathName | None) -> Retriever | None:
         hub = self.model.hub_access or {}
         return open_retriever(self.model.folder, knowledge_base, self._encoder, self.device, **hub)
 

@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 import torch
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.models.sharding import has_onednn
+from kept.acceleration.prefix import PrefixCache
+from kept.acceleration.vision import VisionCache
 from kept.batching import Example
 from kept.decoding import AnswerGrammar, Continuation
-from kept.exemplars import Exemplar, best_of
 from kept.feasibility import Limits, violation
 from kept.kinematics import as_shown
-from kept.memory import Memory
 from kept.modeling import KeptModel
 from kept.plans import Evidence, Plan, PlanOptions
-from kept.prefix import PrefixCache
-from kept.retrieval import Retriever
-from kept.vision import Vision
+from kept.retrieval.exemplars import Exemplar, best_of
+from kept.retrieval.memory import Memory
+from kept.retrieval.retriever import Retriever
 from prompts.answer import parse_answer
 from prompts.messages import Prompt, plan_prompt
 from prompts.templates import Templates
@@ -56,11 +57,14 @@ class Caches:
     """What one model keeps from plan to plan. Planners with different options can share it."""
 
     def __init__(self, model: KeptModel) -> None:
-        self.vision, self.prefix = Vision(model), PrefixCache(model)
+        self.vision, self.prefix = VisionCache(model), PrefixCache(model)
 
 
 class KeptPlanner:
-    """`remembered` is a stream's own memory, which is searched beside the knowledge base."""
+    """`remembered` is a stream's own memory, which is searched beside the knowledge base.
+
+    With `training` it makes examples for the head and the gate, trained or not, and leaves the model's mode alone.
+    """
 
     def __init__(
         self,
@@ -69,6 +73,7 @@ class KeptPlanner:
         options: PlanOptions | None = None,
         caches: Caches | None = None,
         remembered: Memory | None = None,
+        training: bool = False,
     ) -> None:
         config, options = model.config, options or PlanOptions()
         has_memory = retriever is not None or remembered is not None
@@ -78,7 +83,9 @@ class KeptPlanner:
             if not isinstance(count, int | np.integer) or count < 0:
                 raise InputError(f"{name} is {count!r}. Give a whole number, 0 or more.")
         if self.top_k and not has_memory:
-            raise InputError(f"{model.name_or_path}: has no knowledge base of its own. Give one, or set top-k to 0.")
+            raise InputError(
+                f"{model.name_or_path}: has no knowledge base of its own. Give one, or give {setting('top_k', 0)}."
+            )
         if decoding not in ("head", "text"):
             raise InputError(f"decoding is {decoding!r}. Choose head or text.")
         if decoding == "head" and not config.plans_with_head:
@@ -89,19 +96,21 @@ class KeptPlanner:
             raise InputError(f"int8 needs an x86 CPU with AVX2, and this model is on {model.device}. Plan without it.")
         if model.processor is None:
             raise InputError("The model has no processor. Load it with KeptModel.from_pretrained.")
-        self.model, self.retriever, self.options = model.eval(), retriever, replace(options, decoding=decoding)
+        self.model = model if training else model.eval()
+        self.retriever, self.options = retriever, replace(options, decoding=decoding)
+        self._has_head = training or config.plans_with_head
         self.templates = model.templates or Templates.load()
         self.caches = caches or Caches(model)
         self.batcher = self.caches.vision.batcher
         self.limits = Limits(config.max_acceleration, config.max_curvature)
         self.remembered = remembered
-        weighs = self.top_k and config.plans_with_gate and decoding == "head"
-        self.candidates = max(self.top_k, config.candidates) if weighs else 0
+        has_gate = config.candidates if training else config.plans_with_gate and decoding == "head"
+        self.candidates = max(self.top_k, config.candidates) if self.top_k and has_gate else 0
 
     def _memories(self) -> list[Memory]:
         return [memory for memory in (self.remembered, self.retriever) if memory is not None and self.top_k]
 
-    def _uses_position(self) -> bool:
+    def uses_position(self) -> bool:
         return any(memory.by_position for memory in self._memories())
 
     @cached_property
@@ -114,7 +123,7 @@ class KeptPlanner:
             "planner": "kept",
             "model": self.model.name_or_path,
             "knowledge_base": str(retriever.base.folder) if retriever is not None else None,
-            "inputs": options.inputs(self._uses_position()),
+            "inputs": options.inputs(self.uses_position()),
             "top_k": self.top_k,
             "candidates": self.candidates,
             "random_exemplars": options.random_exemplars,
@@ -128,7 +137,7 @@ class KeptPlanner:
         options, target = self.options, self.options.shown(clip)
         exemplars = exemplars if self.model.config.exemplars_in_prompt else []
         shown = [as_shown(c, waypoint=options.waypoint, frames=len(target.frames), future=True) for c in exemplars]
-        marked, reasoning = self.model.config.plans_with_head, options.reasoning_tokens > 0
+        marked, reasoning = self._has_head, options.reasoning_tokens > 0
         return plan_prompt(self.templates, target, shown, markers=marked, reasoning=reasoning)
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:

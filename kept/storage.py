@@ -4,7 +4,7 @@ import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import torch
 from safetensors import SafetensorError
@@ -13,31 +13,30 @@ from transformers import AutoModelForImageTextToText, AutoProcessor
 from data_builders.errors import InputError
 from data_builders.files.hub import is_local
 from data_builders.files.text import read_json
-from data_builders.models.folders import KNOWLEDGE_BASE, load_weights, part_of, read_config
-from data_builders.models.pretrained import copy_part
-from kept.caches import weights_state
-from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, STUB, KeptConfig
+from data_builders.models.checkpoints import load_weights
+from data_builders.models.folders import KNOWLEDGE_BASE, part_of, read_config
+from data_builders.models.pretrained import DrivingModel, copy_part
+from data_builders.models.weights import weights_state
+from kept.backbones.qwen import BASE_MODEL_TYPES
+from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ADAPTERS, ENCODER, TEMPLATES, locate_model
 from prompts.templates import Templates
 
-if TYPE_CHECKING:
-    from kept.modeling import KeptModel
+Model = TypeVar("Model", bound=DrivingModel)
 
 
 def load_model(
-    cls: "type[KeptModel]",
+    cls: type[Model],
     load_whole: Callable[..., Any],
     name: str | os.PathLike[str],
     folder: Path,
     hub: dict[str, Any],
     options: dict[str, Any],
-) -> "KeptModel":
+) -> Model:
     config = options.pop("config", None)
     base: Path | None
-    if (
-        read_config(folder, [KeptConfig.model_type, *BASE_MODEL_TYPES], FORMAT_VERSION)["model_type"]
-        in BASE_MODEL_TYPES
-    ):
+    kind = read_config(folder, [KeptConfig.model_type, *BASE_MODEL_TYPES], FORMAT_VERSION)["model_type"]
+    if kind in BASE_MODEL_TYPES:
         config, base = config_on_base(name, folder), folder
     else:
         config = config if isinstance(config, KeptConfig) else _own_config(folder)
@@ -70,7 +69,7 @@ def load_model(
     except (OSError, ValueError) as error:
         raise InputError(f"{folder}: its tokenizer or image processor cannot be read. Copy the whole model.") from error
     model.templates = Templates.load(part_of(folder, TEMPLATES) or "default")
-    model.state_when_loaded = weights_state(model)
+    model.state_when_loaded = weights_state(model, anywhere=True)
     return model.requires_grad_(True).eval()
 
 
@@ -94,7 +93,7 @@ def config_on_base(name: str | os.PathLike[str], folder: Path) -> KeptConfig:
     )
 
 
-def _merge_adapter(model: "KeptModel", folder: Path, name: str) -> None:
+def _merge_adapter(model: DrivingModel, folder: Path, name: str) -> None:
     from peft import PeftModel
 
     adapter = folder / ADAPTERS / name
@@ -109,7 +108,7 @@ def _merge_adapter(model: "KeptModel", folder: Path, name: str) -> None:
         raise InputError(f"{adapter}: is damaged, or was trained on another base. Copy the model again.") from error
 
 
-def save_parts(model: "KeptModel", folder: Path) -> None:
+def save_parts(model: DrivingModel, folder: Path) -> None:
     """What the planner needs beside its weights, config and knowledge base."""
     if model.processor is not None:
         model.processor.save_pretrained(folder)
@@ -118,9 +117,9 @@ def save_parts(model: "KeptModel", folder: Path) -> None:
     copy_part(ENCODER, model.folder, folder)
 
 
-def save_adapters(model: "KeptModel", folder: Path) -> None:
+def save_adapters(model: DrivingModel, folder: Path) -> None:
     """The model in the form that it was loaded in: its adapters, and the name or the weights of their base."""
-    if model.folder is None or model.state_when_loaded != weights_state(model):
+    if model.folder is None or model.state_when_loaded != weights_state(model, anywhere=True):
         raise InputError(
             "The weights have changed since they were loaded, so the adapters are stale. Pass merged=True."
         )

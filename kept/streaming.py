@@ -17,8 +17,8 @@ from data_builders.files.frames import BytesFrame, Frame, as_frame, decode, enco
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from kept.inputs import clip_from_input, pose_from_input
-from kept.memory import Memory
-from kept.stream_memory import StreamMemory
+from kept.retrieval.memory import Memory
+from kept.retrieval.stream_memory import StreamMemory
 
 _JPEG = b"\xff\xd8"
 

@@ -1,23 +1,24 @@
 """From frames to the tensor that MemDCCPModel takes, and from windows to what it makes of them."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from PIL import Image
 
-from data_builders.drives.windows import Window
+from data_builders.drives.windows import FRAMES, SPACING, Window
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
+from data_builders.knowledge.store import frame_from_input
 from data_builders.models.sharding import map_sharded
 from memdccp.configuration import MemDCCPConfig
 from memdccp.modeling import MemDCCPModel, to_pixel_values
 from memdccp.stepping import stepper_of
 
 
-class Readings(NamedTuple):
+class NetworkOutputs(NamedTuple):
     """What the network makes of some windows. Either can be a memory's key."""
 
     prediction: FloatArray
@@ -32,24 +33,32 @@ def resized(frame: Frame, config: MemDCCPConfig) -> np.ndarray:
     return np.asarray(image.resize((config.image_width, config.image_height), Image.Resampling.BILINEAR, box))
 
 
-def read_pictures(model: MemDCCPModel, pictures: np.ndarray) -> Readings:
+def pictures_from_input(item: Any, config: MemDCCPConfig) -> np.ndarray:
+    """(3 frames, height, width, 3) bytes, of a Window or of a dictionary with `frames`."""
+    frames = item.get("frames") if isinstance(item, Mapping) else getattr(item, "frames", None)
+    if frames is None or isinstance(frames, str) or not hasattr(frames, "__len__") or len(frames) != FRAMES:
+        raise InputError(f'Give {{"frames": ...}} with three images, {SPACING} frames apart and oldest first.')
+    return np.array([resized(frame_from_input(frame), config) for frame in frames])
+
+
+def read_pictures(model: MemDCCPModel, pictures: np.ndarray) -> NetworkOutputs:
     """`pictures` is (windows, 3 frames, height, width, 3), from `resized`."""
     if len(pictures) == 1 and (stepper := stepper_of(model)):
-        readings = Readings(*(values[None] for values in stepper(pictures[0])))
+        readings = NetworkOutputs(*(values[None] for values in stepper(pictures[0])))
     else:
         with torch.inference_mode():
             output = model(to_pixel_values(torch.from_numpy(pictures).to(model.device)))
-        readings = Readings(output["controls"].cpu().numpy(), output["features"].cpu().numpy())
+        readings = NetworkOutputs(output["controls"].cpu().numpy(), output["features"].cpu().numpy())
     if not np.isfinite(readings.prediction).all():
         raise InputError(f"{model.name_or_path}: gives controls that are not finite. Try float32, or another model.")
     return readings
 
 
-def read_windows_with(model: MemDCCPModel, windows: Sequence[Window], batch_size: int = 128) -> Readings:
+def read_windows_with(model: MemDCCPModel, windows: Sequence[Window], batch_size: int = 128) -> NetworkOutputs:
     """Shared out among the processes of `accelerate launch`."""
 
-    def work(batch: Sequence[Window]) -> list[Readings]:
+    def work(batch: Sequence[Window]) -> list[NetworkOutputs]:
         pictures = {frame: resized(frame, model.config) for frame in {f for window in batch for f in window.frames}}
         return [read_pictures(model, np.array([[pictures[frame] for frame in window.frames] for window in batch]))]
 
-    return Readings(*map(np.concatenate, zip(*map_sharded(work, windows, batch_size, "Predicting"), strict=True)))
+    return NetworkOutputs(*map(np.concatenate, zip(*map_sharded(work, windows, batch_size, "Predicting"), strict=True)))

@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat, ValidationError
 
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
-from data_builders.models.recipes import Settings, Share
+from data_builders.training.recipes import Settings, Share
 
 SHARP = 0.211
 """A turn is sharp where w is further than this from the middle of its range."""

@@ -10,12 +10,12 @@ import numpy as np
 from data_builders.drives.windows import SPACING, SPAN, Window
 from data_builders.files.frames import as_frame
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.faiss_search import NO_ROW
-from memdccp.batching import Readings, read_pictures, resized
+from data_builders.knowledge.live import up_to_date
+from memdccp.batching import NetworkOutputs, read_pictures, resized
 from memdccp.blending import Blending, blend, shares
 from memdccp.modeling import MemDCCPModel
-from memdccp.retrieval import Memory
+from memdccp.retrieval import WindowMemory
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,17 @@ class Control:
 class Controller:
     """With no memory, or k = 0, it is the network alone. `circuit` is where frames that name no drive are from."""
 
-    def __init__(self, model: MemDCCPModel, memory: Memory | None, circuit: str | None = None, **blending: Any) -> None:
+    def __init__(
+        self, model: MemDCCPModel, memory: WindowMemory | None, circuit: str | None = None, **blending: Any
+    ) -> None:
         self.circuit = str(circuit or "")
         self.model, self.memory, self.blending = model, memory, Blending.of(model.config.retrieval, **blending)
 
     def refresh(self) -> None:
         """Take up what `kb add` or `kb remove` has changed since the memory was opened."""
-        if self.memory is not None and self.memory.base.is_outdated():
-            self.memory = Memory(KnowledgeBase(self.memory.base.folder), self.model)
+        self.memory = up_to_date(self.memory, lambda base: WindowMemory(base, self.model))
 
-    def correct(self, readings: Readings, windows: Sequence[Window] | None = None) -> list[Control]:
+    def correct(self, readings: NetworkOutputs, windows: Sequence[Window | None] | None = None) -> list[Control]:
         physical, memory = self.model.config.physical, self.memory
         base = physical(readings.prediction)
         if memory is None or not self.blending.k:

@@ -16,7 +16,7 @@ from memdccp.loading import load_controller
 from memdccp.metrics import evaluate
 from memdccp.predictions import result_lines
 from memdccp.report import control_report
-from memdccp.retrieval import Memory
+from memdccp.retrieval import WindowMemory
 
 CIRCUIT = "sim:0"  # the bundled recipe trains on seeds from 1000
 _KNOCKED = Conditions(shift=0.8)
@@ -34,7 +34,9 @@ def run_demo(out: Path) -> dict[str, Any]:
     taught, tested = windows(1), windows(2)
     before, _ = evaluate(controller, tested)
     with TemporaryDirectory() as scratch:
-        memory = Memory(build_knowledge_base(controller.model, taught, Path(scratch) / "memory"), controller.model)
+        memory = WindowMemory(
+            build_knowledge_base(controller.model, taught, Path(scratch) / "memory"), controller.model
+        )
         adapted = Controller(controller.model, memory, **_ADAPTING)
         after, controls = evaluate(adapted, tested)
         scores = {

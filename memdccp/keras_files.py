@@ -64,7 +64,8 @@ def _require_memdccp(layers: list[dict[str, Any]], name: str) -> None:
         if found != kind:
             raise InputError(f"the model {name!r} is not memDCCP: its layer {position + 1} is {found}, not {kind}")
         config = layers[position]["config"]
-        for key in (key for key, value in settings.items() if config.get(key, value) != value):
+        key = next((key for key, value in settings.items() if config.get(key, value) != value), None)
+        if key is not None:
             raise InputError(
                 f"the model {name!r} is not memDCCP: {config['name']} has {key} {config[key]}, not {settings[key]}"
             )

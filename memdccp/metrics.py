@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from data_builders.arguments import setting
 from data_builders.drives.windows import Window, circuit_of
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
@@ -71,7 +72,8 @@ def evaluate(
     model, config, memory = controller.model, controller.model.config, controller.memory
     if baseline and (baseline not in BASELINES or not (fit or memory)):
         raise InputError(
-            f"--baseline is {baseline!r}. Choose from {', '.join(BASELINES)}, with --kb or --data to fit on."
+            f"{setting('baseline')} is {baseline!r}. Choose from {', '.join(BASELINES)}, "
+            f"with {setting('knowledge_base')} or {setting('data')} to fit on."
         )
     readings, targets = read_windows_with(model, windows, batch_size), config.normalised([w.target for w in windows])
     known = (memory.keys.prediction, memory.targets) if memory else None

@@ -22,6 +22,7 @@ BUNDLED = Path(__file__).parent / "bundled"
 
 @dataclass
 class MemDCCPOutput(ModelOutput):
+    loss: Tensor | None = None
     controls: Tensor | None = None
     """(batch, 2): v and w, normalised."""
     features: Tensor | None = None
@@ -82,13 +83,17 @@ class MemDCCPModel(DrivingModel):
         weights = (*self.parameters(), self.norm.running_mean, self.norm.running_var)
         return f"memdccp-{fingerprint_weights(weights, settings + ranges, rounded=True)}"
 
-    def forward(self, pixel_values: Tensor) -> MemDCCPOutput:
-        """`pixel_values` is (batch, 3 frames, 3, height, width), oldest first, from `to_pixel_values`."""
+    def forward(self, pixel_values: Tensor, labels: Tensor | None = None) -> MemDCCPOutput:
+        """`pixel_values` is (batch, 3 frames, 3, height, width), oldest first, from `to_pixel_values`.
+
+        `labels` is (batch, 2): v and w, normalised.
+        """
         frames = self.norm(pixel_values.to(self.dtype).flatten(0, 1)).unflatten(0, pixel_values.shape[:2])
         features = self.network(frames)
         with torch.autocast(features.device.type, enabled=False):  # bfloat16 would round w to 0.05 rad/s
             controls = self.output(self.hidden(features.to(self.dtype)).relu())
-        return MemDCCPOutput(controls.float(), features.float())
+        loss = None if labels is None else nn.functional.mse_loss(controls.float(), labels)
+        return MemDCCPOutput(loss, controls.float(), features.float())
 
 
 AutoModel.register(MemDCCPConfig, MemDCCPModel, exist_ok=True)

@@ -1,21 +1,27 @@
 """`pipeline("driving-control")`."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from data_builders.drives.windows import FRAMES, SPACING
-from data_builders.errors import InputError
-from data_builders.files.frames import as_frame
+from data_builders.drives.windows import Window
 from data_builders.models.pipelines import BatchPipeline
-from memdccp.batching import read_pictures, resized
+from data_builders.sources import PathName
+from memdccp.batching import pictures_from_input, read_pictures
 from memdccp.blending import Blending
 from memdccp.configuration import STUB
 from memdccp.controller import Control, Controller, ControlStream
 from memdccp.modeling import BUNDLED, MemDCCPModel
 from memdccp.retrieval import open_memory
+
+
+def _window_of(item: Any) -> Window | None:
+    """A stored row says where it is from, so that it does not recall its own command."""
+    if isinstance(item, Window):
+        return item
+    if isinstance(item.get("drive"), str) and isinstance(item.get("frame"), int):
+        return Window(str(item.get("id")), (), (np.nan, np.nan), item["drive"], item["frame"])
+    return None
 
 
 class DrivingControlPipeline(BatchPipeline):
@@ -26,7 +32,7 @@ class DrivingControlPipeline(BatchPipeline):
 
     options = (*Blending.model_fields, "circuit")
 
-    def __init__(self, model: MemDCCPModel, knowledge_base: str | Path | None = None, **kwargs: Any) -> None:
+    def __init__(self, model: MemDCCPModel, knowledge_base: PathName | None = None, **kwargs: Any) -> None:
         super().__init__(model, **kwargs)
         self.memory = open_memory(model, knowledge_base)
 
@@ -36,14 +42,12 @@ class DrivingControlPipeline(BatchPipeline):
         self.memory = controller.memory
         return controller
 
-    def preprocess(self, item: Any) -> np.ndarray:
-        frames = item.get("frames") if isinstance(item, Mapping) else None
-        if frames is None or isinstance(frames, str) or not hasattr(frames, "__len__") or len(frames) != FRAMES:
-            raise InputError(f'Give {{"frames": ...}} with three images, {SPACING} frames apart and oldest first.')
-        return np.array([resized(as_frame(frame), self.model.config) for frame in frames])
+    def preprocess(self, item: Any) -> tuple[np.ndarray, Window | None]:
+        return pictures_from_input(item, self.model.config), _window_of(item)
 
-    def _forward(self, windows: list[np.ndarray], **options: Any) -> list[Control]:
-        return self._controller(options).correct(read_pictures(self.model, np.array(windows)))
+    def _forward(self, inputs: list[tuple[np.ndarray, Window | None]], **options: Any) -> list[Control]:
+        pictures, windows = zip(*inputs, strict=True)
+        return self._controller(options).correct(read_pictures(self.model, np.array(pictures)), windows)
 
     def stream(self, **options: Any) -> ControlStream:
         return ControlStream(self._controller(self.options_with(options)))

@@ -9,12 +9,19 @@ from data_builders.drives.record import Drive
 from data_builders.drives.windows import Window, windows_of
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene, flags_of
 from memdccp.blending import SHARP, situations
 from memdccp.controller import Control, Controller
 
 _SITUATIONS = ("Sharp right", "Right", "Straight", "Left", "Sharp left")
 _MOST_EXEMPLARS = 10
+
+CONTROLLERS = ("constant", "base", "linear", "rag")
+
+
+def rows_of(scores: Mapping[str, Any]) -> dict[str, Any]:
+    """Of what `evaluate` returns, the errors of each controller."""
+    return {name: scores[name] for name in CONTROLLERS if scores.get(name)}
 
 
 def comparison(controllers: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:
@@ -64,7 +71,7 @@ def control_report(
     targets = normalised([window.target for window in windows])
     errors = abs(normalised([control.corrected for control in controls]) - targets).mean(axis=1).tolist()
     entries = [
-        Entry(window.id, window.drive, error, ("sharp turn",) * bool(abs(w - 0.5) > SHARP))
+        Entry(window.id, window.drive, error, flags_of(sharp_turn=abs(w - 0.5) > SHARP))
         for window, error, w in zip(windows, errors, targets[:, 1], strict=True)
     ]
     return Report(

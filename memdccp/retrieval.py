@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.faiss_search import NO_ROW, attach_index, search_allowed
-from memdccp.batching import Readings
+from data_builders.sources import PathName
+from memdccp.batching import NetworkOutputs
 from memdccp.blending import Blending, situations
 from memdccp.index import SAMPLES, empty_index
 from memdccp.modeling import MemDCCPModel
@@ -21,15 +21,15 @@ from memdccp.networks import FEATURES
 _ANY_SITUATION = -1
 
 
-class Memory:
+class WindowMemory:
     """One state of a knowledge base, with an index for each key, situation and circuit that is asked for."""
 
     def __init__(self, base: KnowledgeBase, model: MemDCCPModel) -> None:
         base.require(SAMPLES)
         base.require_encoder(model.fingerprint(), "memdccp")
         if not len(base):
-            raise InputError(f"{base.folder}: the memory is empty. Fill it with `memdccp kb add`, or set k to 0.")
-        self.base, self.keys = base, Readings(base.vectors("key", 2), base.vectors("features", FEATURES))
+            raise InputError(f"{base.folder}: the memory is empty. Add drives to it, or set k to 0.")
+        self.base, self.keys = base, NetworkOutputs(base.vectors("key", 2), base.vectors("features", FEATURES))
         self.targets = model.config.normalised(base.vectors("target", 2))
         drives = base.table["drive"].combine_chunks().dictionary_encode()
         self._numbers = {name: number for number, name in enumerate(drives.dictionary.to_pylist())}
@@ -51,15 +51,16 @@ class Memory:
         return self._indexes[key, situation, circuit]
 
     def search(
-        self, readings: Readings, windows: Sequence[Window] | None, blending: Blending, circuit: str = ""
+        self, readings: NetworkOutputs, windows: Sequence[Window | None] | None, blending: Blending, circuit: str = ""
     ) -> tuple[IntArray, FloatArray]:
-        """Rows (windows, k), nearest first, and their distances. With no `windows`, the queries are on `circuit`."""
+        """Rows (windows, k), nearest first, and their distances. A query with no window is on `circuit`."""
         count, queries = min(blending.k, len(self.base)), getattr(readings, blending.key)
-        own = np.array([(self._numbers.get(w.drive, -1), w.frame) for w in windows or ()] or [(-1, 0)] * len(queries))
+        windows = windows or [None] * len(queries)
+        own = np.array([(self._numbers.get(w.drive, -1), w.frame) if w else (-1, 0) for w in windows])
         kinds = situations(readings.prediction).tolist() if blending.by_situation else [_ANY_SITUATION] * len(queries)
         groups = defaultdict(list)
-        for row, kind in enumerate(kinds):
-            place = circuit_of(windows[row].drive if windows else circuit) if blending.same_circuit else None
+        for row, (kind, window) in enumerate(zip(kinds, windows, strict=True)):
+            place = circuit_of(window.drive if window else circuit) if blending.same_circuit else None
             groups[kind, place].append(row)
         rows, squares = np.empty((len(queries), count), int), np.empty((len(queries), count))
         for where, group in groups.items():
@@ -74,13 +75,12 @@ class Memory:
         def overlapping(found: IntArray) -> np.ndarray:
             return (self._drives[rows[found]] == own[:, :1]) & (abs(self._frames[rows[found]] - own[:, 1:]) <= SPAN)
 
-        found, squares = search_allowed(
-            index, queries, count, overlapping, (2 * SPAN + 1) * bool((own[:, 0] >= 0).any())
-        )
+        most_overlapping = 2 * SPAN + 1 if (own[:, 0] >= 0).any() else 0
+        found, squares = search_allowed(index, queries, count, overlapping, most_overlapping)
         return rows[found], squares
 
 
-def open_memory(model: MemDCCPModel, knowledge_base: str | Path | None) -> Memory | None:
+def open_memory(model: MemDCCPModel, knowledge_base: PathName | None) -> WindowMemory | None:
     """The given knowledge base, or else the model's own, if it has one."""
     base = model.knowledge_base(knowledge_base)
-    return None if base is None else Memory(base, model)
+    return None if base is None else WindowMemory(base, model)

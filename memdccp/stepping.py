@@ -10,16 +10,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from data_builders.drives.windows import FRAMES
 from data_builders.geometry import FloatArray
+from data_builders.models.weights import WeightWatch
 from memdccp.modeling import MemDCCPModel, to_pixel_values
 from memdccp.networks import CONVOLUTIONS, LSTM_FILTERS, LSTM_KERNEL, ConvLSTM, MemDCCP, same_padding
 
 _HARD_SLOPES = {"hard_sigmoid_keras2": 1 / 5, "hard_sigmoid_keras3": 1 / 6}
-_SAMPLED = 8
 
 
 class _Convolution:
@@ -87,19 +87,6 @@ class _Lstm:
         np.multiply(cell, 2, out=outputs)
 
 
-def _tensors(module: nn.Module) -> list[Tensor]:
-    """`parameters()` and `buffers()`, in a tenth of their time."""
-    found = [tensor for tensor in (*module._parameters.values(), *module._buffers.values()) if tensor is not None]
-    for child in module._modules.values():
-        found += _tensors(child) if child is not None else []
-    return found
-
-
-def _edits(module: nn.Module) -> list[tuple[int, int]]:
-    """Where each weight is, and how often torch has seen it written."""
-    return [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in _tensors(module)]
-
-
 class Stepper:
     """One state of a model's weights."""
 
@@ -109,9 +96,8 @@ class Stepper:
         network, size = model.network, (model.config.image_height, model.config.image_width)
         assert isinstance(network, MemDCCP)
         self._lock, self._grid = threading.Lock(), tuple(network.grid)
-        # Edits through `.data` escape torch's count, so a few values of each weight are watched too.
-        self._watched = [t.detach().numpy().reshape(-1)[:: max(1, t.numel() // _SAMPLED)] for t in _tensors(model)]
-        self._edits, self._values = _edits(model), [values.tobytes() for values in self._watched]
+        self._watch = WeightWatch()
+        self._state = self._watch.state(model)
 
         levels = torch.tensor([0.0, 255.0]).view(2, 1, 1, 1, 1).expand(-1, -1, -1, -1, 3)
         black, white = model.norm(to_pixel_values(levels)[:, 0]).flatten(1).repeat(1, size[1] * FRAMES).numpy()
@@ -129,8 +115,7 @@ class Stepper:
         self._head = [values.detach().numpy() for values in small]
 
     def is_for(self, model: MemDCCPModel) -> bool:
-        # In this order: a weight that has moved may have freed the memory that is watched.
-        return self._edits == _edits(model) and self._values == [values.tobytes() for values in self._watched]
+        return self._watch.state(model) == self._state
 
     def __call__(self, window: np.ndarray) -> tuple[FloatArray, FloatArray]:
         """The prediction and the features, for bytes (3 frames, height, width, 3)."""

@@ -11,17 +11,19 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.faiss_search import NO_ROW
 from data_builders.progress import track
-from memdccp.batching import Readings, read_windows_with
+from memdccp.batching import NetworkOutputs, read_windows_with
 from memdccp.blending import Blending, blend, shares
 from memdccp.modeling import MemDCCPModel
-from memdccp.retrieval import Memory
+from memdccp.retrieval import WindowMemory
 
 KS, ALPHAS = (1, 3, 5, 10), (0.1, 0.2, 0.3, 0.5, 0.7, 1.0)
 _REACHES = (0.5, 1.0, 2.0, 4.0)  # times the usual distance to the nearest neighbour
 _WORST_RATIO = 1.005
 
 
-def _trials(memory: Memory, readings: Readings, windows: Sequence[Window]) -> Iterator[tuple[Blending, FloatArray]]:
+def _trials(
+    memory: WindowMemory, readings: NetworkOutputs, windows: Sequence[Window]
+) -> Iterator[tuple[Blending, FloatArray]]:
     searches = list(product(("prediction", "features"), (False, True), (False, True)))
     for key, by_situation, same_circuit in track(searches, "Tuning"):
         search = Blending.of({}, key=key, k=max(KS), by_situation=by_situation, same_circuit=same_circuit)
@@ -37,7 +39,7 @@ def _trials(memory: Memory, readings: Readings, windows: Sequence[Window]) -> It
                 yield whole.model_copy(update={"alpha": alpha}), readings.prediction + alpha * change
 
 
-def tune(model: MemDCCPModel, memory: Memory, windows: Sequence[Window]) -> dict[str, Any]:
+def tune(model: MemDCCPModel, memory: WindowMemory, windows: Sequence[Window]) -> dict[str, Any]:
     """The `retrieval` settings with the least error relative to the network's, among those that harm no drive.
 
     `sweep` holds the MAE of the paper's own method for each k and alpha.

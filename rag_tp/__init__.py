@@ -2,4 +2,5 @@
 
 from data_builders.lazy import lazy_names
 
-__all__, __getattr__ = lazy_names(__name__, {"RagTpConfig": "rag_tp.configuration", "RagTpModel": "rag_tp.modeling"})
+# `__init__.pyi` lists the public names and their homes, for editors and type checkers too.
+__all__, __getattr__, __dir__ = lazy_names(__name__, __file__)

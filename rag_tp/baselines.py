@@ -28,12 +28,12 @@ class NearestNeighbours:
     def __init__(self, known: AgentSamples) -> None:
         import faiss
 
-        from rag_tp.retrieval import Retriever
+        from rag_tp.retrieval import TrackRetriever
 
         self.known, keys = known, self._keys(known)
         index = faiss.IndexFlatL2(keys.shape[1])
         index.add(keys)
-        self._retriever = Retriever(index, keys, known["future"], known)
+        self._retriever = TrackRetriever(index, keys, known["future"], known)
 
     @staticmethod
     def _keys(samples: AgentSamples) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
-from data_builders.scenarios.cutting import Cut
+from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.sources import read_samples
 from rag_tp.baselines import ConstantVelocity, NearestNeighbours
 from rag_tp.forecasts import Forecaster, forecast_all
@@ -24,7 +24,7 @@ def run_demo(out: Path) -> dict[str, Any]:
     """Write `forecasts.jsonl`, `report.html` and `demo.png` to `out`, and return each forecaster's scores."""
     model = load_forecaster(None)
     assert model.retriever is not None
-    samples = read_samples([SOURCE], Cut(model.model.config.sample_shape))
+    samples = read_samples([SOURCE], TrackCut(model.model.config.sample_shape))
     forecasts = forecast_all(model, samples)
     write_predictions(out / "forecasts.jsonl", samples, forecasts)
     scores = {"rag-tp": score(samples, forecasts)}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from data_builders.scenarios.record import STEP_S
+from data_builders.scenarios.record import TRACK_STEP_S
 from rag_tp.configuration import RagTpConfig
 
 LANE_SCALE_M = 20.0
@@ -34,7 +34,7 @@ def motion_features(positions: Tensor) -> Tensor:
     """(batch, steps, 4): dx, dy, dvx and dvy from each step's predecessor. The first step repeats the second's."""
     moves = positions.diff(dim=1)
     moves = torch.cat([moves[:, :1], moves], dim=1)
-    return torch.cat([moves, moves.diff(dim=1, prepend=moves[:, :1]) / STEP_S], dim=2)
+    return torch.cat([moves, moves.diff(dim=1, prepend=moves[:, :1]) / TRACK_STEP_S], dim=2)
 
 
 class MotionEncoder(nn.Module):

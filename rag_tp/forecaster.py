@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from data_builders.errors import InputError
 from data_builders.geometry import IntArray
@@ -19,19 +20,25 @@ class RagTpForecaster:
     def __init__(self, model: RagTpModel, retriever: StoredRetriever | None, same_place: bool = False) -> None:
         self.model, self.retriever, self.same_place = model, retriever, same_place
 
-    @torch.no_grad()
-    def run(self, samples: AgentSamples) -> tuple[RagTpOutput, IntArray, np.ndarray]:
-        """The model's output, the rows (samples, candidates) that were recalled, and their similarity."""
+    def inputs_of(self, samples: AgentSamples) -> tuple[dict[str, Tensor], IntArray]:
+        """What the model takes, and the rows (samples, candidates) that were recalled for it."""
         model, config = self.model, self.model.config
         inputs = tensors_of(samples, model.device)
         if self.retriever is None:
-            return model(**inputs), np.empty((len(samples), 0), int), np.empty((len(samples), 0))
+            return inputs, np.empty((len(samples), 0), int)
         query = model.embed_history(inputs["history"])
         rows = self.retriever.search(
             query.cpu().numpy(), samples, config.num_candidates, config.probes, self.same_place
         )
-        inputs |= {"query": query} | self.retriever.candidates(rows, model.device)
-        return model(**inputs), rows, (inputs["keys"] @ query[..., None])[..., 0].cpu().numpy()
+        return inputs | {"query": query} | self.retriever.candidates(rows, model.device), rows
+
+    @torch.no_grad()
+    def run(self, samples: AgentSamples) -> tuple[RagTpOutput, IntArray, np.ndarray]:
+        """The model's output, the rows that were recalled, and their similarity."""
+        inputs, rows = self.inputs_of(samples)
+        if self.retriever is None:
+            return self.model(**inputs), rows, np.empty(rows.shape)
+        return self.model(**inputs), rows, (inputs["keys"] @ inputs["query"][..., None])[..., 0].cpu().numpy()
 
     def forecast(self, samples: AgentSamples) -> list[Forecast]:
         output, rows, similarity = self.run(samples)
@@ -65,11 +72,12 @@ class RagTpForecaster:
         return self.retriever.entries([self.retriever.base.rows[name] for name in ids])
 
     def settings(self) -> dict[str, Any]:
+        inputs = {"history": True, "lanes": self.model.config.uses_lanes, "place": self.same_place}
         return {
             "forecaster": "rag-tp",
             "model": self.model.name_or_path,
             "knowledge_base": self.retriever and str(self.retriever.base.folder),
-            "inputs": ["history"] + ["lanes"] * self.model.config.uses_lanes + ["place"] * self.same_place,
+            "inputs": [name for name, is_used in inputs.items() if is_used],
         }
 
 

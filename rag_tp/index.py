@@ -7,11 +7,9 @@ from pydantic import PositiveInt
 
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.faiss_search import index_file
-from data_builders.models.recipes import Settings
 from data_builders.progress import notices
-from data_builders.scenarios.samples import AGENT_SAMPLES
+from data_builders.training.recipes import Settings
 
-SAMPLES = AGENT_SAMPLES
 _LEAST_CLUSTER = 100
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from data_builders.errors import InputError
-from data_builders.geometry import FloatArray, IntArray
+from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.knowledge.store import Samples, require_replaceable
-from data_builders.models.sharding import map_sharded, on_main_process
+from data_builders.knowledge.store import Samples
+from data_builders.models.embedding import Entries, add_entries, not_yet_in, write_entries
+from data_builders.models.sharding import map_sharded
 from data_builders.scenarios.samples import AGENT_SAMPLES, SCHEMA, AgentSamples
 from rag_tp.batching import futures_of, tensors_of
 from rag_tp.index import Clustering, choose_entries, index_files
@@ -34,7 +34,7 @@ def embed(model: RagTpModel, samples: AgentSamples, part: str) -> FloatArray:
     return np.concatenate(map_sharded(work, range(len(samples)), _BATCH, "Embedding"))  # type: ignore[arg-type]
 
 
-def _entries(model: RagTpModel, samples: AgentSamples, scenes: FloatArray) -> Samples:
+def _with_values(model: RagTpModel, samples: AgentSamples, scenes: FloatArray) -> Samples:
     values = np.hstack([scenes, embed(model, samples, "future")])
     samples_only = Samples(AGENT_SAMPLES, SCHEMA, lambda _: (batch.to_table() for batch in samples.batches(_BATCH)))
     return samples_only.with_vectors("value", values)
@@ -42,26 +42,27 @@ def _entries(model: RagTpModel, samples: AgentSamples, scenes: FloatArray) -> Sa
 
 def build_knowledge_base(model: RagTpModel, samples: AgentSamples, folder: Path, settings: Clustering) -> KnowledgeBase:
     """Keep the representatives of `samples`: each one's history as its key, and its scene and future as its value."""
-    require_replaceable(folder, "knowledge base")  # before the long part
-    keys, scenes = embed(model, samples, "history"), embed(model, samples, "scene")
-    rows, centroids = choose_entries(keys, scenes, settings)
-    entries = _entries(model, samples.take(rows), scenes[rows])
-    index = settings.model_dump() | {"clusters": len(centroids), "centroids": centroids.astype(float).round(4).tolist()}
-    on_main_process(lambda: KnowledgeBase.build(folder, entries, keys[rows], model.fingerprint(), index, index_files))
-    return KnowledgeBase(folder)
+
+    def representatives() -> Entries:
+        keys, scenes = embed(model, samples, "history"), embed(model, samples, "scene")
+        rows, centroids = choose_entries(keys, scenes, settings)
+        cells = {"clusters": len(centroids), "centroids": centroids.astype(float).round(4).tolist()}
+        return Entries(_with_values(model, samples.take(rows), scenes[rows]), keys[rows], settings.model_dump() | cells)
+
+    return write_entries(folder, representatives, model.fingerprint(), index_files)
 
 
 def add_to_knowledge_base(model: RagTpModel, base: KnowledgeBase, samples: AgentSamples) -> KnowledgeBase:
     """Add every sample that `base` does not hold yet to the cell nearest its key. Returns the new state."""
     base.require(AGENT_SAMPLES)
     base.require_encoder(model.fingerprint(), "rag-tp")
-    places: IntArray = np.array([base.rows.get(name, -1) for name in samples["id"]])
-    if (known := places >= 0).any():
-        stored = AgentSamples.from_table(base.table.take(places[known]), samples.shape)
-        differences = abs(stored["history"] - samples["history"][known]).max(axis=(1, 2))
-        for name in samples["id"][known][differences > 1e-3][:1]:
-            raise InputError(f"{base.folder}: holds a different sample called {name}. Rename the new file.")
-    if len(fresh := samples.take(~known)):
-        entries, keys = _entries(model, fresh, embed(model, fresh, "scene")), embed(model, fresh, "history")
-        on_main_process(lambda: base.add(entries, keys, index_files))
-    return KnowledgeBase(base.folder)
+
+    def is_same(place: int, row: int) -> bool:
+        stored = np.array(base.table["history"][row].as_py())
+        return bool(abs(stored - samples["history"][place]).max() <= 1e-3)
+
+    fresh = samples.take(not_yet_in(base, samples["id"].tolist(), is_same, "sample"))
+    if not len(fresh):
+        return base
+    entries = Entries(_with_values(model, fresh, embed(model, fresh, "scene")), embed(model, fresh, "history"))
+    return add_entries(base, entries, index_files)

@@ -1,6 +1,6 @@
 """RAG-TP's model (appendix A.4): rerank what was retrieved, fuse it through a gate, propose and refine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,9 +12,10 @@ from transformers.utils import ModelOutput
 
 from data_builders.models.folders import fingerprint_weights
 from data_builders.models.pretrained import DrivingModel
-from data_builders.scenarios.record import STEP_S
+from data_builders.scenarios.record import TRACK_STEP_S
 from rag_tp.configuration import ENCODER_SETTINGS, STUB, RagTpConfig
 from rag_tp.encoders import LANE_SCALE_M, Encoders, MotionEncoder, SceneEncoder, coasting, departure, mlp
+from rag_tp.losses import forecast_loss
 
 _RERANKER_IN_GATE = 4.0
 _ATTENTION_HEADS = 4
@@ -23,6 +24,7 @@ BUNDLED = Path(__file__).parent / "bundled"
 
 @dataclass
 class RagTpOutput(ModelOutput):
+    loss: Tensor | None = None
     trajectories: Tensor | None = None
     """(batch, modes, steps, 2) in the agent's frame."""
     scales: Tensor | None = None
@@ -62,8 +64,8 @@ class Fusion(nn.Module):
 def _distributions(outputs: Tensor) -> tuple[Tensor, Tensor]:
     """Read (batch, modes, steps x 4) as velocities and spreads: the shift that they add up to, and its scale."""
     velocity, spread = outputs.float().unflatten(2, (-1, 4)).chunk(2, dim=3)
-    seconds = torch.arange(1, velocity.shape[2] + 1, device=outputs.device)[:, None] * STEP_S
-    return (velocity * seconds).cumsum(dim=2) * STEP_S, (functional.softplus(spread) / 2 + 0.02) * seconds
+    seconds = torch.arange(1, velocity.shape[2] + 1, device=outputs.device)[:, None] * TRACK_STEP_S
+    return (velocity * seconds).cumsum(dim=2) * TRACK_STEP_S, (functional.softplus(spread) / 2 + 0.02) * seconds
 
 
 class RagTpModel(DrivingModel):
@@ -83,11 +85,11 @@ class RagTpModel(DrivingModel):
         self.lane_attention = (
             nn.MultiheadAttention(width, _ATTENTION_HEADS, batch_first=True) if config.uses_lanes else None
         )
-        own = width * (1 + config.uses_lanes)
+        own = 2 * width if config.uses_lanes else width
         self.propose = mlp(own, wide, config.num_modes * outputs)
         self.anchor = mlp(2 * config.future_steps + config.num_modes, width, width)
-        self.context = mlp(own + width * config.uses_retrieval, wide, width)
-        self.refine = mlp(width * (2 + config.uses_lanes), wide, wide, outputs + 1)
+        self.context = mlp(own + width if config.uses_retrieval else own, wide, width)
+        self.refine = mlp(own + width, wide, wide, outputs + 1)
         self.post_init()
         self.pretrained.requires_grad_(False)
 
@@ -95,8 +97,8 @@ class RagTpModel(DrivingModel):
         """Each layer keeps torch's own initialisation."""
 
     @classmethod
-    def from_pretrained(cls, name: Any, **options: Any) -> Self:
-        model = super().from_pretrained(name, **options)
+    def from_pretrained(cls, pretrained_model_name_or_path: Any = None, **options: Any) -> Self:
+        model = super().from_pretrained(pretrained_model_name_or_path, **options)
         model.pretrained.requires_grad_(False)
         return model
 
@@ -135,6 +137,7 @@ class RagTpModel(DrivingModel):
         keys: Tensor | None = None,
         values: Tensor | None = None,
         found: Tensor | None = None,
+        labels: Tensor | None = None,
     ) -> RagTpOutput:
         """All positions are in the agent's frame.
 
@@ -143,6 +146,7 @@ class RagTpModel(DrivingModel):
             lanes: (batch, lanes, 20, 2), of which `is_lane` marks those that are no padding.
             query: (batch, hidden) from `embed_history`.
             keys: (batch, candidates, hidden) that it retrieved, with their `values`; `found` marks those that exist.
+            labels: (batch, steps, 2) what was driven.
         """
         modes, retrieved = self.config.num_modes, {}
         own = [self.history_encoder(history)]
@@ -154,7 +158,7 @@ class RagTpModel(DrivingModel):
 
         if self.fusion is not None:
             if query is None or keys is None or values is None:
-                raise ValueError("This model retrieves: give it query, keys, values and found, or use pipeline().")
+                raise ValueError("This model retrieves: give it a batch from RagTpCollator, or use pipeline().")
             fused, retrieved["experts"], retrieved["weights"] = self.fusion(
                 *(part.to(self.dtype) for part in (query, keys, values)), found
             )
@@ -170,9 +174,9 @@ class RagTpModel(DrivingModel):
             parts.append(self.lane_attention(parts[0] + parts[1], tokens, tokens, hidden, need_weights=False)[0])
         outputs = self.refine(torch.cat(parts, dim=2))
         correction, scales = _distributions(outputs[..., 1:])
-        return RagTpOutput(
-            anchors + correction, scales, outputs[..., 0].float(), proposals, proposal_scales, **retrieved
-        )
+        logits = outputs[..., 0].float()
+        output = RagTpOutput(None, anchors + correction, scales, logits, proposals, proposal_scales, **retrieved)
+        return output if labels is None else replace(output, loss=forecast_loss(output, labels).mean())
 
 
 AutoModel.register(RagTpConfig, RagTpModel, exist_ok=True)

@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from data_builders.arguments import setting
 from data_builders.errors import InputError
 from data_builders.files.outputs import staged, write_json_lines
 from data_builders.files.text import read_json_lines
-from data_builders.scenarios.cutting import Cut
+from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.record import expecting
 from data_builders.scenarios.samples import AgentSamples
 from rag_tp.forecasts import Forecast
@@ -26,11 +27,11 @@ def _is_submission(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() == ".parquet"
 
 
-def require_writable(path: Path | None, cut: Cut) -> None:
+def require_writable(path: Path | None, cut: TrackCut) -> None:
     if _is_submission(path) and (cut.shape.future != _SUBMISSION_STEPS or not cut.focal):
         raise InputError(
             f"{path}: an Argoverse 2 submission holds 6 s of each focal track. "
-            "Give --focal, and a model trained with --config argoverse2."
+            f"Give {setting('focal', True)}, and a model trained with {setting('config', 'argoverse2')}."
         )
 
 

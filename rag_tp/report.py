@@ -8,7 +8,7 @@ import numpy as np
 from data_builders.geometry import to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene, flags_of
 from data_builders.scenarios.samples import AgentSamples, Shape
 from rag_tp.baselines import ConstantVelocity
 from rag_tp.forecasts import Forecast, Forecaster, forecast_all
@@ -55,7 +55,7 @@ def forecast_report(
             if has_future[row]
             else None
         )
-        flags = ("miss",) * bool(error and error > MISS_M) + ("fallback",) * (given[row] is None)
+        flags = flags_of(miss=error and error > MISS_M, fallback=given[row] is None)
         entries.append(Entry(name, name.rsplit("/", 1)[0], error, flags))
     if len(known := np.flatnonzero(has_future)):
         both = {settings["forecaster"]: forecasts, "constant-velocity": coasting}

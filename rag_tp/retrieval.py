@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,12 @@ from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.faiss_search import NO_ROW, attach_index, search_allowed
 from data_builders.scenarios.samples import AGENT_SAMPLES, AgentSamples
+from data_builders.sources import PathName
 from rag_tp.index import empty_index
 from rag_tp.modeling import RagTpModel
 
 
-class Retriever:
+class TrackRetriever:
     """`names` gives the `scenario`, `track` and `place` of each row of the FAISS `index`."""
 
     def __init__(self, index: Any, keys: FloatArray, values: FloatArray, names: Any) -> None:
@@ -70,7 +70,7 @@ class Retriever:
         return {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
 
 
-class StoredRetriever(Retriever):
+class StoredRetriever(TrackRetriever):
     def __init__(self, base: KnowledgeBase, model: RagTpModel) -> None:
         base.require(AGENT_SAMPLES)
         base.require_encoder(model.fingerprint(), "rag-tp")
@@ -87,15 +87,15 @@ class StoredRetriever(Retriever):
         return AgentSamples.from_table(self.base.table if rows is None else self.base.table.take(rows), self._shape)
 
 
-def open_retriever(model: RagTpModel, knowledge_base: str | Path | None) -> StoredRetriever | None:
+def open_retriever(model: RagTpModel, knowledge_base: PathName | None) -> StoredRetriever | None:
     """The given knowledge base, or else the model's own. None for a model that does not retrieve."""
     if not model.config.uses_retrieval:
-        if knowledge_base:
+        if knowledge_base is not None:
             raise InputError(f"{model.name_or_path}: was trained without retrieval. Leave out the knowledge base.")
         return None
     base = model.knowledge_base(knowledge_base)
     if base is None:
         raise InputError(f"{model.name_or_path}: has no knowledge base of its own. Give one.")
     if not len(base):
-        raise InputError(f"{base.folder}: the knowledge base is empty. Fill it with `rag-tp kb add`.")
+        raise InputError(f"{base.folder}: the knowledge base is empty. Add tracks to it.")
     return StoredRetriever(base, model)

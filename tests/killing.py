@@ -17,7 +17,7 @@ from transformers.utils.logging import disable_progress_bar
 from data_builders.files.frames import BytesFrame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import Samples
-from kept.index import index_files, open_index
+from kept.retrieval.index import index_files, open_index
 from rag_tp import RagTpConfig, RagTpModel
 
 OLD, MORE = [f"old-{n}" for n in range(200)], [f"new-{n}" for n in range(200)]

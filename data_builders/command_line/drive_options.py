@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from data_builders.command_line.options import READING, Part
-
-if TYPE_CHECKING:
-    from data_builders.drives.formats import ReaderOptions
 
 
 def reading_option(*flag: str, help: str) -> Any:
@@ -25,10 +22,3 @@ class DriveOptions:
     throttle_scale: Annotated[float, reading_option(help="m/s at full throttle, for DonkeyCar tubs.")] = 3.0
     angle_scale: Annotated[float, reading_option(help="rad/s at full lock, for DonkeyCar tubs.")] = 2.0
     frame_rate: Annotated[float, reading_option(help="Frames a second, for recordings that hold no times.")] = 10.0
-
-    def for_readers(self) -> "ReaderOptions":
-        from data_builders.drives.formats import ReaderOptions
-
-        return ReaderOptions(
-            self.split, self.image_root, self.wheelbase, self.throttle_scale, self.angle_scale, self.frame_rate
-        )

@@ -13,8 +13,10 @@ import typer
 from rich.console import Console
 from rich.table import Table
 
+from data_builders.arguments import naming_flags
 from data_builders.errors import InputError
 from data_builders.progress import is_main_process, notices
+from data_builders.results import Predictions
 
 
 def new_app(description: str) -> typer.Typer:
@@ -44,7 +46,8 @@ def run(app: typer.Typer, name: str) -> None:
     notices.handlers, notices.propagate = [logging.StreamHandler(sys.stderr)], False
     notices.setLevel(logging.INFO if is_main_process() else logging.ERROR)
     try:
-        app(prog_name=name)
+        with naming_flags():
+            app(prog_name=name)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
@@ -87,6 +90,11 @@ def describe_fields(result: dict[str, Any]) -> list[str | Table]:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     return [f"{name.replace('_', ' ')}: {text(value)}" for name, value in result.items()]
+
+
+def with_lines(lines: Predictions, key: str) -> dict[str, Any]:
+    """What `predict` prints: its summary, and the lines under `key` unless they went to a file."""
+    return lines.summary if "out" in lines.summary else lines.summary | {key: lines}
 
 
 def describe_lines(key: str) -> Callable[[dict[str, Any]], list[str | Table]]:

@@ -1,26 +1,27 @@
 """`push`, `kb remove` and `kb info`, which are the same for every model."""
 
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from data_builders.command_line.groups import add_verbs
-from data_builders.command_line.options import AsJson, KnowledgeFolder
+from data_builders.command_line.options import AsJson, KnowledgeFolder, ReportFile
 from data_builders.command_line.running import describe_fields, reporting
-from data_builders.command_line.showing import ReportFile, Showing
 from data_builders.errors import InputError
 
 
-def add_shared_verbs(app: typer.Typer, package: str, *kb_verbs: Callable[..., None]) -> None:
-    """`kb_verbs` are the package's own.
-
-    The module `<package>.index` supplies `SAMPLES`, `index_files` and, if it has more to tell, `describe_index`.
-    """
-    command = package.replace("_", "-")
+def add_shared_verbs(
+    app: typer.Typer,
+    command: str,
+    *kb_verbs: Callable[..., None],
+    open_knowledge_base: Callable[[Any], Any],
+    group: str = "drive",
+    merge: Callable[[Path, Path], Any] | None = None,
+) -> None:
+    """`kb_verbs` are the package's own. `group` is what it calls a recording, and `merge` merges a model's adapters."""
     kb_app = typer.Typer(help="Build, grow and inspect knowledge bases.", no_args_is_help=True)
     add_verbs(kb_app, *kb_verbs)
 
@@ -35,7 +36,7 @@ def add_shared_verbs(app: typer.Typer, package: str, *kb_verbs: Callable[..., No
         terms: Annotated[str | None, typer.Option(help="The data's terms, for the card.")] = None,
         metrics: Annotated[Path | None, typer.Option(help="The output of `evaluate --json`, for the card.")] = None,
         merged: Annotated[
-            bool, typer.Option("--merged", help="Upload whole weights in place of adapters.", hidden=package != "kept")
+            bool, typer.Option("--merged", help="Upload whole weights in place of adapters.", hidden=merge is None)
         ] = False,
         as_json: AsJson = False,
     ) -> None:
@@ -46,25 +47,24 @@ def add_shared_verbs(app: typer.Typer, package: str, *kb_verbs: Callable[..., No
             figures, run = read_json(metrics) if metrics else None, folder
             if metrics and not isinstance(figures, dict):
                 raise InputError(f"{metrics}: is not a JSON object. Give the output of `{command} evaluate --json`.")
-            if merged:
+            if merged and merge:
                 folder = Path(scratch) / "merged"
-                import_module(f"{package}.loading").load_model(str(run), "cpu").save_pretrained(folder)
+                merge(run, folder)
             result |= push_folder(
                 folder, repo_id, private=private or None, revision=revision, terms=terms, metrics=figures, run=run
             )
 
-    @kb_app.command(help=f"Remove entries.\n\nExample: {command} kb remove my-kb tuesday/120 tuesday/125")
+    @kb_app.command(help=f"Remove entries, or whole {group}s.\n\nExample: {command} kb remove my-kb --{group} tuesday")
     def remove(
         kb: KnowledgeFolder,
-        ids: Annotated[list[str], typer.Argument(metavar="ID...", help="Entries, as results name their exemplars.")],
+        ids: Annotated[
+            list[str] | None, typer.Argument(metavar="[ID]...", help="Entries, as results name their exemplars.")
+        ] = None,
+        groups: Annotated[list[str] | None, typer.Option(f"--{group}", help="Its name. Repeat it for more.")] = None,
         as_json: AsJson = False,
     ) -> None:
-        from data_builders.knowledge.base import KnowledgeBase
-
         with reporting(as_json, describe_fields) as result:
-            base, index = KnowledgeBase(kb), import_module(f"{package}.index")
-            base.require(index.SAMPLES)
-            result |= {"removed": len(set(ids)), "entries": len(base.remove(ids, index.index_files))}
+            result |= open_knowledge_base(kb).remove(ids or (), **{group: groups or ()})
 
     @kb_app.command(
         help=f"Describe a knowledge base. The report shows its clusters.\n\nExample: {command} kb info my-kb"
@@ -74,15 +74,7 @@ def add_shared_verbs(app: typer.Typer, package: str, *kb_verbs: Callable[..., No
         report: ReportFile = None,
         as_json: AsJson = False,
     ) -> None:
-        from data_builders.knowledge.base import KnowledgeBase
-
         with reporting(as_json, describe_fields) as result:
-            base, index = KnowledgeBase.open(kb), import_module(f"{package}.index")
-            base.require(index.SAMPLES)
-            result |= base.info() | (index.describe_index(base) if hasattr(index, "describe_index") else {})
-            Showing(report).check(kb)
-            if report and not len(base):
-                raise InputError(f"{kb}: is empty, so there is nothing to show.")
-            result |= Showing(report).write(lambda: import_module(f"{package}.report").knowledge_report(base))
+            result |= open_knowledge_base(kb).info(report)
 
     app.add_typer(kb_app, name="kb")

@@ -58,6 +58,9 @@ class Clip:
     origin: str = ""
     """The format that it was first read from, which tells whose terms hold."""
 
+    def __repr__(self) -> str:
+        return f"Clip({self.id!r}, frames={len(self.frames)}, has_future={self.future is not None})"
+
 
 def history_from_positions(positions: FloatArray) -> FloatArray:
     """Add speeds to seven (x, y) rows by backward differences; the oldest row repeats the next one's."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import (
     FUTURE_TIMES,
     HORIZON_S,
@@ -33,9 +34,11 @@ class Cut:
 
     def __post_init__(self) -> None:
         if not 0.001 <= self.stride < np.inf:
-            raise InputError(f"--stride is {self.stride}. Give the seconds between clips, 0.001 or more.")
+            raise InputError(f"{setting('stride')} is {self.stride}. Give the seconds between clips, 0.001 or more.")
         if not 0 <= self.part[0] < self.part[1] <= 1:
-            raise InputError(f"--part is {self.part[0]}:{self.part[1]}. Give two rising fractions, such as 0:0.8.")
+            raise InputError(
+                f"{setting('part')} is {self.part[0]}:{self.part[1]}. Give two rising fractions, such as 0:0.8."
+            )
 
 
 def nearest_rows(time: FloatArray, moments: FloatArray) -> IntArray:

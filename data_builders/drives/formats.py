@@ -7,20 +7,23 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypedDict
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
-from data_builders.drives.donkey import is_donkey_tub, read_donkey_tub
-from data_builders.drives.drive_csv import read_drive_csv
-from data_builders.drives.jderobot import is_jderobot, read_jderobot
-from data_builders.drives.kept_json import is_kept_json, read_kept_json
-from data_builders.drives.kitti_odometry import is_kitti_odometry, poses_file, read_kitti_odometry
-from data_builders.drives.kitti_raw import is_kitti_raw, read_kitti_raw
-from data_builders.drives.nuscenes import is_nuscenes_tables, read_nuscenes
+from data_builders.drives.readers.donkey import is_donkey_tub, read_donkey_tub
+from data_builders.drives.readers.drive_csv import read_drive_csv
+from data_builders.drives.readers.jderobot import is_jderobot, read_jderobot
+from data_builders.drives.readers.kept_json import is_kept_json, read_kept_json
+from data_builders.drives.readers.kitti_odometry import is_kitti_odometry, poses_file, read_kitti_odometry
+from data_builders.drives.readers.kitti_raw import is_kitti_raw, read_kitti_raw
+from data_builders.drives.readers.nuscenes import is_nuscenes_tables, read_nuscenes
+from data_builders.drives.readers.udacity import DEFAULT_WHEELBASE_M, read_udacity
 from data_builders.drives.record import Drive
-from data_builders.drives.udacity import DEFAULT_WHEELBASE_M, read_udacity
 from data_builders.errors import InputError
 from data_builders.files.text import read_start
 from data_builders.knowledge.manifest import is_stored
+from data_builders.sources import optional_path
 
 _IMAGE_FOLDERS_OF_NUSCENES = {"samples", "sweeps", "maps", "can_bus", "lidarseg", "panoptic"}
 
@@ -40,9 +43,21 @@ class ReaderOptions:
     """For recordings that hold no times."""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "image_root", optional_path(self.image_root))
         for name in ("wheelbase", "throttle_scale", "angle_scale", "frame_rate"):
             if not 0 < getattr(self, name) < math.inf:
-                raise InputError(f"--{name.replace('_', '-')} is {getattr(self, name)}. Give a number above 0.")
+                raise InputError(f"{setting(name)} is {getattr(self, name)}. Give a number above 0.")
+
+
+class ReaderKeywords(TypedDict, total=False):
+    """The fields of `ReaderOptions`, as functions take them."""
+
+    split: str | None
+    image_root: Any
+    wheelbase: float
+    throttle_scale: float
+    angle_scale: float
+    frame_rate: float
 
 
 def _read_odometry(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list[Drive]:

@@ -7,13 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from data_builders.arguments import setting
 from data_builders.drives.formats import READERS, ReaderOptions, find_recordings
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import FileFrame
-from data_builders.files.hub import is_local, locate
+from data_builders.files.hub import is_local
 from data_builders.progress import track
 from data_builders.simulator.seeds import is_route, simulated_passes, simulated_seeds
+from data_builders.sources import found_in
 
 Recording = tuple[str, Path | None, Drive | list[Any]]
 """A format, a path, and what was there."""
@@ -31,13 +33,8 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
                 seeds = simulated_seeds(source)
             yield from (("simulator", seed, None) for seed in track(seeds, "Simulating", "drive"))
             continue
-        try:
-            found = list(find_recordings(root := locate(source, "dataset")))
-        except OSError as error:
-            raise InputError(f"{error.filename or source}: cannot be read ({error.strerror}).") from error
-        if not found:
-            raise InputError(f"{source}: holds no drive that we can read. The formats are {', '.join(READERS)}.")
-        for name, path in track(found, "Reading", "recording"):
+        found = list(found_in(source, find_recordings, "drive", READERS))
+        for name, path, root in track(found, "Reading", "recording"):
             if path.resolve() not in seen:
                 seen.add(path.resolve())
                 yield name, path, None if is_local(source) else root
@@ -91,7 +88,7 @@ def read_recordings(
     found: list[Recording] = []
     for name, where, download in _found(sources):
         if options.split and name != "nuscenes":
-            raise InputError(f"{', '.join(sources)}: --split selects nuScenes scenes, but this is {name}.")
+            raise InputError(f"{', '.join(sources)}: {setting('split')} selects nuScenes scenes, but this is {name}.")
         if name == "simulator":
             found.append((name, None, _simulate_pass(*where) if isinstance(where, tuple) else simulate(where)))
         else:

@@ -1,12 +1,11 @@
 """From the SOURCE arguments of a command to clips, with a count of what was left out."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from pathlib import Path
-from typing import Any
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import HORIZON_S, STEP_S, Clip
 from data_builders.drives.clip_rows import read_stored_clips
 from data_builders.drives.cutting import Cut, cut_clips
@@ -14,13 +13,14 @@ from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.record import Drive
 from data_builders.drives.recordings import read_recordings
 from data_builders.errors import InputError
-from data_builders.progress import track
+from data_builders.progress import notices, track
+from data_builders.sources import SampleList, Sources, samples_given, source_names
 
 NO_FUTURE = "less than 3 s of future"
 
 
-@dataclass(frozen=True)
-class Reading:
+@dataclass(frozen=True, repr=False)
+class ClipList(SampleList[Clip]):
     """The clips of some sources, and the reasons for those that are not among them."""
 
     sources: tuple[str, ...]
@@ -29,42 +29,59 @@ class Reading:
     recordings: int
     skipped: Counter[str] = field(default_factory=Counter)
     first_missing_image: str | None = None
+    _with_missing_images: "ClipList | None" = None
 
-    def summary(self) -> dict[str, Any]:
-        return {
-            "format": "+".join(self.formats),
-            "recordings": self.recordings,
-            "samples": len(self.clips),
-            "skipped": dict(self.skipped),
-        }
+    def _samples(self) -> list[Clip]:
+        return self.clips
 
-    def _keeping(self, clips: list[Clip], reason: str) -> "Reading":
-        return replace(self, clips=clips, skipped=self.skipped + Counter({reason: len(self.clips) - len(clips)}))
+    def _keeping(self, is_wanted: Callable[[Clip], bool], reason: str) -> "ClipList":
+        clips, fuller = list(filter(is_wanted, self.clips)), self._with_missing_images
+        return replace(
+            self,
+            clips=clips,
+            skipped=self.skipped + Counter({reason: len(self.clips) - len(clips)}),
+            _with_missing_images=None if fuller is None else fuller._keeping(is_wanted, reason),
+        )
 
-    def with_future(self) -> "Reading":
-        return self._keeping([clip for clip in self.clips if clip.future is not None], NO_FUTURE)
+    def with_future(self) -> "ClipList":
+        return self._keeping(lambda clip: clip.future is not None, NO_FUTURE)
 
-    def with_waypoint(self) -> "Reading":
-        return self._keeping([clip for clip in self.clips if clip.waypoint is not None], "no waypoint")
+    def with_waypoint(self) -> "ClipList":
+        return self._keeping(lambda clip: clip.waypoint is not None, "no waypoint")
 
-    def with_whole_frames(self) -> "Reading":
+    def with_whole_frames(self) -> "ClipList":
         """Leave out clips that name an absent image. Clips of drives with no camera stay."""
         exists = cache(lambda frame: frame.exists())
-        whole = [clip for clip in self.clips if all(map(exists, clip.frames))]
         missing = next((frame for clip in self.clips for frame in clip.frames if not exists(frame)), None)
-        return replace(self._keeping(whole, "missing image"), first_missing_image=str(missing) if missing else None)
+        if missing is None:
+            return self
+        whole = self._keeping(lambda clip: all(map(exists, clip.frames)), "missing image")
+        return replace(whole, first_missing_image=str(missing), _with_missing_images=self)
 
-    def without_frames(self) -> "Reading":
+    def without_frames(self) -> "ClipList":
+        """Past motion alone. Clips that were left out for an absent image come back."""
+        if self._with_missing_images is not None:
+            return self._with_missing_images.without_frames()
         return replace(self, clips=[replace(clip, frames=(), views={}) for clip in self.clips])
 
-    def require_clips(self) -> "Reading":
-        if self.clips:
-            return self
-        reasons = ", ".join(f"{reason}: {count}" for reason, count in self.skipped.items()) or "nothing was selected"
-        remedy = "A clip needs 3 s of past, and 3 s of future to be scored, stored or trained on."
-        if self.first_missing_image:
-            remedy = f"The first missing image is {self.first_missing_image}. Supply the images, or use --no-frames."
-        raise InputError(f"{', '.join(self.sources)}: no usable clip ({reasons}). {remedy}")
+    def require_clips(self) -> "ClipList":
+        """Refuse a list with no clips, and point out a missing image."""
+        missing = self.first_missing_image
+        if not self.clips and missing:
+            remedy = f"The first missing image is {missing}. Supply the images, or use {setting('no_frames', True)}."
+            raise self._nothing_usable("clip", remedy)
+        if not self.clips:
+            remedy = "A clip needs 3 s of past, and 3 s of future to be scored, stored or trained on."
+            raise self._nothing_usable("clip", remedy)
+        if missing:
+            notices.warning(
+                "Skipping %d clips with a missing image, such as %s", self.skipped["missing image"], missing
+            )
+        return self
+
+
+ClipSources = Sources | Clip | Sequence[Clip]
+"""Sources by name, or clips that were read before."""
 
 
 def _simulate(seed: int) -> Drive:
@@ -92,9 +109,15 @@ def _part_of_ready_clips(clips: list[Clip], cut: Cut) -> list[Clip]:
     return inside
 
 
-def read_clips(sources: Sequence[str | Path], cut: Cut | None = None, options: ReaderOptions | None = None) -> Reading:
-    """Read files, folders, prepared datasets, Hub dataset ids and `sim:<seed>`. No image is opened."""
-    names, cut, options = tuple(map(str, sources)), cut or Cut(), options or ReaderOptions()
+def read_clips(sources: ClipSources, cut: Cut | None = None, options: ReaderOptions | None = None) -> ClipList:
+    """Read files, folders, prepared datasets, Hub dataset ids and `sim:<seed>`. No image is looked for."""
+    cut, options = cut or Cut(), options or ReaderOptions()
+    given = samples_given(sources, Clip, (cut, options) != (Cut(), ReaderOptions()))
+    if isinstance(sources, ClipList):
+        return sources
+    if given is not None:
+        return ClipList((), given, tuple({clip.origin: None for clip in given}), len({clip.drive for clip in given}))
+    names = source_names(sources)
     skipped: Counter[str] = Counter()
     found = read_recordings(names, options, skipped, _simulate, read_stored_clips)
     clips: dict[str, Clip] = {}
@@ -104,7 +127,9 @@ def read_clips(sources: Sequence[str | Path], cut: Cut | None = None, options: R
             recordings += 1
             new = cut_clips(recording, cut, skipped)
         elif cut.stride != STEP_S:
-            raise InputError(f"{path}: is cut into clips already, so --stride cannot apply. Use the recording itself.")
+            raise InputError(
+                f"{path}: is cut into clips already, so {setting('stride')} cannot apply. Use the recording itself."
+            )
         else:
             recordings += len({clip.drive for clip in recording})
             new = _part_of_ready_clips(recording, cut)
@@ -113,4 +138,6 @@ def read_clips(sources: Sequence[str | Path], cut: Cut | None = None, options: R
                 if abs(earlier.history - clip.history).max() > 1e-6:
                     raise InputError(f"{path}: another source has a different clip called {clip.id}. Rename a drive.")
                 skipped["same clip twice"] += 1
-    return Reading(names, list(clips.values()), tuple(dict.fromkeys(name for name, _, _ in found)), recordings, skipped)
+    return ClipList(
+        names, list(clips.values()), tuple(dict.fromkeys(name for name, _, _ in found)), recordings, skipped
+    )

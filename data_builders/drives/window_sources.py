@@ -4,19 +4,22 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
-from typing import Any
 
+from data_builders.arguments import require_counts, setting
 from data_builders.drives.cutting import Cut
 from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.record import Drive
 from data_builders.drives.recordings import read_recordings
 from data_builders.drives.windows import SPAN, Window, cut_windows, read_stored_windows
 from data_builders.errors import InputError
+from data_builders.progress import notices
+from data_builders.sources import SampleList, Sources, samples_given, source_names
 
 
-@dataclass(frozen=True)
-class WindowReading:
+@dataclass(frozen=True, repr=False)
+class WindowList(SampleList[Window]):
+    """The windows of some sources, and the reasons for those that are not among them."""
+
     sources: tuple[str, ...]
     windows: list[Window]
     formats: tuple[str, ...]
@@ -24,18 +27,25 @@ class WindowReading:
     skipped: Counter[str]
     first_missing_image: str | None
 
-    def summary(self) -> dict[str, Any]:
-        counts = {"recordings": self.recordings, "samples": len(self.windows), "skipped": dict(self.skipped)}
-        return {"format": "+".join(self.formats)} | counts
+    def _samples(self) -> list[Window]:
+        return self.windows
 
-    def require_windows(self) -> "WindowReading":
-        if self.windows:
-            return self
-        reasons = ", ".join(f"{reason}: {count}" for reason, count in self.skipped.items()) or "nothing was selected"
-        remedy = f"A window needs {SPAN + 1} frames in a row."
-        if self.first_missing_image:
-            remedy = f"The first missing image is {self.first_missing_image}."
-        raise InputError(f"{', '.join(self.sources)}: no usable window ({reasons}). {remedy}")
+    def require_windows(self) -> "WindowList":
+        """Refuse a list with no windows, and point out a missing image."""
+        missing = self.first_missing_image
+        if not self.windows:
+            remedy = (
+                f"The first missing image is {missing}." if missing else f"A window needs {SPAN + 1} frames in a row."
+            )
+            raise self._nothing_usable("window", remedy)
+        if missing:
+            count = self.skipped["missing image"]
+            notices.warning("Skipping %d windows with a missing image, such as %s", count, missing)
+        return self
+
+
+WindowSources = Sources | Window | Sequence[Window]
+"""Sources by name, or windows that were read before."""
 
 
 def _simulate(seed: int) -> Drive:
@@ -45,15 +55,23 @@ def _simulate(seed: int) -> Drive:
 
 
 def read_windows(
-    sources: Sequence[str | Path],
+    sources: WindowSources,
     part: tuple[float, float] = (0, 1),
     every: int = 1,
     options: ReaderOptions | None = None,
-) -> WindowReading:
+) -> WindowList:
     """Read files, folders, prepared datasets, Hub dataset ids and `sim:<seed>`. No image is opened."""
-    names, part = tuple(map(str, sources)), Cut(part=part).part
+    require_counts(every=every)
+    part, options = Cut(part=part).part, options or ReaderOptions()
+    given = samples_given(sources, Window, (part, every, options) != ((0, 1), 1, ReaderOptions()))
+    if isinstance(sources, WindowList):
+        return sources
+    if given is not None:
+        formats = tuple({window.origin: None for window in given})
+        return WindowList((), given, formats, len({window.drive for window in given}), Counter(), None)
+    names = source_names(sources)
     skipped: Counter[str] = Counter()
-    found = read_recordings(names, options or ReaderOptions(), skipped, _simulate, read_stored_windows)
+    found = read_recordings(names, options, skipped, _simulate, read_stored_windows)
     windows: dict[str, Window] = {}
     exists, missing, recordings = cache(lambda frame: frame.exists()), None, 0
     for name, path, recording in found:
@@ -62,7 +80,9 @@ def read_windows(
         elif name != "dataset":
             raise InputError(f"{path}: holds clips with no commands. Give the recording itself.")
         elif part != (0, 1):
-            raise InputError(f"{path}: is cut into windows already, so --part cannot apply. Use the recording itself.")
+            raise InputError(
+                f"{path}: is cut into windows already, so {setting('part')} cannot apply. Use the recording itself."
+            )
         else:
             new = [window for window in recording if window.frame % every == 0]
             recordings += len({window.drive for window in new})
@@ -77,4 +97,4 @@ def read_windows(
                     )
                 skipped["same window twice"] += 1
     formats = tuple(dict.fromkeys(name for name, _, _ in found))
-    return WindowReading(names, list(windows.values()), formats, recordings, skipped, missing)
+    return WindowList(names, list(windows.values()), formats, recordings, skipped, missing)

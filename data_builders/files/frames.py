@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -21,6 +21,7 @@ _FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "TIFF", "PPM", "GIF")  # Pillow would 
 MAX_ASPECT_RATIO = 100
 
 
+@runtime_checkable
 class Frame(Hashable, Protocol):
     """One image. Equal frames are the same image, so a frame can key a cache; `str` says where it comes from."""
 
@@ -110,7 +111,9 @@ def encode(image: Image.Image, image_format: str, **options: int) -> bytes:
 
 
 def as_frame(image: Any) -> Frame:
-    """A path, encoded bytes, a PIL image or a uint8 array in RGB."""
+    """A sample's own frame, a path, encoded bytes, a PIL image or a uint8 array in RGB."""
+    if isinstance(image, Frame):
+        return image
     if isinstance(image, Mapping):  # an undecoded `datasets.Image`
         image = image.get("bytes") or image.get("path")
     if isinstance(image, str | os.PathLike):

@@ -11,6 +11,7 @@ from typing import Any
 
 from safetensors import SafetensorError
 
+from data_builders.arguments import setting
 from data_builders.errors import InputError
 from data_builders.files.swapping import swap_folders
 
@@ -71,13 +72,14 @@ def require_vacant(folder: Path) -> None:
         raise InputError(f"{folder}: already holds other files. Choose a new or empty folder.")
 
 
-def require_apart(out: Path | None, *inputs: str | Path | None) -> None:
-    """Sources are never written to."""
+def require_apart(out: Path | None, *given: Any) -> None:
+    """Sources are never written to. Whatever among `given` is no path, such as a loaded model, is passed over."""
     if out is None:
         return
+    inputs = [os.fspath(name) for name in given if isinstance(name, str | os.PathLike)]
     for source in (Path(name).resolve() for name in inputs if name):
         if source.exists() and source.is_relative_to(out.resolve()):
-            raise InputError(f"{out}: is, or holds, an input of this command. Choose another --out.")
+            raise InputError(f"{out}: is, or holds, an input. Choose another {setting('out')}.")
     if not out.is_file():
         return
     with out.open("rb") as file:
@@ -89,4 +91,4 @@ def require_apart(out: Path | None, *inputs: str | Path | None) -> None:
     )
     in_source = any(out.resolve().is_relative_to(home.resolve()) for home in homes)
     if not ours and (in_source or out.suffix.lower() not in _SUFFIXES_OF_RESULTS):
-        raise InputError(f"{out}: exists, and is not a file of our results. Choose another --out.")
+        raise InputError(f"{out}: exists, and is not a file of our results. Choose another {setting('out')}.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from data_builders.errors import InputError
 from data_builders.files.text import read_text
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, first_true
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
@@ -48,7 +48,7 @@ class Table:
 
     def finite(self, name: str) -> FloatArray:
         values = self.numbers(name)
-        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+        if (row := first_true(~np.isfinite(values))) is not None:
             raise InputError(f"{self.place(row)}: {name} is missing or not finite. Fill it in or delete the row.")
         return values
 

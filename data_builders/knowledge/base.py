@@ -1,5 +1,6 @@
 """KnowledgeBase: stored samples with a key each, an index over the keys, and the encoder's fingerprint."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from data_builders.arguments import for_caller
 from data_builders.errors import InputError
 from data_builders.files.hub import locate
 from data_builders.files.outputs import staged
@@ -24,6 +26,7 @@ from data_builders.knowledge.shards import (
     read_columns,
 )
 from data_builders.knowledge.store import Samples, Store, append_samples, locked, replacing
+from data_builders.sources import PathName
 
 IndexBuilder = Callable[[FloatArray, dict[str, Any]], dict[str, bytes]]
 """Makes an index's files, by name, from all keys and the index settings."""
@@ -40,9 +43,9 @@ class KnowledgeBase(Store):
             raise InputError(f"{folder}: is a prepared dataset, with no keys. Give it to `kb build` as a source.")
 
     @classmethod
-    def open(cls, name: str | Path, **hub_options: Any) -> "KnowledgeBase":
+    def open(cls, name: PathName, **hub_options: Any) -> "KnowledgeBase":
         """Open a folder or a Hub dataset id."""
-        return cls(locate(name, "dataset", **hub_options))
+        return cls(locate(os.fspath(name), "dataset", **hub_options))
 
     @classmethod
     def build(
@@ -83,11 +86,17 @@ class KnowledgeBase(Store):
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"{self.folder}: its `{column}` column is damaged. Build the folder again.") from error
 
+    def rebuilding(self, command: str, with_model: bool = False) -> str:
+        """How the caller would embed these rows again."""
+        line = f"{command} kb build {self.folder} --out NEW"
+        call = f"{command.replace('-', '_')}.build_knowledge_base({str(self.folder)!r}, NEW"
+        return for_caller(f"{line} --model MODEL", f"{call}, MODEL)") if with_model else for_caller(line, f"{call})")
+
     def require_encoder(self, fingerprint: str, command: str) -> None:
         if self.manifest.encoder != fingerprint:
             raise InputError(
                 f"{self.folder}: was made by the encoder {self.manifest.encoder}, and this model's is "
-                f"{fingerprint}. Embed it again: {command} kb build {self.folder} --out NEW --model MODEL"
+                f"{fingerprint}. Embed it again: {self.rebuilding(command, with_model=True)}"
             )
 
     def info(self) -> dict[str, Any]:
@@ -182,8 +191,8 @@ class KnowledgeBase(Store):
         """Remove entries, and the frames that no other entry shows. Returns the new state."""
         with locked(self.folder):
             current, unwanted = KnowledgeBase(self.folder), set(ids)
-            for unknown in sorted(unwanted - set(current.ids)):
-                raise InputError(f"{self.folder}: has no entry {unknown!r}, so nothing was removed. Check the id.")
+            if unknown := sorted(unwanted - set(current.ids)):
+                raise InputError(f"{self.folder}: has no entry {unknown[0]!r}, so nothing was removed. Check the id.")
             remaining = current.table.filter(pa.array([name not in unwanted for name in current.ids], pa.bool_()))
             rows, frames = ShardWriter(self.folder / "rows", remaining.schema), FrameWriter(self.folder / "frames")
             for batch in remaining.to_batches(1000):

@@ -102,8 +102,8 @@ def open_shard(path: Path) -> pq.ParquetFile:
 
 
 def read_columns(file: pq.ParquetFile, path: Path, columns: list[str] | None = None) -> pa.Table:
-    for name in set(columns or ()) - set(file.schema_arrow.names):
-        raise InputError(f"{path}: has no column {name}. Build the folder again.")
+    if missing := sorted(set(columns or ()) - set(file.schema_arrow.names)):
+        raise InputError(f"{path}: has no column {missing[0]}. Build the folder again.")
     try:
         return file.read(columns, use_threads=False)
     except (OSError, ValueError, pa.ArrowException) as error:

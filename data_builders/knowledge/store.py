@@ -1,9 +1,10 @@
 """A folder of rows and the frames that they name: the form of prepared datasets and knowledge bases."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ import pyarrow as pa
 from filelock import FileLock
 
 from data_builders.errors import InputError
+from data_builders.files.frames import Frame, as_frame
 from data_builders.files.outputs import require_vacant, staged
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.manifest import (
@@ -25,12 +27,14 @@ from data_builders.knowledge.manifest import (
     read_manifest,
     sweep,
 )
-from data_builders.knowledge.shards import FrameShards, FrameWriter, ShardWriter, open_shard, read_columns
+from data_builders.knowledge.shards import FrameShards, FrameWriter, ShardWriter, StoredFrame, open_shard, read_columns
 
 if TYPE_CHECKING:
     from datasets import Dataset
 
 Row = dict[str, Any]
+
+_KNOWN_FOLDERS: dict[Path, None] = {}
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        look_for_frames_in(folder)
         while True:
             self._stamp, self.manifest = _stamp_of(folder), read_manifest(folder)
             try:
@@ -83,6 +88,9 @@ class Store:
     def is_outdated(self) -> bool:
         """Whether the folder has changed since. It costs one `stat`."""
         return _stamp_of(self.folder) not in (self._stamp, None)
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
 
     def __len__(self) -> int:
         return sum(self.shard_sizes)
@@ -114,6 +122,29 @@ class Store:
 
     def require(self, samples: str) -> None:
         require_samples(self.manifest, samples, self.folder)
+
+
+def look_for_frames_in(folder: Path) -> None:
+    _KNOWN_FOLDERS.setdefault(folder.absolute())
+
+
+@lru_cache(maxsize=4)
+def _frames_in(folder: Path, stamp: Any) -> FrameShards:
+    return Store(folder).frames
+
+
+def frame_from_input(image: Any) -> Frame:
+    """As `as_frame`, or the id by which a stored row names a frame, if this process has opened its folder."""
+    if not isinstance(image, str) or not re.fullmatch("[0-9a-f]{32}", image) or Path(image).exists():
+        return as_frame(image)
+    for folder in reversed(list(_KNOWN_FOLDERS)):
+        if is_stored(folder) and image in (frames := _frames_in(folder, _stamp_of(folder))):
+            _KNOWN_FOLDERS[folder] = _KNOWN_FOLDERS.pop(folder)  # the next frame is likely to be there too
+            return StoredFrame(frames, image)
+    raise InputError(
+        f"The frame {image} is stored in a knowledge base or prepared dataset that has not been opened. "
+        "Take the rows from open_knowledge_base(name).to_dataset(), or the samples from read_clips or read_windows."
+    )
 
 
 def require_samples(manifest: Manifest, samples: str, folder: Path) -> None:

@@ -18,7 +18,8 @@ from data_builders.files.hub import is_local, locate
 from data_builders.files.text import read_json
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.places import FOUR_FRAMES, unit_rows
-from data_builders.models.folders import config_of, fingerprint_weights, load_weights, refuse_code
+from data_builders.models.checkpoints import load_weights
+from data_builders.models.folders import config_of, fingerprint_weights, refuse_code
 
 _GRID = (2, 4)  # rows and columns of the cells that features are pooled into, so that the layout survives
 _PATCH_ROWS = 4

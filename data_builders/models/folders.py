@@ -2,8 +2,7 @@
 
 import hashlib
 import os
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,12 @@ MODEL_TYPES = ("kept", "kept_tfsf", "rag_tp", "memdccp")
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 
 
-def locate_or_bundled(bundled: Path, name: str | os.PathLike[str] | None, **hub_options: Any) -> Path:
-    """The local folder of a path, a Hub id, or the bundled model (None or "bundled")."""
+def locate_or_bundled(bundled: Path, name: str | Any, **hub_options: Any) -> Path:
+    """The local folder of a path, a Hub id, a loaded model, or the bundled model (None or "bundled")."""
+    if not isinstance(name, str | os.PathLike | None):
+        if getattr(name, "folder", None) is None:
+            raise InputError(f"The model is a {type(name).__name__} with no folder. Give a saved model, or its name.")
+        return name.folder
     return bundled if name in (None, "bundled") else locate(os.fspath(name or ""), "model", **hub_options)
 
 
@@ -51,36 +54,6 @@ def refuse_code(config: dict[str, Any], path: Path) -> None:
             raise InputError(f"{path}: its {name} would load code or files from elsewhere. Delete that setting.")
         if isinstance(value, dict):
             refuse_code(value, path)
-
-
-def load_weights(from_pretrained: Callable[..., Any], folder: Path, unused: Sequence[str] = (), **options: Any) -> Any:
-    """Load safetensors, and refuse a checkpoint that would leave any weight random, but those named with `unused`."""
-    from safetensors import SafetensorError
-
-    if (index := folder / "model.safetensors.index.json").is_file():
-        shards = read_json(index)
-        names = shards.get("weight_map") if isinstance(shards, dict) else None
-        if not isinstance(names, dict) or not all(
-            re.fullmatch(r"[\w.-]+\.safetensors", str(n)) for n in names.values()
-        ):
-            raise InputError(f"{index}: must name safetensors files in its own folder. Copy the model again.")
-    if (folder / "adapter_config.json").exists():
-        raise InputError(f"{folder}: has an adapter_config.json, which would load weights from elsewhere. Merge it.")
-    try:
-        model, report = from_pretrained(folder, **options | {"output_loading_info": True, "use_safetensors": True})
-    except (OSError, SafetensorError) as error:
-        raise InputError(f"{folder}: its weights cannot be read ({error}). Copy or download it again.") from error
-    except InputError as error:
-        raise InputError(f"{folder}: {error}") from error
-    except Exception as error:  # what a damaged config.json makes a constructor raise is anyone's guess
-        if isinstance(error, MemoryError) or "out of memory" in str(error):
-            raise
-        raise InputError(
-            f"{folder}: cannot be built from its config.json ({str(error)[:200]}). Copy it again."
-        ) from error
-    if missing := sorted(name for name in report["missing_keys"] if not any(part in name for part in unused)):
-        raise InputError(f"{folder}: lacks {len(missing)} weights, such as {missing[0]}. Copy or download it again.")
-    return model
 
 
 def fingerprint_weights(weights: Iterable[Any], settings: tuple[Any, ...], rounded: bool = False) -> str:

@@ -1,5 +1,6 @@
 """The base of our pipelines, which work on whole batches, and checks of what they are given."""
 
+import logging
 import os
 from collections.abc import Iterable, Mapping
 from itertools import islice
@@ -7,11 +8,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+from datasets import Dataset, DatasetDict
 from transformers import Pipeline
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from data_builders.knowledge.store import look_for_frames_in
 
 _PASSED_ON_BY_TRANSFORMERS = ("local_files_only",)
 
@@ -24,8 +27,10 @@ class BatchPipeline(Pipeline):
     _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = _load_tokenizer = False
 
     def _sanitize_parameters(self, **parameters: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-        for name in sorted(parameters.keys() - {*self.options, *_PASSED_ON_BY_TRANSFORMERS}):
-            raise TypeError(f"{name} is not an option of this pipeline. The options are {', '.join(self.options)}.")
+        if unknown := sorted(parameters.keys() - {*self.options, *_PASSED_ON_BY_TRANSFORMERS}):
+            raise TypeError(
+                f"{unknown[0]} is not an option of this pipeline. The options are {', '.join(self.options)}."
+            )
         return {}, {name: value for name, value in parameters.items() if name in self.options}, {}
 
     def options_with(self, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -37,6 +42,10 @@ class BatchPipeline(Pipeline):
 
     def __call__(self, inputs: Any, batch_size: int | None = None, **parameters: Any) -> Any:
         """One result for one input; a list of results for a list, a Dataset or any other iterable."""
+        if isinstance(inputs, DatasetDict):
+            raise InputError('The input is a DatasetDict. Give one of its splits, such as dataset["train"].')
+        if isinstance(inputs, Dataset) and inputs.info.dataset_name:
+            look_for_frames_in(Path(inputs.info.dataset_name))  # all that a Dataset tells of where it came from
         single = isinstance(inputs, Mapping | str) or not isinstance(inputs, Iterable)
         size = next(size for size in (batch_size, self._batch_size, 1) if size is not None)
         if size < 1:
@@ -47,8 +56,8 @@ class BatchPipeline(Pipeline):
             results += [self.postprocess(result) for result in self.forward(batch, **options)]
         return results[0] if single else results
 
-    def save_pretrained(self, folder: str | os.PathLike[str], **options: Any) -> None:
-        self.model.save_pretrained(folder, **options)
+    def save_pretrained(self, save_directory: str | os.PathLike[str] | None = None, **options: Any) -> None:
+        self.model.save_pretrained(save_directory, **options)
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:
         return self.model.push_to_hub(repo_id, **options)
@@ -57,6 +66,10 @@ class BatchPipeline(Pipeline):
     def register(cls, task: str, model: type, bundled: Path) -> None:
         if task not in PIPELINE_REGISTRY.supported_tasks:
             PIPELINE_REGISTRY.register_pipeline(task, cls, pt_model=model, default={"model": (str(bundled), None)})
+            # transformers warns that a default model may change on the Hub. Ours comes with the package.
+            logging.getLogger("transformers.pipelines").addFilter(
+                lambda record: f"defaulted to {bundled} " not in record.getMessage()
+            )
 
 
 def numbers_of(item: Mapping[str, Any], name: str, shapes: list[tuple[int, ...]], expected: str) -> FloatArray:
@@ -70,3 +83,10 @@ def numbers_of(item: Mapping[str, Any], name: str, shapes: list[tuple[int, ...]]
     if not np.isfinite(values).all():
         raise InputError(f"{name} holds a number that is not finite. Replace it, or skip this moment.")
     return values
+
+
+def require_columns(items: Iterable[Any], *names: str) -> None:
+    """For a collator. A Trainer drops the columns of a Dataset that the model does not take, unless told not to."""
+    for item in items:
+        if isinstance(item, Mapping) and (missing := [name for name in names if name not in item]):
+            raise InputError(f"A row has no {missing[0]}. With a Trainer, set remove_unused_columns=False.")

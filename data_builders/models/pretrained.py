@@ -15,17 +15,19 @@ from data_builders.files.hub import locate
 from data_builders.files.outputs import staged, write_text
 from data_builders.files.swapping import carry_over
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.models.checkpoints import load_weights, without_weight_bars
 from data_builders.models.folders import (
     HUB_OPTIONS,
     KNOWLEDGE_BASE,
     MODEL_TYPES,
     RECORD,
     config_of,
-    load_weights,
     locate_or_bundled,
     part_of,
     read_config,
 )
+from data_builders.models.sharding import choose_device
+from data_builders.sources import PathName
 
 _AUTO_CLASS_OPTIONS = ("trust_remote_code", "code_revision", "_from_pipeline", "_from_auto", "adapter_kwargs")
 _OLD_WEIGHTS = ("model*.safetensors", "model.safetensors.index.json", "adapters")
@@ -101,6 +103,14 @@ class Stub:
         write_text(folder / "config.json", config.to_json_string())
 
 
+def given_once(keyword: str, value: PathName | None, under_older_keyword: PathName | None) -> PathName:
+    if value is not None and under_older_keyword is None:
+        return value
+    if value is None and under_older_keyword is not None:
+        return under_older_keyword
+    raise TypeError(f"Give {keyword}, once.")
+
+
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Of `from_pretrained`'s options, those for the Hub and those for the weights."""
     hub = {key: options[key] for key in HUB_OPTIONS if options.get(key) is not None}
@@ -126,7 +136,9 @@ class DrivingModel(PreTrainedModel):
     """The token and cache that it was loaded with, which serve for a knowledge base too."""
 
     @classmethod
-    def from_pretrained(cls, name: str | os.PathLike[str], **options: Any) -> Self:
+    def from_pretrained(cls, pretrained_model_name_or_path: PathName | None = None, **options: Any) -> Self:
+        """Load a folder, a Hub id or "bundled"."""
+        name = given_once("pretrained_model_name_or_path", pretrained_model_name_or_path, options.pop("name", None))
         hub, options = split_options(options)
         folder = locate_or_bundled(cls.bundled, name, **hub) if cls.bundled else locate(os.fspath(name), "model", **hub)
         folder /= options.pop("subfolder", "")
@@ -140,20 +152,31 @@ class DrivingModel(PreTrainedModel):
         read_config(folder, [cls.config_class.model_type], cls.config_class.format_version)
         return load_weights(super().from_pretrained, folder, **options)
 
-    def knowledge_base(self, name: str | Path | None = None) -> KnowledgeBase | None:
+    @classmethod
+    def on_device(cls, model: "ModelName", device: Any = None, **options: Any) -> Self:
+        """`model`, loaded if it is a name, and ready for inference. A loaded one moves only if `device` is given."""
+        if isinstance(model, cls):
+            return (model if device is None else model.to(choose_device(device))).eval()
+        if not isinstance(model, str | os.PathLike | None):
+            raise InputError(f"The model is a {type(model).__name__}. Give a {cls.__name__}, a folder or a Hub id.")
+        place = choose_device(device)
+        return cls.from_pretrained(model or "bundled", **options).to(place)
+
+    def knowledge_base(self, name: PathName | None = None) -> KnowledgeBase | None:
         """The one of that name, or else the model's own, if it has one."""
-        source = name or part_of(self.folder, KNOWLEDGE_BASE)
+        source = part_of(self.folder, KNOWLEDGE_BASE) if name is None else os.fspath(name)
         return None if source is None else KnowledgeBase.open(source, **self.hub_access or {})
 
+    @without_weight_bars()
     def _save(self, folder: Path, options: dict[str, Any]) -> None:
         super().save_pretrained(folder, **options)
         if self.stub and options.get("is_main_process", True):
             self.stub.write_config(self.config, folder)
             copy_part(KNOWLEDGE_BASE, self.folder, folder)
 
-    def save_pretrained(self, folder: str | os.PathLike[str], **options: Any) -> None:
-        """Write a model that stands alone. It replaces a model of ours in `folder`; other files there stay."""
-        folder = Path(folder)
+    def save_pretrained(self, save_directory: PathName | None = None, **options: Any) -> None:
+        """Write a model that stands alone. It replaces a model of ours in that folder; other files there stay."""
+        folder = Path(given_once("save_directory", save_directory, options.pop("folder", None)))
         if "state_dict" in options or not options.get("is_main_process", True):
             self._save(folder, options)  # a Trainer's checkpoint, which other processes write to as well
             return
@@ -184,3 +207,7 @@ class DrivingModel(PreTrainedModel):
         with tempfile.TemporaryDirectory() as scratch:
             self._save_for_hub(Path(scratch) / "model", merged)
             return push_folder(Path(scratch) / "model", repo_id, run=self.folder, **options)["url"]
+
+
+ModelName = PathName | DrivingModel | None
+"""A folder, a Hub id or a loaded model. None is the bundled one."""

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from data_builders.arguments import require_counts, setting
 from data_builders.errors import InputError
 from data_builders.progress import track
 
@@ -25,18 +26,16 @@ def process_state() -> Any:
 
 
 def choose_device(name: str | None = None) -> Any:
-    """`name`, or else this process's GPU, or else the CPU. Also silences the libraries' bars for loading weights."""
+    """`name`, or else this process's GPU, or else the CPU."""
     import torch
-    from transformers.utils import logging
 
-    logging.disable_progress_bar()
     if name is None:
         return process_state().device
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError) as error:
         raise InputError(
-            f"--device {name}: is not available here. Try cpu, or cuda on a machine with a GPU."
+            f"{setting('device', str(name))}: is not available here. Try cpu, or cuda on a machine with a GPU."
         ) from error
 
 
@@ -61,9 +60,10 @@ def has_onednn(device: Any) -> bool:
     return device.type == "cpu" and backends.mkldnn.is_available() and "AVX" in backends.cpu.get_cpu_capability()
 
 
-def require_dtype(name: str) -> str:
+def require_dtype(dtype: Any) -> str:
+    name = str(dtype).removeprefix("torch.")
     if name not in ("auto", "float32", "bfloat16", "float16"):
-        raise InputError(f"--dtype is {name!r}. Choose auto, float32, bfloat16 or float16.")
+        raise InputError(f"{setting('dtype')} is {name!r}. Choose auto, float32, bfloat16 or float16.")
     return name
 
 
@@ -80,8 +80,9 @@ def _gathered(work: Callable[[int, int], Result]) -> list[Result]:
     except InputError as error:
         outcome = error
     outcomes = gather_object([outcome])
-    for failure in (outcome for outcome in outcomes if isinstance(outcome, InputError)):
-        raise failure
+    failures = [outcome for outcome in outcomes if isinstance(outcome, InputError)]
+    if failures:
+        raise failures[0]
     return outcomes
 
 
@@ -104,6 +105,7 @@ def map_sharded(
     work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item], batch_size: int, description: str
 ) -> list[Result]:
     """`work` on batches of `items`. Each process does a consecutive share, and gets all results in order."""
+    require_counts(batch_size=batch_size)
 
     def share(rank: int, processes: int) -> list[Result]:
         mine = items[rank * len(items) // processes : (rank + 1) * len(items) // processes]

@@ -85,3 +85,8 @@ class Report:
     settings: dict[str, Any] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
     """Those that the list can be filtered by."""
+
+
+def flags_of(**conditions: object) -> tuple[str, ...]:
+    """An `Entry`'s flags: the names of the conditions that hold."""
+    return tuple(name.replace("_", " ") for name, holds in conditions.items() if holds)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from data_builders.geometry import FloatArray, to_ego_frame
-from data_builders.scenarios.record import STEP_S, resampled
+from data_builders.scenarios.record import TRACK_STEP_S, resampled
 from data_builders.scenarios.samples import LANE_POINTS, AgentSamples
 
-MAX_SPEED_MPS = 100.0
+MAX_TRACK_SPEED_MPS = 100.0
 _SEGMENT_M = 30.0
 _HEADING_BASELINE_M = 1.0
 _LOOK_AHEAD_S = 2.0
@@ -45,7 +45,7 @@ def filled(history: FloatArray) -> FloatArray:
 
 
 def is_too_fast(positions: FloatArray) -> bool:
-    return bool((np.hypot(*np.diff(positions, axis=0).T) > MAX_SPEED_MPS * STEP_S).any())
+    return bool((np.hypot(*np.diff(positions, axis=0).T) > MAX_TRACK_SPEED_MPS * TRACK_STEP_S).any())
 
 
 def courses_of(histories: FloatArray) -> FloatArray:
@@ -76,7 +76,7 @@ def centre(samples: AgentSamples, row: int, history: FloatArray, heading: float,
     pose = np.append(history[-1], _heading(history, heading, segments))
     samples["pose"][row], samples["history"][row] = pose, to_ego_frame(history, pose)
     steps = min(_VELOCITY_STEPS, len(history) - 1)
-    ahead = history[-1] + (history[-1] - history[-1 - steps]) * _LOOK_AHEAD_S / (steps * STEP_S)
+    ahead = history[-1] + (history[-1] - history[-1 - steps]) * _LOOK_AHEAD_S / (steps * TRACK_STEP_S)
     offsets = segments[:, 2::5] - ahead
     distance = np.hypot(offsets[..., 0], offsets[..., 1]).min(axis=1, initial=np.inf)
     nearest = np.argsort(distance, kind="stable")[: min(samples.shape.lanes, (distance < _LANES_WITHIN_M).sum())]

@@ -6,23 +6,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from data_builders.arguments import setting
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.scenarios.centring import centre, filled, is_too_fast, lane_segments
-from data_builders.scenarios.record import STEP_S, Scenario, Track
+from data_builders.scenarios.record import TRACK_STEP_S, Scenario, Track
 from data_builders.scenarios.samples import AgentSamples, Shape
 
 _LEAST_TRAVEL_M = 5.0
 
 
 def steps_of(seconds: float, name: str, least: int = 1) -> int:
-    if not least * STEP_S - 1e-6 <= seconds <= 3600 or abs(seconds / STEP_S - round(seconds / STEP_S)) > 1e-6:
-        raise InputError(f"{name} is {seconds:g}. Give seconds, in steps of {STEP_S} from {least * STEP_S:g}.")
-    return round(seconds / STEP_S)
+    steps = seconds / TRACK_STEP_S
+    if not least - 1e-5 <= steps <= 36_000 or abs(steps - round(steps)) > 1e-6:
+        raise InputError(
+            f"{setting(name)} is {seconds:g}. Give seconds, in steps of {TRACK_STEP_S} from {least * TRACK_STEP_S:g}."
+        )
+    return round(steps)
 
 
 @dataclass(frozen=True)
-class Cut:
+class TrackCut:
     shape: Shape = field(default_factory=Shape)
     stride: int | None = None
     """Steps between a track's samples. None makes windows that do not overlap."""
@@ -34,7 +38,9 @@ class Cut:
 
     def __post_init__(self) -> None:
         if not 0 <= self.part[0] < self.part[1] <= 1:
-            raise InputError(f"--part is {self.part[0]:g}:{self.part[1]:g}. Give two rising fractions from 0 to 1.")
+            raise InputError(
+                f"{setting('part')} is {self.part[0]:g}:{self.part[1]:g}. Give two rising fractions from 0 to 1."
+            )
 
 
 def _window(track: Track, present: int, shape: Shape, span: tuple[int, int]) -> FloatArray:
@@ -45,10 +51,12 @@ def _window(track: Track, present: int, shape: Shape, span: tuple[int, int]) -> 
     return np.where(inside[:, None], track.positions[rows.clip(0, len(track.positions) - 1)], np.nan)
 
 
-def _presents(track: Track, cut: Cut, span: tuple[int, int]) -> list[int]:
+def _presents(track: Track, cut: TrackCut, span: tuple[int, int]) -> list[int]:
     shape = cut.shape
     first, end = max(track.first_step, span[0]), min(track.first_step + len(track.positions), span[1])
-    grid = range(first + shape.history - 1, end - shape.future * cut.scored, cut.stride or shape.history + shape.future)
+    if cut.scored:
+        end -= shape.future
+    grid = range(first + shape.history - 1, end, cut.stride or shape.history + shape.future)
     if cut.scored:
         return list(grid)
     seen = np.flatnonzero(np.isfinite(track.positions[:, 0])) + track.first_step
@@ -56,7 +64,7 @@ def _presents(track: Track, cut: Cut, span: tuple[int, int]) -> list[int]:
     return np.intersect1d(grid, seen).tolist() or seen[-1:].tolist()
 
 
-def _fault(window: FloatArray, cut: Cut) -> str | None:
+def _fault(window: FloatArray, cut: TrackCut) -> str | None:
     seen, steps = np.isfinite(window[:, 0]), cut.shape.history
     if cut.scored and not cut.focal and not seen.all():
         return "not seen throughout"
@@ -71,7 +79,7 @@ def _fault(window: FloatArray, cut: Cut) -> str | None:
     return None
 
 
-def _moments(scenario: Scenario, cut: Cut, skipped: Counter[str]) -> Iterator[tuple[Track, int, FloatArray]]:
+def _moments(scenario: Scenario, cut: TrackCut, skipped: Counter[str]) -> Iterator[tuple[Track, int, FloatArray]]:
     length = max((track.first_step + len(track.positions) for track in scenario.tracks), default=0)
     span = round(cut.part[0] * length), round(cut.part[1] * length)
     if cut.focal and not scenario.focal:
@@ -92,7 +100,7 @@ def _moments(scenario: Scenario, cut: Cut, skipped: Counter[str]) -> Iterator[tu
                 yield track, present, window
 
 
-def cut_samples(scenario: Scenario, cut: Cut, skipped: Counter[str], origin: str = "") -> AgentSamples:
+def cut_samples(scenario: Scenario, cut: TrackCut, skipped: Counter[str], origin: str = "") -> AgentSamples:
     """A sample's id is `<scenario>/<track>/<step of the present, from 0>`."""
     moments = list(_moments(scenario, cut, skipped))
     samples = AgentSamples.empty(cut.shape, len(moments))

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from data_builders.files.text import read_start
 from data_builders.knowledge.manifest import is_stored
-from data_builders.scenarios.argoverse import read_argoverse
+from data_builders.scenarios.readers.argoverse import read_argoverse
+from data_builders.scenarios.readers.scenarionet import read_scenarionet
+from data_builders.scenarios.readers.track_tables import read_interaction, read_tracks_csv
+from data_builders.scenarios.readers.waymo_json import is_waymo_json, read_waymo_json
+from data_builders.scenarios.readers.waymo_tfrecord import read_waymo_tfrecord
 from data_builders.scenarios.record import Scenario
-from data_builders.scenarios.scenarionet import read_scenarionet
-from data_builders.scenarios.track_tables import read_interaction, read_tracks_csv
-from data_builders.scenarios.waymo_json import is_waymo_json, read_waymo_json
-from data_builders.scenarios.waymo_tfrecord import read_waymo_tfrecord
 
 READERS: dict[str, Callable[[Path], Iterable[Scenario]]] = {
     "argoverse2": lambda path: [read_argoverse(path)],

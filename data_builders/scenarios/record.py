@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 
-STEP_S = 0.1
+TRACK_STEP_S = 0.1
 MAX_STEPS = 1_000_000
 
 
@@ -63,7 +63,7 @@ def resampled(line: FloatArray, count: int) -> FloatArray:
 
 def require_ten_hertz(times: ArrayLike, path: Path) -> None:
     steps = np.diff(np.asarray(times, dtype=float))
-    if len(steps) and not abs(np.median(steps) - STEP_S) < 0.01:
+    if len(steps) and not abs(np.median(steps) - TRACK_STEP_S) < 0.01:
         raise InputError(f"{path}: its steps are {np.median(steps):.3g} s apart. Convert it at 10 Hz.")
 
 

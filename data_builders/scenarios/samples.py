@@ -3,21 +3,22 @@
 import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, to_world_frame
 
 AGENT_SAMPLES = "agent samples"
 LANE_POINTS = 20
-NAMES = np.dtype([(name, object) for name in ("id", "scenario", "track", "place", "origin")])
+NAME_COLUMNS = np.dtype([(name, object) for name in ("id", "scenario", "track", "place", "origin")])
 _POINTS = pa.list_(pa.list_(pa.float32(), 2))
 SCHEMA = pa.schema(
     {
-        **dict.fromkeys(NAMES.names or (), pa.string()),
+        **dict.fromkeys(NAME_COLUMNS.names or (), pa.string()),
         "pose": pa.list_(pa.float64(), 3),
         "history": _POINTS,
         "future": _POINTS,
@@ -59,7 +60,7 @@ class AgentSamples:
 
     @classmethod
     def empty(cls, shape: Shape, count: int = 0) -> "AgentSamples":
-        return cls(np.empty(count, NAMES), np.zeros(count, shape.dtype))
+        return cls(np.empty(count, NAME_COLUMNS), np.zeros(count, shape.dtype))
 
     @classmethod
     def joined(cls, parts: Iterable["AgentSamples"]) -> "AgentSamples":
@@ -69,7 +70,7 @@ class AgentSamples:
     @classmethod
     def spooled(cls, parts: Iterable["AgentSamples"], shape: Shape) -> "AgentSamples":
         """As `joined`, with the numbers mapped from a temporary file, so that a dataset need not fit in memory."""
-        names = [np.empty(0, NAMES)]
+        names = [np.empty(0, NAME_COLUMNS)]
         with tempfile.TemporaryFile() as file:
             for part in parts:
                 names.append(part.names)
@@ -81,8 +82,23 @@ class AgentSamples:
     def __len__(self) -> int:
         return len(self.names)
 
-    def __getitem__(self, column: str) -> np.ndarray:
-        return (self.names if column in (NAMES.names or ()) else self.numbers)[column]
+    @overload
+    def __getitem__(self, key: str) -> np.ndarray: ...
+
+    @overload
+    def __getitem__(self, key: int | slice) -> "AgentSamples": ...
+
+    def __getitem__(self, key: str | int | slice) -> "np.ndarray | AgentSamples":
+        """A column by its name, or some of the samples."""
+        if isinstance(key, str):
+            return (self.names if key in (NAME_COLUMNS.names or ()) else self.numbers)[key]
+        return self.take(key if isinstance(key, slice) else [key])
+
+    def __iter__(self) -> Iterator["AgentSamples"]:
+        return self.batches(1)
+
+    def __repr__(self) -> str:
+        return f"AgentSamples({len(self)} of {self.shape})"
 
     @property
     def shape(self) -> Shape:
@@ -95,6 +111,12 @@ class AgentSamples:
         chosen = np.arange(len(self)) if rows is None else rows
         return (self.take(chosen[start : start + size]) for start in range(0, len(chosen), size))
 
+    def fitted_to(self, shape: Shape) -> "AgentSamples":
+        """With room for as many lanes as `shape` has; the nearest stay. Other horizons are refused."""
+        if (self.shape.history, self.shape.future) != (shape.history, shape.future):
+            raise InputError(f"The samples have {self.shape}, where {shape} is needed. Read them with those seconds.")
+        return self if self.shape == shape else AgentSamples.from_table(self.to_table(), shape)
+
     def has_future(self) -> np.ndarray:
         return np.isfinite(self["future"][:, -1, 0])
 
@@ -105,7 +127,7 @@ class AgentSamples:
         """Rows with no padding: as many lanes as there are, and an empty future if there is none."""
         shape = self.shape
         counts = {"history": shape.history, "future": self.has_future() * shape.future, "lanes": self["lane_count"]}
-        columns = {name: pa.array(self[name], pa.string()) for name in NAMES.names or ()}
+        columns = {name: pa.array(self[name], pa.string()) for name in NAME_COLUMNS.names or ()}
         columns["pose"] = _nested(self["pose"])
         for name, count in counts.items():
             lengths = np.broadcast_to(count, len(self))
@@ -117,14 +139,14 @@ class AgentSamples:
     def from_table(cls, table: pa.Table | pa.RecordBatch, shape: Shape) -> "AgentSamples":
         """The inverse of `to_table`. Lanes beyond `shape.lanes` are left out; other horizons raise a ValueError."""
         samples = cls.empty(shape, len(table))
-        for name in NAMES.names or ():
+        for name in NAME_COLUMNS.names or ():
             samples[name][:] = table[name].to_pylist()
         samples["pose"][:] = _flat(table["pose"]).reshape(-1, 3)
         samples["future"][:] = np.nan
         for name, allowed in (("history", {shape.history}), ("future", {0, shape.future}), ("lanes", None)):
             lengths = np.array(pc.list_value_length(table[name]), dtype=int)
-            for steps in set(lengths.tolist()) - allowed if allowed else ():
-                raise ValueError(f"its {name} has {steps} steps, where {max(allowed or ())} are needed")
+            if allowed and (wrong := set(lengths.tolist()) - allowed):
+                raise ValueError(f"its {name} has {min(wrong)} steps, where {max(allowed)} are needed")
             values = _flat(table[name]).reshape(-1, *samples[name].shape[2:])
             if not np.isfinite(values).all():
                 raise ValueError(f"its {name} holds a number that is not finite")

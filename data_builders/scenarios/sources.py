@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from data_builders.arguments import setting
 from data_builders.errors import InputError
-from data_builders.files.hub import locate
 from data_builders.knowledge.manifest import read_manifest
 from data_builders.knowledge.shards import read_shard_in_batches
 from data_builders.knowledge.store import Samples, require_samples, save_dataset
 from data_builders.progress import track
-from data_builders.scenarios.cutting import Cut, cut_samples
+from data_builders.scenarios.cutting import TrackCut, cut_samples
 from data_builders.scenarios.formats import READERS, find_scenarios
 from data_builders.scenarios.record import Scenario
 from data_builders.scenarios.samples import AGENT_SAMPLES, SCHEMA, AgentSamples
 from data_builders.simulator.seeds import simulated_seeds
+from data_builders.sources import SourceCounts, Sources, found_in, source_names
 
 _Part = tuple[AgentSamples, int, Counter[str]]
 """Samples, the number of scenarios that they came from, and what was skipped."""
@@ -32,15 +33,7 @@ def _units(sources: Sequence[str]) -> Iterator[tuple[str, Any]]:
         if source.startswith("sim:"):
             yield from (("simulator", seed) for seed in simulated_seeds(source))
             continue
-        found = False
-        try:
-            for unit in find_scenarios(locate(source, "dataset")):
-                found = True
-                yield unit
-        except OSError as error:
-            raise InputError(f"{error.filename or source}: cannot be read ({error.strerror}).") from error
-        if not found:
-            raise InputError(f"{source}: holds no scenario that we can read. The formats are {', '.join(READERS)}.")
+        yield from ((name, where) for name, where, _ in found_in(source, find_scenarios, "scenario", READERS))
 
 
 def _scenarios(name: str, where: Any) -> Iterable[Scenario]:
@@ -51,17 +44,32 @@ def _scenarios(name: str, where: Any) -> Iterable[Scenario]:
     return [simulate_scenario(where)]
 
 
-def _cut_unit(name: str, where: Any, cut: Cut) -> _Part:
+def _cut_unit(name: str, where: Any, cut: TrackCut) -> _Part:
     skipped: Counter[str] = Counter()
     parts = [cut_samples(scenario, cut, skipped, name) for scenario in _scenarios(name, where)]
     return AgentSamples.joined([AgentSamples.empty(cut.shape), *parts]), len(parts), skipped
 
 
-def _stored_parts(folder: Path, cut: Cut) -> Iterator[_Part]:
+def _require_uncut(name: str, cut: TrackCut) -> None:
+    if cut.stride or cut.focal or cut.part != (0, 1):
+        settings = f"{setting('stride')}, {setting('part')} and {setting('focal')}"
+        raise InputError(f"{name}: is cut already, so {settings} cannot apply. Leave them out.")
+
+
+def _usable(samples: AgentSamples, scenarios: int, cut: TrackCut) -> _Part:
+    usable = samples.has_future() | (not cut.scored)
+    return samples.take(usable), scenarios, Counter({"no whole future": int((~usable).sum())})
+
+
+def _given_part(samples: AgentSamples, cut: TrackCut) -> _Part:
+    _require_uncut("The samples", cut)
+    return _usable(samples.fitted_to(cut.shape), len(set(samples["scenario"])), cut)
+
+
+def _stored_parts(folder: Path, cut: TrackCut) -> Iterator[_Part]:
     manifest = read_manifest(folder)
     require_samples(manifest, AGENT_SAMPLES, folder)
-    if cut.stride or cut.focal or cut.part != (0, 1):
-        raise InputError(f"{folder}: is cut already, so --stride, --part and --focal cannot apply. Leave them out.")
+    _require_uncut(str(folder), cut)
     last = None
     for shard in manifest.rows:
         for batch in read_shard_in_batches(folder / "rows" / shard):
@@ -69,26 +77,31 @@ def _stored_parts(folder: Path, cut: Cut) -> Iterator[_Part]:
                 samples = AgentSamples.from_table(batch, cut.shape)
             except (KeyError, ValueError, TypeError) as error:
                 raise InputError(
-                    f"{folder}: {error}. Prepare it again, with a matching --history and --future."
+                    f"{folder}: {error}. Prepare it again, with the same {setting('history')} and {setting('future')}."
                 ) from error
             scenarios = set(samples["scenario"]) - {last}
-            last, usable = samples["scenario"][-1], samples.has_future() | (not cut.scored)
-            yield samples.take(usable), len(scenarios), Counter({"no whole future": int((~usable).sum())})
+            last = samples["scenario"][-1]
+            yield _usable(samples, len(scenarios), cut)
 
 
 @dataclass
-class Stream:
+class SampleStream(SourceCounts):
     """Samples, a file at a time. Its counts grow as it is read, and its memory does not."""
 
     sources: Sequence[str]
-    cut: Cut
+    cut: TrackCut
     workers: int = 1
+    given: AgentSamples | None = None
+    """Samples that were read before, in place of `sources`."""
     formats: dict[str, None] = field(default_factory=dict)
     recordings: int = 0
     samples: int = 0
     skipped: Counter[str] = field(default_factory=Counter)
 
     def _parts(self, pool: ProcessPoolExecutor | None) -> Iterator[_Part]:
+        if self.given is not None:
+            self.formats.update(dict.fromkeys(self.given["origin"]))
+            yield _given_part(self.given, self.cut)
         waiting: deque[Future[_Part]] = deque()
         for name, where in track(_units(self.sources), "Reading", "file"):
             self.formats[name] = None
@@ -119,18 +132,16 @@ class Stream:
             if pool:
                 pool.shutdown(cancel_futures=True)
 
-    def summary(self) -> dict[str, Any]:
-        counts = {"recordings": self.recordings, "samples": self.samples, "skipped": dict(self.skipped)}
-        return {"format": "+".join(self.formats)} | counts
+    def _count(self) -> int:
+        return self.samples
 
     def required(self) -> Iterator[AgentSamples]:
         """The same samples, and an error at the end if there were none."""
         yield from self
         if not self.samples:
-            reasons = ", ".join(f"{reason}: {count}" for reason, count in self.skipped.items()) or "it has no tracks"
             shape = self.cut.shape
             need = f"{shape.history} steps of past and {shape.future} of future" if self.cut.scored else "two positions"
-            raise InputError(f"{', '.join(self.sources)}: no usable sample ({reasons}). One needs {need}, at 10 Hz.")
+            raise self._nothing_usable("sample", f"One needs {need}, at 10 Hz.")
 
     def save(self, folder: Path) -> None:
         """Write a prepared dataset."""
@@ -149,6 +160,6 @@ class Stream:
         return AgentSamples.spooled(samples.batches(1024, np.array(list(first.values()))), self.cut.shape)
 
 
-def read_samples(sources: Sequence[str | Path], cut: Cut | None = None) -> AgentSamples:
+def read_samples(sources: Sources, cut: TrackCut | None = None) -> AgentSamples:
     """Read files, folders, prepared datasets, Hub dataset ids and `sim:<seed>`."""
-    return Stream(list(map(str, sources)), cut or Cut()).read()
+    return SampleStream(source_names(sources), cut or TrackCut()).read()

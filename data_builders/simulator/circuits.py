@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from data_builders.arguments import setting
 from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.errors import InputError
 from data_builders.geometry import direction, to_ego_frame
-from data_builders.simulator.driver import TICK_S, Manner
+from data_builders.simulator.driver import TICK_S, DrivingStyle
 from data_builders.simulator.look import Look
 from data_builders.simulator.recording import RenderedFrame
 from data_builders.simulator.rendering import PinholeCamera
@@ -18,7 +19,7 @@ from data_builders.simulator.road import Road, read_road
 from data_builders.simulator.seeds import simulated_seeds
 from data_builders.simulator.world import World
 
-RACING = Manner(cruise_speed=16.0, braking=10.0, cornering=9.0)
+RACING = DrivingStyle(cruise_speed=16.0, braking=10.0, cornering=9.0)
 SLOWEST = 6.5
 _TIGHTEST_M = 2.2
 _STANDARD = Look(marking="red line")
@@ -60,7 +61,7 @@ class Circuit:
     def load(cls, source: str, scale: float = 1.0, reverse: bool = False) -> "Circuit":
         """`source` is a CSV or GeoJSON centre line, or `sim:<seed>`."""
         if not 0 < scale < np.inf:
-            raise InputError(f"--scale is {scale}. Give a factor above 0.")
+            raise InputError(f"{setting('scale')} is {scale}. Give a factor above 0.")
         if source.startswith("sim:"):
             if len(seeds := simulated_seeds(source)) > 1:
                 raise InputError(f"{source}: give one circuit at a time, such as sim:{seeds[0]}.")
@@ -88,9 +89,12 @@ class Conditions:
 
     def __post_init__(self) -> None:
         if self.look not in (*LOOKS, "random"):
-            raise InputError(f"--look is {self.look!r}. Choose from {', '.join(LOOKS)}, random.")
+            raise InputError(f"{setting('look')} is {self.look!r}. Choose from {', '.join(LOOKS)}, random.")
         if not (abs(self.shift) <= 3 and abs(self.tilt) <= 1 and 0 <= self.noise <= 1):
-            raise InputError("Give --shift within 3 m, --tilt within 1 radian, and --noise from 0 to 1.")
+            raise InputError(
+                f"Give {setting('shift')} within 3 m, {setting('tilt')} within 1 radian, "
+                f"and {setting('noise')} from 0 to 1."
+            )
 
     def scene(self, seed: int) -> tuple[Look, PinholeCamera]:
         look = LOOKS.get(self.look) or replace(Look.random(np.random.default_rng([seed, 3])), marking="red line")
@@ -120,7 +124,10 @@ def record_lap(circuit: Circuit, conditions: Conditions, seed: int, name: str, w
         error = 0.85 * error + np.sqrt(1 - 0.85**2) * wobble * rng.standard_normal()
         world.step(commands[-1][0] * rng.uniform(0.9, 1.1), commands[-1][1] + error)
         if len(frames) * TICK_S > 3 * circuit.road.length / SLOWEST:
-            raise InputError(f"{circuit.name}: the expert cannot finish a lap. Raise --scale, or lower --wobble.")
+            raise InputError(
+                f"{circuit.name}: the expert cannot finish a lap. "
+                f"Raise {setting('scale')}, or lower {setting('wobble')}."
+            )
     speed, yaw_rate = np.transpose(commands)
     return Drive.from_motion(name, np.arange(len(frames)) * TICK_S, speed, yaw_rate, cameras={FRONT: Camera(frames)})
 

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.geometry import FloatArray
-from data_builders.simulator.driver import TICK_S, Manner
+from data_builders.simulator.driver import TICK_S, DrivingStyle
 from data_builders.simulator.look import Look
 from data_builders.simulator.passes import PassWorld, UnsteadyDriver, record_pass
 from data_builders.simulator.road import Road
@@ -79,7 +79,7 @@ def build_course(seed: int) -> Course:
     cruise_speed = rng.uniform(7, 15)
     tightest = max(5.0, cruise_speed / log_uniform(rng, 0.6, 2.0))
     grip = log_uniform(rng, 0.4, 3.0) * cruise_speed**2 / tightest
-    manner = Manner(cruise_speed, rng.uniform(2, 6), rng.uniform(3, 6), grip, 1.0, rng.uniform(0.2, 0.6), 1.0)
+    manner = DrivingStyle(cruise_speed, rng.uniform(2, 6), rng.uniform(3, 6), grip, 1.0, rng.uniform(0.2, 0.6), 1.0)
     road = winding_track(rng, _COURSE_S * cruise_speed + RUN_OUT_M, cruise_speed, tightest)
     forks = [random_fork(road, rng, cruise_speed, 1.4 * tightest) for _ in range(rng.poisson(0.2))]
     roads, look = [*(fork.branch for fork in forks), road], Look.random(rng)
@@ -94,7 +94,7 @@ def build_course(seed: int) -> Course:
 class _LocalDriver(UnsteadyDriver):
     """One who knows where the road is rough."""
 
-    def __init__(self, road: Road, manner: Manner, rng: np.random.Generator, course: Course) -> None:
+    def __init__(self, road: Road, manner: DrivingStyle, rng: np.random.Generator, course: Course) -> None:
         super().__init__(road, [], manner, rng, course.route.unsteadiness)
         self._patches = course.rough_patches
 

@@ -28,7 +28,7 @@ class Signal:
 
 
 @dataclass(frozen=True)
-class Manner:
+class DrivingStyle:
     """One driver's habits. Accelerations in m/s^2, times in seconds."""
 
     cruise_speed: float = 10.0
@@ -41,7 +41,7 @@ class Manner:
     """From 0, for an exact driver, to about 1: how much speed and place in the lane drift."""
 
     @classmethod
-    def random(cls, rng: np.random.Generator, cruise_speed: float) -> "Manner":
+    def random(cls, rng: np.random.Generator, cruise_speed: float) -> "DrivingStyle":
         low, high = (0.9, 1.0, 1.3, 1.1, 0.5, 0.3), (1.9, 1.8, 2.6, 1.9, 1.0, 1.1)
         return cls(cruise_speed, *rng.uniform(low, high).tolist())
 
@@ -49,7 +49,7 @@ class Manner:
 class Driver:
     """The expert: the intelligent driver model with a lag for speed, and pure pursuit for steering."""
 
-    def __init__(self, road: Road, signals: Sequence[Signal], manner: Manner, rng: np.random.Generator) -> None:
+    def __init__(self, road: Road, signals: Sequence[Signal], manner: DrivingStyle, rng: np.random.Generator) -> None:
         self.road, self.signals, self.manner, self.rng = road, signals, manner, rng
         self.acceleration = 0.0
         self._mood = self._drift = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from data_builders.geometry import FloatArray
-from data_builders.simulator.driver import Manner
+from data_builders.simulator.driver import DrivingStyle
 from data_builders.simulator.look import Look
 from data_builders.simulator.rendering import PinholeCamera, render
 from data_builders.simulator.road import Road
@@ -30,7 +30,7 @@ class DrivingEnv(gymnasium.Env[Picture, FloatArray]):
         road: Road | None = None,
         look: Look | None = None,
         camera: PinholeCamera | None = None,
-        manner: Manner | None = None,
+        manner: DrivingStyle | None = None,
     ) -> None:
         self.manner = manner
         self.road, self.look, self.camera = road, look, camera or PinholeCamera()

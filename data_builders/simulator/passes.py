@@ -8,7 +8,7 @@ import numpy as np
 
 from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.geometry import FloatArray, to_ego_frame
-from data_builders.simulator.driver import TICK_S, Driver, Manner, Signal
+from data_builders.simulator.driver import TICK_S, Driver, DrivingStyle, Signal
 from data_builders.simulator.look import Look
 from data_builders.simulator.recording import RenderedFrame, annotations, measured_poses
 from data_builders.simulator.rendering import PinholeCamera
@@ -25,7 +25,7 @@ class UnsteadyDriver(Driver):
     """A person at a remote control or a keyboard, who weaves, surges and sometimes lifts off for no reason."""
 
     def __init__(
-        self, road: Road, signals: Sequence[Signal], manner: Manner, rng: np.random.Generator, unsteadiness: float
+        self, road: Road, signals: Sequence[Signal], manner: DrivingStyle, rng: np.random.Generator, unsteadiness: float
     ) -> None:
         super().__init__(road, signals, manner, rng)
         self._weaving = unsteadiness * rng.uniform(0.1, 0.4)

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from data_builders.errors import InputError
 from data_builders.files.tables import read_table
 from data_builders.files.text import read_json
-from data_builders.geometry import FloatArray, direction, to_ego_frame
+from data_builders.geometry import FloatArray, direction, first_true, to_ego_frame
 
 SPACING_M = 0.5
 _EARTH_RADIUS_M = 6378137.0
@@ -110,7 +110,7 @@ def read_road(path: Path, scale: float = 1.0) -> Road:
     else:
         table = read_table(path, required=["x", "y"])
         points = np.column_stack([table.numbers("x"), table.numbers("y")])
-        for row in np.flatnonzero(~np.isfinite(points).all(axis=1))[:1]:
+        if (row := first_true(~np.isfinite(points).all(axis=1))) is not None:
             raise InputError(f"{table.place(row)}: x or y is missing or not finite. Fill it in or delete the row.")
     try:
         return Road.from_centre_line(points * scale)

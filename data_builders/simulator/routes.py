@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from data_builders.geometry import FloatArray, direction
-from data_builders.simulator.driver import Manner
+from data_builders.simulator.driver import DrivingStyle
 from data_builders.simulator.look import Look
 from data_builders.simulator.road import SPACING_M, Road, procedural_road
 from data_builders.simulator.scenery import LANE_M, Scenery, Things, beside, build_scenery, standing_boxes
@@ -31,7 +31,7 @@ class Route:
     is_street: bool
     scale: float
     """Recorded metres for each of the simulator's. A model car is a car on a track, made this small."""
-    manner: Manner
+    manner: DrivingStyle
     """How it is usually driven."""
     unsteadiness: float
     """From 0 to 1: how much its drivers weave, and vary their speed for no reason."""
@@ -107,7 +107,7 @@ def build_route(seed: int) -> Route:
     is_street = rng.random() < 0.45
     if is_street:
         cruise_speed = rng.uniform(5, 14) if rng.random() < 0.88 else rng.uniform(14, 26)
-        manner = replace(Manner.random(rng, cruise_speed), cornering=rng.uniform(1.5, 3.8))
+        manner = replace(DrivingStyle.random(rng, cruise_speed), cornering=rng.uniform(1.5, 3.8))
         road = procedural_road(rng, _ROUTE_S * cruise_speed + RUN_OUT_M, cruise_speed)
         tightest, scale, unsteadiness = max(9.0, cruise_speed**2 / 14), 1.0, rng.uniform(0.0, 0.15)
     else:
@@ -115,7 +115,7 @@ def build_route(seed: int) -> Route:
         tightest = max(4.0, cruise_speed / log_uniform(rng, 0.5, 2.5))
         # Above 1 the tightest bend is taken without slowing down.
         grip = log_uniform(rng, 0.3, 3.0) * cruise_speed**2 / tightest
-        manner = Manner(cruise_speed, rng.uniform(2, 6), rng.uniform(3, 6), grip, 1.0, rng.uniform(0.2, 0.6), 1.0)
+        manner = DrivingStyle(cruise_speed, rng.uniform(2, 6), rng.uniform(3, 6), grip, 1.0, rng.uniform(0.2, 0.6), 1.0)
         road = winding_track(rng, _ROUTE_S * cruise_speed + RUN_OUT_M, cruise_speed, tightest)
         scale = 1.0 if rng.random() < 0.45 else log_uniform(rng, 0.025, 0.4)
         unsteadiness = rng.uniform(0.1, 1.0)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from data_builders.scenarios.record import STEP_S, Scenario, Track
+from data_builders.scenarios.record import TRACK_STEP_S, Scenario, Track
 from data_builders.simulator.world import World
 
 
 def simulate_scenario(seed: int, seconds: float = 30.0) -> Scenario:
     """The scenario `sim:<seed>`: the ego of the drive of that name, the car ahead if there is one, and both lanes."""
     world = World(seed, seconds=seconds)
-    moments = [world.now] + [world.step(*world.expert_action()) for _ in range(round(seconds / STEP_S))]
+    moments = [world.now] + [world.step(*world.expert_action()) for _ in range(round(seconds / TRACK_STEP_S))]
     road, stations = world.road, np.array([moment.lead_station for moment in moments])
     poses = {
         "ego": np.array([moment.pose for moment in moments]),

@@ -7,7 +7,7 @@ import numpy as np
 
 from data_builders.drives.boxes import Column
 from data_builders.geometry import FloatArray
-from data_builders.simulator.driver import TICK_S, Driver, Manner, Signal
+from data_builders.simulator.driver import TICK_S, Driver, DrivingStyle, Signal
 from data_builders.simulator.look import Look
 from data_builders.simulator.road import Road, procedural_road
 from data_builders.simulator.scenery import LANE_M, Things, build_scenery, road_users, standing_boxes
@@ -39,13 +39,13 @@ class World:
         seed: int,
         road: Road | None = None,
         look: Look | None = None,
-        manner: Manner | None = None,
+        manner: DrivingStyle | None = None,
         seconds: float = 60.0,
     ) -> None:
         rng = np.random.default_rng(seed)
         street = road is None
         cruise = rng.uniform(4, 14) if rng.random() < 0.85 else rng.uniform(14, 28)
-        self.manner = manner or (Manner.random(rng, cruise) if street else Manner())
+        self.manner = manner or (DrivingStyle.random(rng, cruise) if street else DrivingStyle())
         cruise = self.manner.cruise_speed
         self.road = road or procedural_road(rng, 1.2 * cruise * seconds + 250, cruise)
         self.look = look or Look.random(rng)
@@ -62,7 +62,7 @@ class World:
         self._oncoming_start = rng.uniform(0, self.road.length, count)
         self._oncoming_speed = cruise * rng.uniform(0.6, 1.0)
         self._traffic = road_users(rng, np.zeros((count + 1, 3)), _TRAFFIC)  # the last one is the car ahead
-        self._lead = Driver(self.road, self.signals, Manner.random(rng, cruise * rng.uniform(0.6, 1.1)), rng)
+        self._lead = Driver(self.road, self.signals, DrivingStyle.random(rng, cruise * rng.uniform(0.6, 1.1)), rng)
 
         station = 0.0 if self.road.closed else min(40.0, self.road.length / 10)
         speed = self.expert.wanted_speed(station) * min(1.0, rng.uniform(0, 3)) if street else 0.0

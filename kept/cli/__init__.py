@@ -1,5 +1,6 @@
 """The `kept` command. Each verb parses, calls the library and prints; heavy imports wait until a verb runs."""
 
+import kept
 from data_builders.command_line.groups import add_verbs
 from data_builders.command_line.running import new_app, run
 from data_builders.command_line.verbs import add_shared_verbs
@@ -8,7 +9,15 @@ from kept.cli import data, knowledge, planning, training
 app = new_app("KEPT: plan the next 3 s of a drive from seven camera frames and similar past drives.")
 add_verbs(app, planning.demo, data.inspect, data.prepare, training.train, training.merge)
 add_verbs(app, planning.predict, planning.evaluate, training.ablate)
-add_shared_verbs(app, "kept", knowledge.build, knowledge.add, knowledge.encode)
+add_shared_verbs(
+    app,
+    "kept",
+    knowledge.build,
+    knowledge.add,
+    knowledge.encode,
+    open_knowledge_base=lambda name: kept.open_knowledge_base(name),
+    merge=lambda model, out: kept.merge(model, out),
+)
 
 
 def main() -> None:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+import kept
 from data_builders.command_line.options import (
     AsJson,
     Device,
@@ -16,9 +17,7 @@ from data_builders.command_line.running import (
     describe_fields,
     reporting,
 )
-from data_builders.files.outputs import require_apart
-from kept.cli import options
-from kept.cli.options import Reading
+from kept.cli.options import ClipOptions
 
 KeysOf = Annotated[
     str | None,
@@ -32,7 +31,7 @@ EncoderOf = Annotated[
 def build(
     sources: Sources,
     out: NewKnowledgeBase,
-    how: Reading,
+    how: ClipOptions,
     model: KeysOf = None,
     backbone: Annotated[
         str | None, typer.Option(help="Recognise places with this pretrained image model, a Hub id or a folder.")
@@ -52,25 +51,25 @@ def build(
     Example: kept kb build drives/ --out my-kb
     """
     with reporting(as_json, describe_fields) as result:
-        require_apart(out, *sources, model, backbone)
-        reading = options.usable(how.read(sources).with_future())
-        from data_builders.models.sharding import choose_device
-        from kept.folders import locate_model
-        from kept.index import IndexSettings
-        from kept.key_choice import keys_of_model, place_keys
-        from kept.knowledge import build_knowledge_base
-
-        settings = IndexSettings(clusters=clusters, probes=probes, ef=ef)
-        place = choose_device(device)
-        keys = keys_of_model(locate_model(model), place) if backbone is None else place_keys(backbone, place)
-        base = build_knowledge_base(reading.clips, out, keys, settings, by_position)
-        result |= base.info() | {"skipped": dict(reading.skipped)}
+        built = kept.build_knowledge_base(
+            sources,
+            out,
+            model=model,
+            backbone=backbone,
+            by_position=by_position,
+            clusters=clusters,
+            probes=probes,
+            ef=ef,
+            device=device,
+            **vars(how),
+        )
+        result |= built.info() | {"skipped": built.skipped}
 
 
 def add(
     kb: KnowledgeFolder,
     sources: Sources,
-    how: Reading,
+    how: ClipOptions,
     model: EncoderOf = None,
     device: Device = None,
     as_json: AsJson = False,
@@ -79,19 +78,8 @@ def add(
 
     Example: kept kb add my-kb drives/tuesday
     """
-    from data_builders.knowledge.base import KnowledgeBase
-
     with reporting(as_json, describe_fields) as result:
-        before = KnowledgeBase(kb)
-        reading = options.usable(how.read(sources).with_future())
-        from data_builders.models.sharding import choose_device
-        from kept.folders import locate_encoder
-        from kept.key_choice import keys_for
-        from kept.knowledge import add_to_knowledge_base
-
-        keys = keys_for(before, locate_encoder(model), choose_device(device))
-        after = add_to_knowledge_base(before, reading.clips, keys)
-        result |= {"added": len(after) - len(before), "entries": len(after), "skipped": dict(reading.skipped)}
+        result |= kept.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))
 
 
 def encode(kb: KnowledgeFolder, model: Model = None, device: Device = None, as_json: AsJson = False) -> None:
@@ -99,11 +87,5 @@ def encode(kb: KnowledgeFolder, model: Model = None, device: Device = None, as_j
 
     Example: kept kb encode my-kb --model runs/kept-2b
     """
-    from data_builders.knowledge.base import KnowledgeBase
-
     with reporting(as_json, describe_fields) as result:
-        base = KnowledgeBase(kb)
-        from kept.loading import load_model
-        from kept.vision import Vision
-
-        result["encoded"] = Vision(load_model(model, device)).store(base)
+        result |= kept.open_knowledge_base(kb).encode(model, device=device)

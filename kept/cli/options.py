@@ -1,16 +1,11 @@
 """Options that several verbs share, and what they select."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from data_builders.command_line.drive_options import DriveOptions, reading_option
-from data_builders.command_line.options import parse_part
-from data_builders.progress import notices
-
-if TYPE_CHECKING:
-    from data_builders.drives import sources
 
 Encoder = Annotated[
     str | None, typer.Option(help="A TFSF encoder, or a model with one.", show_default="the model's own")
@@ -22,24 +17,16 @@ DataSplit = Annotated[str | None, typer.Option(help="--split for --data.")]
 
 
 @dataclass(frozen=True)
-class Reading(DriveOptions):
+class ClipOptions(DriveOptions):
     stride: Annotated[float, reading_option(help="Seconds between clips.")] = 0.5
     no_frames: Annotated[bool, reading_option("--no-frames", help="Use past motion alone.")] = False
 
-    def cut(self, names: list[str]) -> "sources.Reading":
-        from data_builders.drives.cutting import Cut
-        from data_builders.drives.sources import read_clips
 
-        return read_clips(names, Cut(self.stride, parse_part(self.part)), self.for_readers())
-
-    def read(self, names: list[str]) -> "sources.Reading":
-        reading = self.cut(names)
-        return reading.without_frames() if self.no_frames else reading.with_whole_frames()
-
-
-def usable(reading: "sources.Reading") -> "sources.Reading":
-    """Refuse a reading with no clips, and point out a missing image."""
-    if reading.require_clips().first_missing_image:
-        count = reading.skipped["missing image"]
-        notices.warning("Skipping %d clips with a missing image, such as %s", count, reading.first_missing_image)
-    return reading
+@dataclass(frozen=True)
+class FittingOptions:
+    data: Annotated[
+        list[str] | None, typer.Option(help="A SOURCE to train on, for what needs it. Repeat it for more.")
+    ] = None
+    data_part: DataPart = "0:1"
+    data_stride: DataStride = 0.5
+    data_split: DataSplit = None

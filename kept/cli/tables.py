@@ -41,7 +41,7 @@ def describe_scores(result: dict[str, Any]) -> list[str | Table]:
 
 def describe_comparison(result: dict[str, Any]) -> list[str | Table]:
     """For a result whose `planners` holds several planners' scores on the same clips."""
-    from kept.report import comparison
+    from kept.evaluation.report import comparison
 
     figures = comparison(result["planners"])
     return [

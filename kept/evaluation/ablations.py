@@ -7,21 +7,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
-from data_builders.drives.sources import NO_FUTURE, Reading
+from data_builders.drives.sources import NO_FUTURE, ClipList
 from data_builders.files.outputs import staged, write_json
 from data_builders.models.folders import RECORD
+from data_builders.models.pretrained import ModelName
 from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
+from data_builders.sources import PathName
+from kept.evaluation.baselines import BASELINES, load_baseline
 from kept.evaluation.collisions import require_rule
 from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
 from kept.folders import ADAPTERS, locate_model
-from kept.loading import BASELINES, load_baseline, load_model
+from kept.loading import load_model
 from kept.planner import KeptPlanner
 from kept.plans import Planner, PlanOptions
-from kept.retrieval import open_retriever
+from kept.retrieval.retriever import open_retriever
 from kept.training.folder import RunFolder
 from kept.training.recipe import Recipe
 from kept.training.run import train
@@ -46,14 +50,14 @@ def train_without(stage: str, model: Path, clips: Sequence[Clip], out: Path) -> 
 
 @dataclass(frozen=True)
 class Ablation:
-    reading: Reading
-    knowledge_base: str | None = None
+    reading: ClipList
+    knowledge_base: PathName | None = None
     out: Path | None = None
     collision: str = "exact"
     device: str | None = None
     batch_size: int = 8
 
-    def run(self, model: str | None, training: Sequence[Clip] | None = None) -> dict[str, dict[str, Any]]:
+    def run(self, model: ModelName, training: Sequence[Clip] | None = None) -> dict[str, dict[str, Any]]:
         """Scores by variant. `training` adds ego-mlp and, if there is an `out` folder, the stage ablations."""
         require_rule(self.collision)
         scores = {}
@@ -65,7 +69,7 @@ class Ablation:
             scores[name]["settings"] = planner.settings()
         return scores
 
-    def _variants(self, model: str | None, variants: dict[str, PlanOptions]) -> Iterator[tuple[str, Planner]]:
+    def _variants(self, model: ModelName, variants: dict[str, PlanOptions]) -> Iterator[tuple[str, Planner]]:
         loaded = load_model(model, self.device)
         retriever = open_retriever(loaded.folder, self.knowledge_base, None, loaded.device)
         has_status = all(clip.status is not None for clip in self.reading.clips)
@@ -73,7 +77,7 @@ class Ablation:
             if has_status or not options.ego_status:
                 yield name, KeptPlanner(loaded, retriever, options)
 
-    def _planners(self, model: str | None, training: Sequence[Clip] | None) -> Iterator[tuple[str, Planner]]:
+    def _planners(self, model: ModelName, training: Sequence[Clip] | None) -> Iterator[tuple[str, Planner]]:
         for name in BASELINES:
             if training or name != "ego-mlp":
                 yield name, load_baseline(name, PlanOptions(), training, model, self.knowledge_base, device=self.device)
@@ -85,7 +89,7 @@ class Ablation:
 
         folder = locate_model(model)
         if not (training and self.out and (folder / RECORD).exists()):
-            notices.info("Stages are ablated only with --data and --out, for a model that `kept train` wrote.")
+            notices.info("Stages are ablated only with %s and %s, for a training run.", setting("data"), setting("out"))
             return
         finished = RunFolder(folder).finished()
         for stage in (stage for stage in "ab" if stage in finished and "c" in finished):

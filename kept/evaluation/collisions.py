@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import shapely
 
+from data_builders.arguments import setting
 from data_builders.drives.boxes import VEHICLES, Column, boxes_in_frame, footprints, of_categories
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
@@ -95,5 +96,5 @@ RULES: dict[str, Rule] = {
 
 def require_rule(name: str) -> Rule:
     if name not in RULES:
-        raise InputError(f"--collision is {name!r}. Choose from {', '.join(RULES)}.")
+        raise InputError(f"{setting('collision')} is {name!r}. Choose from {', '.join(RULES)}.")
     return RULES[name]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, direction, to_ego_frame, to_world_frame
@@ -45,5 +46,7 @@ def lidar_to_ego(path: FloatArray, mount: FloatArray) -> FloatArray:
 
 def require_lidar(clip: Clip) -> FloatArray:
     if clip.lidar_mount is None:
-        raise InputError(f"{clip.id}: has no lidar, so it has no lidar frame. Use --frame ego, or nuScenes tables.")
+        raise InputError(
+            f"{clip.id}: has no lidar, so it has no lidar frame. Use {setting('frame', 'ego')}, or nuScenes tables."
+        )
     return clip.lidar_mount

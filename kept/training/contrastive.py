@@ -9,20 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torchvision.transforms import v2
-from transformers import AutoConfig, Trainer, TrainingArguments, set_seed
+from transformers import AutoConfig, TrainingArguments, set_seed
 
 from data_builders.drives.clip import Clip, spans_overlap
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
-from data_builders.models.loop import SeededCollator, index_rows, run_trainer, training_arguments
+from data_builders.models.checkpoints import without_weight_bars
 from data_builders.progress import notices
+from data_builders.training.loop import (
+    SeededTrainer,
+    run_trainer,
+    seeded_examples,
+    training_arguments,
+)
 from kept.encoder.configuration import TFSFConfig
 from kept.encoder.modeling import TFSFModel, to_pixels
 from kept.folders import locate_model
-from kept.training.losses import contrastive_loss
+from kept.losses import contrastive_loss
 from kept.training.recipe import EncoderSettings, Recipe
 
 
+@without_weight_bars()
 def new_encoder(settings: EncoderSettings) -> TFSFModel:
     """`backbone` is a pretrained model's name, or the config of one with random weights."""
     try:
@@ -32,8 +39,8 @@ def new_encoder(settings: EncoderSettings) -> TFSFModel:
         else:
             folder, backbone_config = None, AutoConfig.for_model(**settings.backbone)
         backbone_config.out_features = backbone_config.stage_names[1:][-4:]
-        for name in settings.model.keys() - TFSFConfig.__annotations__.keys():
-            raise ValueError(f"encoder.model.{name} is not a setting")
+        if unknown := sorted(settings.model.keys() - TFSFConfig.__annotations__.keys()):
+            raise ValueError(f"encoder.model.{unknown[0]} is not a setting")
         encoder = TFSFModel(TFSFConfig(backbone_config=backbone_config, **settings.model))
         if folder is not None and encoder.backbone is not None:
             # Through the class, because AutoBackbone.from_pretrained cannot open a folder.
@@ -111,12 +118,12 @@ class Contrast(nn.Module):
         self.queue_places = torch.cat([places, self.queue_places])[: len(self.queue_places)]
 
 
-class _ContrastTrainer(Trainer):
-    def compute_loss(self, model: Any, inputs: dict[str, Tensor], return_outputs: bool = False, **kwargs: Any) -> Any:
+class _ContrastTrainer(SeededTrainer):
+    def measure(self, model: Any, inputs: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         output = model(**inputs)
         if model.training:
             self.model.enqueue(self.accelerator.gather(output["keys"]), self.accelerator.gather(inputs["places"]))
-        return (output["loss"], output) if return_outputs else output["loss"]
+        return output["loss"], {}
 
 
 def train_encoder(
@@ -145,9 +152,7 @@ def train_encoder(
     trainer = _ContrastTrainer(
         model=Contrast(encoder.to(arguments.device), settings),
         args=arguments,
-        data_collator=SeededCollator(views, recipe.seed),
-        train_dataset=index_rows(len(train), False),
-        eval_dataset=index_rows(len(validation), True, recipe.validation_samples),
+        **seeded_examples(views, (len(train), len(validation)), recipe.seed, recipe.validation_samples),
         optimizers=(torch.optim.AdamW(groups, arguments.learning_rate, weight_decay=arguments.weight_decay), None),
     )
     metrics = run_trainer(trainer)

@@ -8,8 +8,9 @@ from transformers import AutoProcessor, set_seed
 
 from data_builders.errors import InputError
 from data_builders.models.folders import KNOWLEDGE_BASE, RECORD, read_config
-from data_builders.models.runs import Run
-from kept.configuration import BASE_MODEL_TYPES, FORMAT_VERSION, STUB, KeptConfig
+from data_builders.training.runs import Run
+from kept.backbones.qwen import BASE_MODEL_TYPES
+from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ENCODER, TEMPLATES, locate_model
 from kept.modeling import KeptModel
 from kept.storage import config_on_base
@@ -23,8 +24,10 @@ _FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split"
 
 class RunFolder(Run):
     def start(self, recipe: Recipe, origins: set[str]) -> None:
-        for name in recipe.model.keys() - set(_MODEL_SETTINGS):
-            raise InputError(f"The recipe's model.{name} is not a setting. They are {', '.join(_MODEL_SETTINGS)}.")
+        if unknown := sorted(recipe.model.keys() - set(_MODEL_SETTINGS)):
+            raise InputError(
+                f"The recipe's model.{unknown[0]} is not a setting. They are {', '.join(_MODEL_SETTINGS)}."
+            )
 
         def begin(folder: Path) -> dict[str, bool]:
             config = _write_start(recipe, origins, folder)

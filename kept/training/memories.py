@@ -9,9 +9,9 @@ import numpy as np
 from data_builders.drives.clip import Clip
 from data_builders.geometry import FloatArray
 from data_builders.progress import track
-from kept.exemplars import Exemplar
-from kept.keys import KeyMaker
-from kept.memory import ClipMemory, Memory
+from kept.retrieval.exemplars import Exemplar
+from kept.retrieval.keys import KeyMaker
+from kept.retrieval.memory import ClipMemory, Memory
 from kept.training.recipe import Practice, Recipe
 
 _BLIND_BY_POSITION = 0.6  # position is what a vehicle with no camera remembers by

@@ -1,13 +1,13 @@
 """Recipes: YAML files of training settings. `recipes/default.yaml` explains each one."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
-from data_builders.models.recipes import Settings, Share, merged, read_recipe, validated
-from kept.index import IndexSettings
+from data_builders.sources import PathName
+from data_builders.training.recipes import Overrides, Settings, Share, merged, read_recipe, validated
+from kept.retrieval.index import IndexSettings
 
 RECIPES = Path(__file__).parent.parent / "recipes"
 STEPS = ("encoder", "a", "b", "c")
@@ -91,7 +91,7 @@ class Recipe(Settings):
     c: StageSettings
 
 
-def load_recipe(name: str | Path = "default", overrides: Sequence[str] = ()) -> Recipe:
+def load_recipe(name: PathName = "default", overrides: Overrides = ()) -> Recipe:
     """A built-in recipe or a YAML file, with `overrides` such as "c.trainer.learning_rate=2e-4" on top."""
     fields = read_recipe(RECIPES, name, overrides)
     shared = {"trainer": fields.pop("trainer")}

@@ -10,25 +10,26 @@ from typing import Any
 import numpy as np
 import torch
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
 from data_builders.drives.record import SURROUND
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.models.folders import KNOWLEDGE_BASE, part_of
-from data_builders.models.loop import run_trainer
-from data_builders.models.runs import Metrics
 from data_builders.models.sharding import lacks_accelerator, on_main_process, process_state
 from data_builders.progress import notices
+from data_builders.training.loop import run_trainer
+from data_builders.training.runs import Metrics
 from kept.batching import Batcher
 from kept.configuration import KeptConfig
-from kept.exemplars import Exemplar
 from kept.folders import ADAPTERS, ENCODER
-from kept.key_choice import keys_for, keys_of_model
-from kept.keys import MOTION_ONLY, KeyMaker
-from kept.knowledge import build_knowledge_base
 from kept.modeling import KeptModel
-from kept.retrieval import Retriever
+from kept.retrieval.exemplars import Exemplar
+from kept.retrieval.key_choice import keys_for, keys_of_model
+from kept.retrieval.keys import MOTION_ONLY, KeyMaker
+from kept.retrieval.knowledge import build_knowledge_base
+from kept.retrieval.retriever import Retriever
 from kept.training.contrastive import train_encoder
 from kept.training.folder import RunFolder, replace_part
 from kept.training.memories import recall_from, recall_from_practice
@@ -74,7 +75,7 @@ class _Run:
 
         if "encoder" in wanted:
             if self.recipe.memory.keys == "place" and len(steps) > 1:
-                notices.info("Place keys need no encoder, so `--skip encoder` would save time.")
+                notices.info("Place keys need no encoder, so %s would save time.", setting("skip", "encoder"))
             self._step("encoder", self.recipe.encoder, self._train_encoder)
         self._build_knowledge_base()
         if stages := [step for step in wanted if step != "encoder"]:

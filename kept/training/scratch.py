@@ -13,7 +13,7 @@ from transformers import (
 
 from data_builders.drives.boxes import CATEGORIES
 from data_builders.errors import InputError
-from kept.batching import END_OF_TURN
+from kept.backbones.qwen import END_OF_TURN
 from kept.configuration import KeptConfig
 from kept.modeling import KeptModel
 from kept.training.questions import ASKS

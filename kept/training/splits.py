@@ -7,7 +7,7 @@ import numpy as np
 
 from data_builders.drives.clip import Clip, spans_overlap
 from data_builders.errors import InputError
-from data_builders.models.runs import shuffled
+from data_builders.training.runs import shuffled
 from kept.training.recipe import Split
 
 _ENOUGH_DRIVES = 10

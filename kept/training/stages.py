@@ -11,15 +11,13 @@ from torch import Tensor
 from trl import SFTConfig, SFTTrainer
 
 from data_builders.errors import InputError
-from data_builders.models.loop import SeededCollator, index_rows, training_arguments
-from data_builders.models.muon import MuonAdamW
+from data_builders.training.loop import SeededTrainer, seeded_examples, training_arguments
+from data_builders.training.muon import MuonAdamW
+from kept.backbones.qwen import LANGUAGE_LINEARS
 from kept.batching import Batcher
 from kept.modeling import ADDED_MODULES, GATE, IGNORED, KeptModel
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.tasks import Task
-
-# Anchored at the language model: Qwen2.5-VL's vision tower has layers of the same names.
-LANGUAGE_LINEARS = r"vlm\.model\.language_model\.layers\.\d+\.(self_attn\.[qkvo]_proj|mlp\.(gate|up|down)_proj)"
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ def _without_answers(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
     return rest | {"input_ids": inputs["input_ids"][:, :length], "attention_mask": prompt[:, :length]}
 
 
-class StageTrainer(SFTTrainer):
+class StageTrainer(SeededTrainer, SFTTrainer):
     """The loss is the answer's cross-entropy plus the task's numeric loss.
 
     Both are means over samples, so a batch gives the same gradient however it is spread over processes.
@@ -70,19 +68,14 @@ class StageTrainer(SFTTrainer):
             raise InputError(f"The recipe's `lora` settings are wrong: {error}") from error
         # Checkpoints need no copy of the knowledge base, and adapters no path of this machine.
         model.folder, model.name_or_path = None, ""
+        collate = _Collate(train, validation, Batcher(model.processor, model.config))
         super().__init__(
             model=model,
             args=training_arguments(SFTConfig, settings.trainer, checkpoints, recipe.seed, **fixed),
-            data_collator=SeededCollator(
-                _Collate(train, validation, Batcher(model.processor, model.config)), recipe.seed
-            ),
-            train_dataset=index_rows(len(train), False),
-            eval_dataset=index_rows(len(validation), True, recipe.validation_samples),
             processing_class=model.processor,
-            compute_metrics=self._mean_metrics,
             peft_config=adapter,
+            **seeded_examples(collate, (len(train), len(validation)), recipe.seed, recipe.validation_samples),
         )
-        self.loss_is_scaled_for_ga = False
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
         if self.settings.optimizer == "muon" and self.optimizer is None:
@@ -92,26 +85,16 @@ class StageTrainer(SFTTrainer):
             self.optimizer: Any = MuonAdamW(self.model, outputs, self.args.learning_rate, self.args.weight_decay)
         return super().create_optimizer(*args, **kwargs)
 
-    def _mean_metrics(self, gathered: Any) -> dict[str, float]:
-        columns = zip(self.task.metric_names, gathered.predictions.T, strict=True)
-        return {name: float(np.nanmean(values)) for name, values in columns if not np.isnan(values).all()}
-
-    def compute_loss(
-        self, model: Any, inputs: dict[str, Tensor], return_outputs: bool = False, num_items_in_batch: Any = None
-    ) -> Any:
+    def measure(self, model: Any, inputs: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         if model.training and self.state.global_step % self.settings.text_every:
             inputs = _without_answers(inputs)
         output = model(**{name: tensor for name, tensor in inputs.items() if name != "truth"})
         loss = self.settings.numeric_weight * self.task.loss(output, inputs["truth"]).mean()
         if "answer_loss" in output:
             loss = loss + self.settings.text_weight * output["answer_loss"].mean()
-        return (loss, output) if return_outputs else loss
-
-    def prediction_step(self, model: Any, inputs: dict[str, Tensor], *args: Any, **kwargs: Any) -> tuple[Tensor, ...]:
-        inputs = self._prepare_inputs(inputs)
-        with torch.no_grad(), self.compute_loss_context_manager():
-            loss, output = self.compute_loss(model, inputs, return_outputs=True)
-        return loss, self.task.metrics(output, inputs["truth"]), inputs["truth"]
+        if model.training:
+            return loss, {}
+        return loss, dict(zip(self.task.metric_names, self.task.metrics(output, inputs["truth"]).T, strict=True))
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
         """TRL's card would describe a text generator."""

@@ -11,11 +11,11 @@ from torch.nn import functional
 
 from data_builders.drives.boxes import CATEGORIES
 from data_builders.drives.clip import Clip
+from kept import losses
 from kept.batching import Batcher, Example
-from kept.exemplars import Exemplar
 from kept.kinematics import as_shown, mirrored
 from kept.modeling import KeptOutput
-from kept.training import losses
+from kept.retrieval.exemplars import Exemplar
 from kept.training.decoys import DecoyFrame
 from kept.training.questions import ASKS, Sighting
 from kept.training.recipe import StageSettings
@@ -134,12 +134,7 @@ class PlanningTask:
         )
 
     def loss(self, output: KeptOutput, truth: Tensor) -> Tensor:
-        loss = self._plan_loss(output["trajectory"], truth)
-        if "own_trajectory" not in output:
-            return loss
-        own = output["own_trajectory"]
-        own_loss = self._plan_loss(own, truth)
-        return (own_loss + losses.gate_loss(loss, own_loss, own)) / 2
+        return losses.plan_loss(output, lambda trajectory: self._plan_loss(trajectory, truth))
 
     def metrics(self, output: KeptOutput, truth: Tensor) -> Tensor:
         error = _l2_temavg(output["trajectory"], truth)

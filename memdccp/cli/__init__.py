@@ -1,5 +1,6 @@
 """The `memdccp` command. Each verb parses, calls the library and prints; heavy imports wait until a verb runs."""
 
+import memdccp
 from data_builders.command_line.groups import add_verbs
 from data_builders.command_line.running import new_app, run
 from data_builders.command_line.verbs import add_shared_verbs
@@ -10,7 +11,9 @@ add_verbs(app, controlling.demo, data.inspect, data.prepare, training.train, tra
 add_verbs(app, controlling.predict, controlling.evaluate, simulation.drive, simulation.record)
 app.command("import")(converting.import_keras)
 add_verbs(app, converting.export)
-add_shared_verbs(app, "memdccp", knowledge.build, knowledge.add)
+add_shared_verbs(
+    app, "memdccp", knowledge.build, knowledge.add, open_knowledge_base=lambda name: memdccp.open_knowledge_base(name)
+)
 
 
 def main() -> None:

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
+from data_builders.arguments import require_suffix
 from data_builders.command_line.options import AsJson, Model
 from data_builders.command_line.running import describe_fields, reporting
-from data_builders.command_line.showing import require_suffix
 from data_builders.files.outputs import require_vacant
 
 
@@ -28,10 +28,8 @@ def import_keras(
     """
     with reporting(as_json, describe_fields) as result:
         require_vacant(folder := out or Path(file.stem))
-        from data_builders.models.sharding import choose_device
         from memdccp import keras_files
 
-        choose_device("cpu")
         model = keras_files.import_keras(file, lower_half=lower_half, v_range=list(v_range), w_range=list(w_range))
         model.save_pretrained(folder)
         result |= {"out": str(folder)} | {n: getattr(model.config, n) for n in ("image_height", "image_width", "gate")}
@@ -43,7 +41,7 @@ def export(out: Annotated[Path, typer.Option(help="FILE.onnx.")], model: Model =
     Example: memdccp export --model runs/f1 --out f1.onnx
     """
     with reporting(as_json, describe_fields) as result:
-        require_suffix(out, "--out", ".onnx")
+        require_suffix(out, "out", ".onnx")
         from memdccp.loading import load_model
         from memdccp.onnx_files import export_onnx
 

@@ -1,15 +1,22 @@
 """`memdccp kb build` and `memdccp kb add`."""
 
-from data_builders.command_line.options import AsJson, Device, KnowledgeFolder, Model, NewKnowledgeBase, Sources
+import memdccp
+from data_builders.command_line.options import (
+    AsJson,
+    Device,
+    KnowledgeFolder,
+    Model,
+    NewKnowledgeBase,
+    Sources,
+)
 from data_builders.command_line.running import describe_fields, reporting
-from data_builders.files.outputs import require_apart
-from memdccp.cli.options import Reading
+from memdccp.cli.options import WindowOptions
 
 
 def build(
     sources: Sources,
     out: NewKnowledgeBase,
-    how: Reading,
+    how: WindowOptions,
     model: Model = None,
     device: Device = None,
     as_json: AsJson = False,
@@ -19,19 +26,14 @@ def build(
     Example: memdccp kb build laps/ --out my-memory
     """
     with reporting(as_json, describe_fields) as result:
-        require_apart(out, *sources, model)
-        reading = how.usable(sources)
-        from memdccp.knowledge import build_knowledge_base
-        from memdccp.loading import load_model
-
-        result |= build_knowledge_base(load_model(model, device), reading.windows, out).info()
-        result["skipped"] = dict(reading.skipped)
+        built = memdccp.build_knowledge_base(sources, out, model=model, device=device, **vars(how))
+        result |= built.info() | {"skipped": built.skipped}
 
 
 def add(
     kb: KnowledgeFolder,
     sources: Sources,
-    how: Reading,
+    how: WindowOptions,
     model: Model = None,
     device: Device = None,
     as_json: AsJson = False,
@@ -40,12 +42,5 @@ def add(
 
     Example: memdccp kb add my-memory laps/new-circuit
     """
-    from data_builders.knowledge.base import KnowledgeBase
-
     with reporting(as_json, describe_fields) as result:
-        before, reading = KnowledgeBase(kb), how.usable(sources)
-        from memdccp.knowledge import add_to_knowledge_base
-        from memdccp.loading import load_model
-
-        after = add_to_knowledge_base(load_model(model, device), before, reading.windows)
-        result |= {"added": len(after) - len(before), "entries": len(after), "skipped": dict(reading.skipped)}
+        result |= memdccp.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from data_builders.arguments import require_suffix
 from data_builders.command_line.options import AsJson
 from data_builders.command_line.running import describe_fields, reporting
-from data_builders.command_line.showing import require_suffix
 from data_builders.files.outputs import require_apart, require_vacant
-from memdccp.cli.options import Controlling
+from memdccp.cli.options import ControlOptions
 
 if TYPE_CHECKING:
     from data_builders.simulator.circuits import Circuit, Conditions
@@ -23,7 +23,7 @@ def _option(*flag: str, help: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Lap:
+class LapOptions:
     reverse: Annotated[bool, _option("--reverse", help="Drive the other way round.")] = False
     scale: Annotated[float, _option(help="Multiplies the circuit's size.")] = 1.0
     look: Annotated[str, _option(help="standard, no-line, white, desert, night or random.")] = "standard"
@@ -40,8 +40,8 @@ class Lap:
 
 def drive(
     circuit: CircuitName,
-    lap: Lap,
-    using: Controlling,
+    lap: LapOptions,
+    using: ControlOptions,
     gif: Annotated[Path | None, typer.Option(help="FILE.gif: what the camera saw.")] = None,
     expert: Annotated[bool, typer.Option("--expert", help="Let the simulator's expert drive.")] = False,
     as_json: AsJson = False,
@@ -51,13 +51,14 @@ def drive(
     Example: memdccp drive sim:3 --reverse --noise 0.2 --gif lap.gif
     """
     with reporting(as_json, describe_fields) as result:
-        require_suffix(gif, "--gif", ".gif")
+        require_suffix(gif, "gif", ".gif")
         require_apart(gif, circuit)
         road, conditions = lap.on(circuit)
         from memdccp.closed_loop import drive_lap
         from memdccp.controller import ControlStream
+        from memdccp.loading import load_controller
 
-        controller = None if expert else using.load(road.name)
+        controller = None if expert else load_controller(circuit=road.name, **vars(using))
         result |= drive_lap(ControlStream(controller) if controller else None, road, conditions, lap.seed, gif)
         result["settings"] = vars(lap) | (controller.settings() if controller else {"controller": "expert"})
 
@@ -65,7 +66,7 @@ def drive(
 def record(
     circuit: CircuitName,
     out: Annotated[Path, typer.Option(help="A new folder. Name it after the circuit, such as monaco-2.")],
-    lap: Lap,
+    lap: LapOptions,
     wobble: Annotated[
         float, typer.Option(min=0, max=2, help="rad/s of steering error for the expert to correct.")
     ] = 0.3,
@@ -75,7 +76,7 @@ def record(
 
     Example: memdccp record sim:3 --shift 0.5 --out laps/sim3-1
     """
-    from data_builders.drives.drive_csv import write_drive_csv
+    from data_builders.drives.readers.drive_csv import write_drive_csv
     from data_builders.simulator.circuits import record_lap
 
     with reporting(as_json, describe_fields) as result:

@@ -1,11 +1,11 @@
 """`memdccp train` and `memdccp tune`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import memdccp
 from data_builders.command_line.options import (
     AsJson,
     Device,
@@ -15,19 +15,20 @@ from data_builders.command_line.options import (
     RunFolder,
     Sources,
     TrainingData,
-    parse_part,
 )
 from data_builders.command_line.running import describe_fields, describe_training, reporting, table
-from data_builders.errors import InputError
-from data_builders.files.outputs import require_apart, require_vacant
 from memdccp.cli.controlling import describe_errors
-from memdccp.cli.options import Reading
+from memdccp.cli.options import WindowOptions
+
+
+def _describe_run(result: dict[str, Any]) -> list[Any]:
+    return describe_training(result) + (describe_errors(result["test"]) if "test" in result else [])
 
 
 def train(
     data: TrainingData,
     out: RunFolder,
-    how: Reading,
+    how: WindowOptions,
     config: Annotated[
         str, typer.Option(help="A YAML recipe, or default, paper, small, pilotnet or bundled.")
     ] = "default",
@@ -41,25 +42,10 @@ def train(
 
     Example: accelerate launch -m memdccp train --data laps/train --test laps/test --config paper --out runs/f1
     """
-    from memdccp.training.recipe import load_recipe
-
-    def describe(result: dict[str, Any]) -> list[Any]:
-        return describe_training(result) + (describe_errors(result["test"]) if test else [])
-
-    with reporting(as_json, describe) as result:
-        recipe = load_recipe(config, overrides or [])
-        recipe = recipe.model_copy(update={"base": base or recipe.base})
-        require_apart(out, *data, *(test or []), recipe.base)
-        windows, tested = how.usable(data).windows, replace(how, part=test_part).usable(test).windows if test else []
-        from memdccp.loading import load_controller
-        from memdccp.metrics import evaluate
-        from memdccp.training import run
-
-        earlier, later = sorted([parse_part(how.part), parse_part(test_part)])
-        run.require_unseen(windows, tested, time_split=earlier[1] <= later[0])
-        result |= {"out": str(out), "steps": run.train(windows, recipe, out)}
-        if tested:
-            result["test"] = evaluate(load_controller(str(out)), tested)[0]
+    with reporting(as_json, _describe_run) as result:
+        result |= memdccp.train(
+            data, out, config=config, base=base, test=test, test_part=test_part, overrides=overrides, **vars(how)
+        )
 
 
 def _describe_tuning(result: dict[str, Any]) -> list[Any]:
@@ -71,7 +57,7 @@ def _describe_tuning(result: dict[str, Any]) -> list[Any]:
 
 def tune(
     sources: Sources,
-    how: Reading,
+    how: WindowOptions,
     model: Model = None,
     kb: KnowledgeBase = None,
     out: Annotated[Path | None, typer.Option(help="A new folder for the model with the chosen settings.")] = None,
@@ -83,17 +69,4 @@ def tune(
     Example: memdccp tune laps/held-out --model runs/f1 --out runs/f1-tuned
     """
     with reporting(as_json, _describe_tuning) as result:
-        if out:
-            require_vacant(out)
-        windows = how.usable(sources).windows
-        from memdccp import tuning
-        from memdccp.loading import load_controller
-
-        controller = load_controller(model, kb, device)
-        if controller.memory is None:
-            raise InputError(f"{model}: has no memory of its own. Give one with --kb.")
-        result |= tuning.tune(controller.model, controller.memory, windows)
-        if out:
-            controller.model.config.retrieval = result["retrieval"]
-            controller.model.save_pretrained(out)
-            result["out"] = str(out)
+        result |= memdccp.tune(sources, model=model, knowledge_base=kb, out=out, device=device, **vars(how))

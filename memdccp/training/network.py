@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from data_builders.drives.windows import Window
-from data_builders.models.loop import SeededTrainer, run_trainer
-from data_builders.models.runs import Metrics
 from data_builders.progress import track
+from data_builders.training.loop import SeededTrainer, run_trainer
+from data_builders.training.runs import Metrics
 from memdccp.batching import resized
 from memdccp.configuration import MemDCCPConfig
 from memdccp.modeling import MemDCCPModel, to_pixel_values
@@ -82,7 +82,7 @@ def train_network(
     settings = recipe.network
     collate = _Collate(train, validation, model.config, settings)
     leaves: Any = [model.output] if settings.optimizer == "muon" else None
-    trainer = _Trainer(
+    trainer = _Trainer.of(
         model, collate, (len(collate.order), len(validation)), settings.trainer, checkpoints, recipe.seed, leaves
     )
     trainer.power = 2 if settings.loss == "squared" else 1

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 from transformers import set_seed
 
+from data_builders.arguments import setting
 from data_builders.drives.windows import SPAN, Window, circuit_of
 from data_builders.errors import InputError
 from data_builders.models.folders import KNOWLEDGE_BASE
-from data_builders.models.runs import Metrics, Run, held_out, shuffled
 from data_builders.models.sharding import choose_device
 from data_builders.progress import notices
+from data_builders.training.runs import Metrics, Run, held_out, shuffled
 from memdccp.configuration import MemDCCPConfig
 from memdccp.knowledge import build_knowledge_base
 from memdccp.modeling import MemDCCPModel
@@ -30,7 +31,7 @@ def require_unseen(train: Sequence[Window], test: Sequence[Window], time_split: 
     if shared and not time_split:
         raise InputError(
             f"{', '.join(sorted(shared))}: is both a training and a test circuit, going by the drives' names. "
-            "Test on another, or split by time with --part 0:0.8 --test-part 0.8:1."
+            f"Test on another, or split by time with {setting('part', '0:0.8')} {setting('test_part', '0.8:1')}."
         )
 
 

@@ -1,15 +1,18 @@
 """Options that several verbs share, and what they select."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from data_builders.command_line.options import READING, Part, parse_part
-
-if TYPE_CHECKING:
-    from data_builders.scenarios.samples import Shape
-    from data_builders.scenarios.sources import Stream
+from data_builders.command_line.options import (
+    READING,
+    BatchSize,
+    Device,
+    KnowledgeBase,
+    Model,
+    Part,
+)
 
 Stride = Annotated[
     float | None,
@@ -26,22 +29,17 @@ SamePlace = Annotated[
 ]
 
 
-def shape_of(history: float, future: float) -> "Shape":
-    from data_builders.scenarios.cutting import steps_of
-    from data_builders.scenarios.samples import Shape
-
-    return Shape(steps_of(history, "--history", least=2), steps_of(future, "--future"))
-
-
 @dataclass(frozen=True)
-class Reading:
+class TrackOptions:
     part: Part = "0:1"
     stride: Stride = None
     focal: Focal = False
 
-    def stream(self, sources: list[str], shape: "Shape", scored: bool = True, workers: int = 1) -> "Stream":
-        from data_builders.scenarios.cutting import Cut, steps_of
-        from data_builders.scenarios.sources import Stream
 
-        steps = None if self.stride is None else steps_of(self.stride, "--stride")
-        return Stream(sources, Cut(shape, steps, parse_part(self.part), self.focal, scored), workers)
+@dataclass(frozen=True)
+class ForecastOptions:
+    model: Model = None
+    knowledge_base: KnowledgeBase = None
+    same_place: SamePlace = False
+    device: Device = None
+    batch_size: BatchSize = 256

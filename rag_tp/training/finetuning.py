@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from data_builders.geometry import FloatArray
-from data_builders.models.loop import SeededTrainer, run_trainer
-from data_builders.models.runs import Metrics
 from data_builders.scenarios.samples import AgentSamples
+from data_builders.training.loop import SeededTrainer, run_trainer
+from data_builders.training.runs import Metrics
 from rag_tp.batching import futures_of, tensors_of
 from rag_tp.knowledge import embed
+from rag_tp.losses import final_errors, forecast_loss
 from rag_tp.modeling import RagTpModel
-from rag_tp.retrieval import Retriever
-from rag_tp.training.losses import final_errors, forecast_loss
+from rag_tp.retrieval import TrackRetriever
 from rag_tp.training.recipe import Finetuning, Recipe
 from rag_tp.training.variations import draw_variation, varied, vary_rows
 
@@ -42,7 +42,7 @@ class _Collate:
 
 def _retriever_of(
     variation: FloatArray, model: RagTpModel, train: AgentSamples, size: int, seed: list[int]
-) -> Retriever:
+) -> TrackRetriever:
     import faiss
 
     rng = np.random.default_rng(seed)
@@ -53,11 +53,11 @@ def _retriever_of(
     values = np.hstack([scenes[rng.integers(len(scenes), size=len(entries))], embed(model, entries, "future")])
     keys, index = embed(model, entries, "history"), faiss.IndexFlatIP(model.config.hidden_size)
     index.add(keys)
-    return Retriever(index, keys, values, entries)
+    return TrackRetriever(index, keys, values, entries)
 
 
 class _Trainer(SeededTrainer):
-    retrievers: dict[int, Retriever]
+    retrievers: dict[int, TrackRetriever]
     final_weight: float
 
     def _retrieve(
@@ -86,7 +86,7 @@ class _Trainer(SeededTrainer):
 
 def finetune(
     model: RagTpModel,
-    retriever: Retriever | None,
+    retriever: TrackRetriever | None,
     train: AgentSamples,
     validation: AgentSamples,
     recipe: Recipe,
@@ -95,7 +95,7 @@ def finetune(
     settings = recipe.finetune
     collate = _Collate(train, validation, settings, recipe.seed)
     leaves = [model.propose[-1], model.refine[-1]] if settings.optimizer == "muon" else None
-    trainer = _Trainer(
+    trainer = _Trainer.of(
         model, collate, (len(train), len(validation)), settings.trainer, checkpoints, recipe.seed, leaves
     )
     trainer.final_weight, trainer.retrievers = settings.final_weight, {}

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from data_builders.models.loop import SeededTrainer, run_trainer
-from data_builders.models.runs import Metrics
 from data_builders.scenarios.samples import LANE_POINTS, AgentSamples
+from data_builders.training.loop import SeededTrainer, run_trainer
+from data_builders.training.runs import Metrics
 from rag_tp.batching import futures_of, tensors_of
 from rag_tp.encoders import LANE_SCALE_M, departure, mlp
 from rag_tp.modeling import RagTpModel
@@ -65,7 +65,7 @@ def pretrain(
     autoencoder = Autoencoder(model, settings.foresight)
     outputs = [decoder[-1] for decoder in (autoencoder.history, autoencoder.scene, autoencoder.future)]
     metrics = run_trainer(
-        SeededTrainer(
+        SeededTrainer.of(
             autoencoder,
             _Collate(train, validation, settings.varied),
             (len(train), len(validation)),

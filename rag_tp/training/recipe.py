@@ -1,12 +1,12 @@
 """RAG-TP's recipes. `recipes/default.yaml` explains each setting."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
-from data_builders.models.recipes import Settings, Share, merged, read_recipe, validated
+from data_builders.sources import PathName
+from data_builders.training.recipes import Overrides, Settings, Share, merged, read_recipe, validated
 from rag_tp.index import Clustering
 
 RECIPES = Path(__file__).parent.parent / "recipes"
@@ -45,7 +45,7 @@ class Recipe(Settings):
     finetune: Finetuning
 
 
-def load_recipe(name: str | Path = "default", overrides: Sequence[str] = ()) -> Recipe:
+def load_recipe(name: PathName = "default", overrides: Overrides = ()) -> Recipe:
     """A built-in recipe or a YAML file, with `overrides` such as "model.uses_lanes=false" on top."""
     fields = read_recipe(RECIPES, name, overrides)
     shared = {"trainer": fields.pop("trainer")}

@@ -9,9 +9,9 @@ from transformers import set_seed
 
 from data_builders.errors import InputError
 from data_builders.models.folders import KNOWLEDGE_BASE, locate_or_bundled, read_config
-from data_builders.models.runs import Metrics, Run, held_out
 from data_builders.models.sharding import choose_device
 from data_builders.scenarios.samples import AgentSamples
+from data_builders.training.runs import Metrics, Run, held_out
 from rag_tp.configuration import ENCODER_SETTINGS, FORMAT_VERSION, RagTpConfig
 from rag_tp.knowledge import build_knowledge_base
 from rag_tp.modeling import BUNDLED, RagTpModel

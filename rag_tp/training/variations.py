@@ -11,7 +11,7 @@ import torch
 
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.scenarios.centring import courses_of
-from data_builders.scenarios.record import STEP_S
+from data_builders.scenarios.record import TRACK_STEP_S
 from data_builders.scenarios.samples import AgentSamples
 from rag_tp.encoders import coasting
 
@@ -39,7 +39,7 @@ def varied(samples: AgentSamples, variations: FloatArray, rngs: Sequence[np.rand
     path = np.concatenate([samples["history"], samples["future"]], axis=1) * pace[..., None]
     boost = boost * speeding**2 * (is_boosted > 0.3)  # many samples stay slow
     path[..., 1] *= sideways / (1 + boost / 5)  # fast traffic turns less
-    path[..., 0] += boost * STEP_S * np.arange(1 - steps, path.shape[1] + 1 - steps)
+    path[..., 0] += boost * TRACK_STEP_S * np.arange(1 - steps, path.shape[1] + 1 - steps)
     straight = coasting(torch.from_numpy(path[:, :steps]), samples.shape.future).numpy()
     path[:, steps:] = straight + (path[:, steps:] - straight) * np.stack(temper, axis=2)
     path[:, :steps] += (noise * shakiness)[..., None] * jitter

@@ -5,8 +5,8 @@ import re
 import torch
 
 from kept.batching import Batcher
-from kept.keys import PlaceKeys
-from kept.retrieval import Retriever
+from kept.retrieval.keys import PlaceKeys
+from kept.retrieval.retriever import Retriever
 from prompts.answer import BEFORE_NUMBERS, CLOSING
 
 

@@ -7,12 +7,13 @@ from peft import LoraConfig, get_peft_model
 from torch import nn
 from torch.nn import functional
 from transformers import pipeline
+from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 import kept
 from data_builders.models.sharding import has_bfloat16, has_onednn
-from kept.attention import after_prefix, attend
-from kept.caches import weights_state
-from kept.products import FastProducts
+from data_builders.models.weights import weights_state
+from kept.acceleration.attention import after_prefix, attend
+from kept.acceleration.linear import LinearKernels
 
 CPU = torch.device("cpu")
 on_x86 = pytest.mark.skipif(not has_onednn(CPU), reason="needs an x86 CPU")
@@ -27,10 +28,11 @@ def test_attention_after_a_prefix_is_masked_attention(new, known):
     torch.testing.assert_close(attend(None, query, key, value, None, 0.3)[0], expected.transpose(1, 2))
 
 
-def test_a_model_has_its_own_attention_again_after_an_interruption(bundled):
+def test_attention_is_swapped_and_is_the_model_s_own_again_after_an_interruption(bundled):
     language = bundled.vlm.model.language_model
-    with pytest.raises(KeyboardInterrupt), after_prefix(language):
-        raise KeyboardInterrupt
+    with pytest.raises(KeyboardInterrupt) as stop, after_prefix(language):
+        raise KeyboardInterrupt(language.config._attn_implementation)
+    assert ALL_ATTENTION_FUNCTIONS[stop.value.args[0]] is attend
     assert language.config._attn_implementation == "sdpa"
 
 
@@ -47,7 +49,7 @@ def kernels_of(work):
 def test_fast_products_are_the_plain_ones_also_after_weights_or_adapters_change(monkeypatch, dtype, free):
     monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": free}))
     torch.manual_seed(0)
-    model, products = nn.Sequential(nn.Linear(600, 500), nn.Linear(500, 600, bias=False)).to(dtype), FastProducts()
+    model, products = nn.Sequential(nn.Linear(600, 500), nn.Linear(500, 600, bias=False)).to(dtype), LinearKernels()
 
     def agree(rows=5):
         values = torch.randn(1, rows, 600, dtype=dtype)
@@ -74,7 +76,7 @@ def test_int8_products_are_close_whatever_else_is_in_the_pass():
     layer = nn.Linear(256, 64)
     layer.weight[0], layer.weight[1] = 0.0, 1.0  # nothing to scale by, and the largest sums
     values = torch.cat([torch.randn(3, 256), 1000 * torch.randn(1, 256), torch.zeros(1, 256), torch.ones(1, 256)])
-    with FastProducts().of(layer, "one state", int8=True):
+    with LinearKernels().of(layer, "one state", int8=True):
         together, alone = layer(values), layer(values[:1])
     exact = layer(values)
     assert ((together - exact).norm(dim=1) / exact.norm(dim=1)).max() < 0.03

@@ -11,14 +11,14 @@ from transformers import pipeline
 import kept
 from data_builders.files.frames import BytesFrame, FileFrame
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.frame_cache import FrameCache
 from data_builders.simulator.recording import simulate_drive
-from kept.caches import FrameCache
-from kept.keys import PlaceKeys
-from kept.knowledge import add_to_knowledge_base, build_knowledge_base
+from kept.acceleration.vision import VisionCache
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
-from kept.retrieval import Retriever, open_retriever
-from kept.vision import Vision
+from kept.retrieval.keys import PlaceKeys
+from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base
+from kept.retrieval.retriever import Retriever, open_retriever
 from prompts.templates import Templates
 from tests.examples import flattened
 from tests.kept.plain import plain_answer, plain_batch
@@ -84,7 +84,7 @@ def test_stored_tokens_replace_the_encoding_of_exemplars_for_that_model_alone(
 ):
     keys = planner.retriever.keys
     base = build_knowledge_base(sim_clips[70:72], tmp_path, keys)
-    assert [Vision(planner.model).store(base) for _ in range(2)] == [8, 0]
+    assert [VisionCache(planner.model).store(base) for _ in range(2)] == [8, 0]
     planner.retriever, encoded = Retriever(base, keys), counting(monkeypatch, planner.caches.vision, "encode")
     planned_as_plainly(planner, sim_clips[20])
     planner.model.vlm.model.visual.patch_embed.proj.weight.data *= -1

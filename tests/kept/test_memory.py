@@ -11,10 +11,10 @@ from transformers import AutoConfig, AutoModel, pipeline
 import kept
 from data_builders.drives.clip import NO_POSE
 from data_builders.knowledge.base import KnowledgeBase
-from kept.key_choice import place_keys
-from kept.keys import KeyMaker, PlaceKeys
-from kept.knowledge import add_to_knowledge_base, build_knowledge_base
-from kept.retrieval import Retriever
+from kept.retrieval.key_choice import place_keys
+from kept.retrieval.keys import KeyMaker, PlaceKeys
+from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base
+from kept.retrieval.retriever import Retriever
 from tests import builders
 from tests.builders import straight_clip
 

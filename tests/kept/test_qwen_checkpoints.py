@@ -14,9 +14,9 @@ import kept
 from data_builders.files.frames import decode
 from kept.batching import Batcher, Example
 from kept.decoding import AnswerGrammar, Continuation
-from kept.exemplars import Exemplar
 from kept.kinematics import as_shown
 from kept.modeling import ADDED_MODULES
+from kept.retrieval.exemplars import Exemplar
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
@@ -129,7 +129,7 @@ def test_stage_c_on_a_qwen_base_stores_only_an_adapter_and_merges(kept_cli, chec
     assert merged.model.memory_gate.last.weight.dtype == torch.float32
     assert merged.model.numeric_head.last.weight.dtype == torch.float32
     name = "model.language_model.layers.0.mlp.up_proj.weight"
-    assert not torch.equal(merged.model.vlm.state_dict()[name], checkpoint[1][name])
+    assert not torch.equal(merged.model.vlm.state_dict()[name].float(), checkpoint[1][name].float())
 
 
 def test_a_checkpoint_with_a_missing_weight_is_refused(tmp_path):

@@ -5,12 +5,12 @@ import pytest
 
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
-from kept.baselines import RetrievalOnly
-from kept.index import ClusteredIndex, IndexSettings
-from kept.keys import KeyMaker, PlaceKeys
-from kept.knowledge import add_to_knowledge_base, build_knowledge_base
+from kept.evaluation.baselines import RetrievalOnly
 from kept.plans import PlanOptions
-from kept.retrieval import Retriever
+from kept.retrieval.index import ClusteredIndex, IndexSettings
+from kept.retrieval.keys import KeyMaker, PlaceKeys
+from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base
+from kept.retrieval.retriever import Retriever
 from tests.builders import straight_clip, tiny_encoder
 
 MOTION = KeyMaker(None)

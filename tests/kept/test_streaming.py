@@ -9,7 +9,7 @@ from data_builders.drives.clip_rows import clips_of
 from data_builders.files.frames import decode
 from data_builders.geometry import to_ego_frame
 from data_builders.simulator.passes import simulate_pass
-from kept.exemplars import Exemplar, best_of
+from kept.retrieval.exemplars import Exemplar, best_of
 from tests import builders
 
 TRACK = 13

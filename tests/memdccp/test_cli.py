@@ -97,11 +97,11 @@ def test_training_learns_and_takes_a_time_split_of_one_circuit(memdccp_cli, tmp_
 
 
 def test_pilotnet_trains_in_two_processes(tmp_path):
-    network = ("model.network=pilotnet", "model.image_height=66", "model.image_width=66", "trainer.max_steps=2")
+    network = ("model.network=pilotnet", "model.image_height=66", "model.image_width=66", "trainer.max_steps=40")
     steps = in_two_processes(
         "memdccp", *training(tmp_path / "run", *network), "--data", builders.write_jderobot(tmp_path / "lap")
     )["steps"]
-    assert steps["network"]["after"]["mae"] != steps["network"]["before"]["mae"]
+    assert steps["network"]["after"]["mae"] < 0.5 * steps["network"]["before"]["mae"]
     assert steps["knowledge"]["entries"] == 57  # of 73, less the last tenth and the 8 that overlap it
 
 

@@ -9,7 +9,7 @@ from memdccp.blending import Blending, blend, shares, situations
 from memdccp.controller import Controller
 from memdccp.knowledge import add_to_knowledge_base, build_knowledge_base
 from memdccp.metrics import errors, recalibrated
-from memdccp.retrieval import Memory
+from memdccp.retrieval import WindowMemory
 from tests.examples import INPUTS, flattened
 
 
@@ -48,7 +48,7 @@ def test_a_residual_carries_over_the_networks_error():
 
 @pytest.mark.parametrize("key", ["prediction", "features"])
 def test_a_window_never_retrieves_one_that_overlaps_it_or_from_another_situation(control, windows, tmp_path, key):
-    memory = Memory(build_knowledge_base(control.model, windows, tmp_path), control.model)
+    memory = WindowMemory(build_knowledge_base(control.model, windows, tmp_path), control.model)
     readings = read_windows_with(control.model, windows)
     kinds = dict(zip(memory.base.ids, situations(readings.prediction), strict=True))
     controls = Controller(control.model, memory, key=key, k=30, by_situation=True).correct(readings, windows)

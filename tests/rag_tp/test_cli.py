@@ -48,7 +48,7 @@ def test_written_forecasts_score_as_the_model_does(rag_tp_cli, tmp_path):
     direct, stored = (rag_tp_cli("evaluate", "sim:0", *more, "--json").json for more in ([], ["--predictions", out]))
     assert (stored["failed"], stored["min_fde"]) == (0, pytest.approx(direct["min_fde"], abs=1e-3))
     assert list(json.loads(out.read_text().splitlines()[0])) == ["id", "trajectories", "probabilities", "exemplars"]
-    assert (tmp_path / "one.png").exists()
+    assert len(Image.open(tmp_path / "one.png").getcolors(1 << 24)) > 10
 
 
 def test_another_encoders_knowledge_base_is_refused_with_a_command_that_works(rag_tp_cli, tmp_path):

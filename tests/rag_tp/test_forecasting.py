@@ -6,7 +6,7 @@ from transformers import pipeline
 
 import rag_tp
 from data_builders.geometry import to_world_frame
-from data_builders.scenarios.cutting import Cut
+from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.sources import read_samples
 from rag_tp.encoders import motion_features
 from rag_tp.forecaster import RagTpForecaster
@@ -27,7 +27,7 @@ def forecaster():
 
 @pytest.fixture(scope="module")
 def samples(forecaster):
-    return read_samples(["sim:0-3"], Cut(forecaster.model.config.sample_shape, stride=5))
+    return read_samples(["sim:0-3"], TrackCut(forecaster.model.config.sample_shape, stride=5))
 
 
 def test_the_features_are_displacement_and_change_of_velocity():

@@ -6,7 +6,7 @@ from av2.datasets.motion_forecasting import scenario_serialization
 from av2.datasets.motion_forecasting.eval import metrics as av2
 from av2.datasets.motion_forecasting.eval.submission import ChallengeSubmission
 
-from data_builders.scenarios.cutting import Cut
+from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.samples import Shape
 from data_builders.scenarios.sources import read_samples
 from rag_tp.forecasts import Forecast
@@ -48,7 +48,9 @@ def test_av2_reads_our_submission_and_we_score_its(rag_tp_cli, tmp_path):
     source = builders.write_argoverse(tmp_path)
     modes, chances = builders.POSES[50:, :2] + np.arange(1, 7)[:, None, None] * [0.3, 0.4], np.arange(6, 0, -1) / 21
     write_predictions(
-        tmp_path / "ours.parquet", read_samples([source], Cut(Shape(50, 60), focal=True)), [Forecast(modes, chances)]
+        tmp_path / "ours.parquet",
+        read_samples([source], TrackCut(Shape(50, 60), focal=True)),
+        [Forecast(modes, chances)],
     )
     submission = ChallengeSubmission.from_parquet(tmp_path / "ours.parquet")
     assert submission.predictions["ring"][0] == pytest.approx(chances)
@@ -59,7 +61,7 @@ def test_av2_reads_our_submission_and_we_score_its(rag_tp_cli, tmp_path):
 
 
 def test_recorded_focal_tracks_are_those_that_av2_reads(recorded):
-    samples = read_samples([recorded / "scenarios/av2"], Cut(Shape(50, 60), focal=True))
+    samples = read_samples([recorded / "scenarios/av2"], TrackCut(Shape(50, 60), focal=True))
     assert len(samples) == 5  # the sixth has no future
     for row, name in enumerate(samples["scenario"]):
         theirs = scenario_serialization.load_argoverse_scenario_parquet(

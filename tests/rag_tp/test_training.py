@@ -5,11 +5,11 @@ import torch
 from av2.datasets.motion_forecasting.eval.submission import ChallengeSubmission
 from safetensors.torch import load_file
 
-from data_builders.scenarios.cutting import Cut
-from data_builders.scenarios.sources import Stream
+from data_builders.scenarios.cutting import TrackCut
+from data_builders.scenarios.sources import SampleStream
 from rag_tp import RagTpConfig, RagTpModel
+from rag_tp.losses import winner_loss
 from rag_tp.modeling import Fusion
-from rag_tp.training.losses import winner_loss
 from tests import scenario_builders as builders
 from tests.launching import in_two_processes
 
@@ -27,7 +27,7 @@ finetune: {variations: {count: 2, entries: 50}, trainer: {max_steps: 80, per_dev
 def training(tmp_path_factory):
     folder = tmp_path_factory.mktemp("rag-tp")
     (folder / "tiny.yaml").write_text(TINY)
-    Stream(["sim:0-11"], Cut(stride=10)).save(folder / "data")
+    SampleStream(["sim:0-11"], TrackCut(stride=10)).save(folder / "data")
 
     def arguments(out, *settings, data=folder / "data"):
         words = ["train", "--data", data, "--config", folder / "tiny.yaml", "--out", out, "--json"]

@@ -4,10 +4,10 @@ import math
 import numpy as np
 import pytest
 
-from data_builders.drives import nuscenes_tables
 from data_builders.drives.boxes import CATEGORIES, Column, boxes_in_frame, project_boxes
 from data_builders.drives.formats import ReaderOptions
-from data_builders.drives.nuscenes_splits import in_split
+from data_builders.drives.readers import nuscenes_tables
+from data_builders.drives.readers.nuscenes_splits import in_split
 from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
@@ -177,7 +177,7 @@ def test_udacity_reads_decimal_commas(tmp_path):
 
 
 def test_every_recorded_udacity_label_file_parses(recorded):
-    from data_builders.drives.udacity import read_udacity
+    from data_builders.drives.readers.udacity import read_udacity
 
     files = sorted((recorded / "label-samples").glob("udacity_*.csv"))
     assert [len(read_udacity(file).time) for file in files] == [

@@ -4,8 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-from data_builders.drives.donkey import read_donkey_tub
 from data_builders.drives.formats import READERS, ReaderOptions, find_recordings
+from data_builders.drives.readers.donkey import read_donkey_tub
 from data_builders.drives.window_sources import read_windows
 from data_builders.drives.windows import circuit_of, window_samples
 from data_builders.files.frames import decode

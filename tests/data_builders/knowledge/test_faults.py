@@ -8,7 +8,7 @@ import pytest
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.manifest import digest
-from kept.index import index_files, open_index
+from kept.retrieval.index import index_files, open_index
 from tests.killing import MORE, OLD, build, entries, ids_if_whole, in_child, kill_often
 from tests.saved_forms import survives_damage
 

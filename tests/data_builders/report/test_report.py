@@ -10,7 +10,7 @@ from data_builders.drives.sources import read_clips
 from data_builders.files.frames import BytesFrame, encode
 from data_builders.report import page as pages
 from data_builders.report.content import Detail, Entry, Line, Report, Scene
-from kept.report import scene_of
+from kept.evaluation.report import scene_of
 from tests import builders, scenario_builders
 
 HOSTILE = "<img src=x onerror=alert(1)><script>alert(2)<!--"

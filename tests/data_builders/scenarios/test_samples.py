@@ -7,10 +7,10 @@ import pytest
 
 from data_builders.errors import InputError
 from data_builders.knowledge.shards import ShardWriter
-from data_builders.scenarios.cutting import Cut, cut_samples
+from data_builders.scenarios.cutting import TrackCut, cut_samples
 from data_builders.scenarios.record import Scenario, Track
 from data_builders.scenarios.samples import Shape
-from data_builders.scenarios.sources import Stream, read_samples
+from data_builders.scenarios.sources import SampleStream, read_samples
 from tests import scenario_builders as builders
 
 
@@ -20,7 +20,7 @@ def straight(steps, speed=10.0):
 
 def cut(tracks, **options):
     skipped = Counter()
-    return cut_samples(Scenario("road", tracks, focal=("a",), present=49), Cut(**options), skipped), dict(skipped)
+    return cut_samples(Scenario("road", tracks, focal=("a",), present=49), TrackCut(**options), skipped), dict(skipped)
 
 
 def test_windows_do_not_overlap_and_what_is_left_out_is_counted():
@@ -50,7 +50,7 @@ def test_the_future_changes_no_input():
     bent = builders.POSES[:, :2].copy()
     bent[40:] = bent[39] + straight(70)
     a, b = (
-        cut_samples(Scenario("", [Track("", p)], [builders.LANE]), Cut(), Counter())
+        cut_samples(Scenario("", [Track("", p)], [builders.LANE]), TrackCut(), Counter())
         for p in (builders.POSES[:, :2], bent)
     )
     assert all((a[name] == b[name]).all() for name in ("pose", "history", "lanes"))
@@ -58,13 +58,13 @@ def test_the_future_changes_no_input():
 
 def test_a_prepared_dataset_holds_the_same_samples_unpadded_whatever_the_processes(tmp_path):
     sources = [str(builders.write_argoverse(tmp_path)), "sim:0-3"]
-    Stream(sources, Cut(), workers=2).save(tmp_path / "prepared")
+    SampleStream(sources, TrackCut(), workers=2).save(tmp_path / "prepared")
     direct, stored = read_samples(sources), read_samples([tmp_path / "prepared"])
     assert (stored.names.tolist(), stored.numbers.tobytes()) == (direct.names.tolist(), direct.numbers.tobytes())
     row = datasets.load_dataset(str(tmp_path / "prepared"), split="train", cache_dir=tmp_path / "cache")[0]
     assert (row["origin"], np.shape(row["lanes"])) == ("argoverse2", (2, 20, 2))
     with pytest.raises(InputError, match="history has 40 steps, where 50 are needed"):
-        read_samples([tmp_path / "prepared"], Cut(Shape(50, 60)))
+        read_samples([tmp_path / "prepared"], TrackCut(Shape(50, 60)))
 
 
 def test_preparing_ten_times_the_scenarios_takes_no_more_memory(tmp_path, monkeypatch):
@@ -74,7 +74,7 @@ def test_preparing_ten_times_the_scenarios_takes_no_more_memory(tmp_path, monkey
         for number in range(count):
             builders.write_tracks(tmp_path / f"{count}/{number}")
         tracemalloc.start()
-        Stream([str(tmp_path / str(count))], Cut(stride=2)).save(tmp_path / f"out-{count}")
+        SampleStream([str(tmp_path / str(count))], TrackCut(stride=2)).save(tmp_path / f"out-{count}")
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most

@@ -6,8 +6,8 @@ from torch.nn import functional
 from transformers import AutoModel, SwinConfig, SwinModel
 
 from kept import TFSFConfig, TFSFModel
+from kept.losses import contrastive_loss
 from kept.training.contrastive import Contrast, augmentation, new_encoder
-from kept.training.losses import contrastive_loss
 from kept.training.recipe import load_recipe
 
 SWIN = {"embed_dim": 8, "depths": [1] * 4, "num_heads": [1] * 4, "window_size": 2, "image_size": 64}

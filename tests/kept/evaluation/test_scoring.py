@@ -7,9 +7,9 @@ import pytest
 from data_builders.drives.boxes import CATEGORIES
 from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
-from kept.baselines import ConstantTurnRate, ConstantVelocity
-from kept.ego_mlp import EgoMLP
+from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
 from kept.evaluation.collisions import RULES
+from kept.evaluation.ego_mlp import EgoMLP
 from kept.evaluation.frames import NOMINAL_MOUNT, ego_to_lidar, lidar_to_ego
 from kept.evaluation.metrics import bootstrap_interval
 from kept.evaluation.predictions import read_predictions

@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from data_builders.drives.boxes import project_boxes
-from data_builders.drives.nuscenes import read_nuscenes
+from data_builders.drives.readers.nuscenes import read_nuscenes
 from data_builders.drives.record import SURROUND
 from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
+from kept import losses
 from kept.batching import Batcher
-from kept.exemplars import Exemplar
-from kept.training import losses
+from kept.retrieval.exemplars import Exemplar
 from kept.training.questions import find_sightings, unambiguous
 from kept.training.recipe import load_recipe
 from kept.training.splits import split_clips

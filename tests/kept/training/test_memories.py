@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from data_builders.files.frames import decode
-from kept.keys import PlaceKeys
+from kept.retrieval.keys import PlaceKeys
 from kept.training.decoys import DecoyFrame
 from kept.training.memories import recall_from_practice
 from kept.training.recipe import load_recipe

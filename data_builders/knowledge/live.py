@@ -1,0 +1,137 @@
+"""The knowledge base that users hold: an object that follows its folder, and changes it."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
+
+from data_builders.arguments import for_caller, setting
+from data_builders.errors import InputError
+from data_builders.files.frames import decode
+from data_builders.files.hub import is_local, locate
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.shards import FrameShards, StoredFrame
+from data_builders.report.files import ReportFiles
+from data_builders.sources import PathName, optional_path
+
+if TYPE_CHECKING:
+    from datasets import Dataset
+
+    from data_builders.report.content import Report
+
+Names = str | Iterable[str]
+
+
+class _Searcher(Protocol):
+    base: KnowledgeBase
+
+
+Searcher = TypeVar("Searcher", bound=_Searcher)
+
+
+def up_to_date(searcher: Searcher | None, reopen: Callable[[KnowledgeBase], Searcher | None]) -> Searcher | None:
+    """`searcher`, or a new one if its knowledge base's folder has changed. Asking costs one `stat`."""
+    if searcher is None or not searcher.base.is_outdated():
+        return searcher
+    return reopen(KnowledgeBase(searcher.base.folder))
+
+
+def listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _with_images(frames: FrameShards, batch: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    if "frames" not in batch:
+        return batch
+    return batch | {"frames": [[decode(StoredFrame(frames, name)) for name in names] for names in batch["frames"]]}
+
+
+class LiveKnowledgeBase(ABC):
+    """Every method sees the folder as it is now. It can stand wherever a knowledge base's name can."""
+
+    samples: ClassVar[str]
+    """What a row is, as its manifest says."""
+    group: ClassVar[str]
+    """The column that names a row's recording."""
+
+    def __init__(self, name: PathName, model: Any = None, device: str | None = None, **hub_options: Any) -> None:
+        self._name, self._model, self._device = os.fspath(name), model, device
+        self.folder: Path = locate(self._name, "dataset", **hub_options).absolute()
+        self._stored = KnowledgeBase(self.folder)
+        self._stored.require(self.samples)
+        self._is_download = not is_local(self._name)
+        self.skipped: dict[str, int] = {}
+        """What was left out when it was built, by reason. It is empty for one that was opened."""
+
+    @abstractmethod
+    def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]: ...
+
+    @abstractmethod
+    def _report(self) -> "Report": ...
+
+    def _describe_index(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def stored(self) -> KnowledgeBase:
+        """The folder's present state, which later changes do not show in."""
+        if self._stored.is_outdated():
+            self._stored = KnowledgeBase(self.folder)
+        return self._stored
+
+    @property
+    def ids(self) -> list[str]:
+        """Of all entries, as results name their exemplars."""
+        return list(self.stored.ids)
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._name!r}, entries={len(self)})"
+
+    def _for_writing(self) -> KnowledgeBase:
+        if self._is_download:
+            copy = for_caller("kb build", "`build_knowledge_base`")
+            raise InputError(f"{self._name}: is on the Hub. To change it, first give it to {copy} as a source.")
+        return self.stored
+
+    def _added_since(self, before: KnowledgeBase, skipped: dict[str, int]) -> dict[str, Any]:
+        return {"added": len(self) - len(before), "entries": len(self), "skipped": dict(skipped)}
+
+    def _remove(self, ids: Names, groups: Names) -> dict[str, int]:
+        stored, unwanted, wanted_groups = self._for_writing(), set(listed(ids)), set(listed(groups))
+        if not unwanted and not wanted_groups:
+            raise InputError(f"{self._name}: nothing was named to remove. Give ids, or {setting(self.group)}.")
+        if wanted_groups:
+            column = stored.column(self.group).to_pylist()
+            if unknown := sorted(wanted_groups - set(column)):
+                known = ", ".join(sorted(set(column))[:10]) or "none"
+                raise InputError(
+                    f"{self._name}: has no {self.group} {unknown[0]!r}, so nothing was removed. Among its own: {known}."
+                )
+            unwanted |= {name for name, group in zip(stored.ids, column, strict=True) if group in wanted_groups}
+        return {"removed": len(unwanted), "entries": len(stored.remove(list(unwanted), self._index_files))}
+
+    def info(self, report: PathName | None = None) -> dict[str, Any]:
+        """What `kb info --json` prints. `report` names an HTML page to write, which shows the entries by cluster."""
+        files = ReportFiles(optional_path(report))
+        files.check(self.folder)
+        if report and not len(self):
+            raise InputError(f"{self._name}: is empty, so there is nothing to show.")
+        return self.stored.info() | self._describe_index() | files.write(self._report)
+
+    def to_dataset(self) -> "Dataset":
+        """The entries as they are now, which a pipeline can take. `frames` become PIL images when a row is read."""
+        stored = self.stored
+        return stored.dataset.with_transform(partial(_with_images, stored.frames))
+
+    def push_to_hub(self, repo_id: str, **options: Any) -> str:
+        """Upload it with a card, in one commit, and return the commit's address. The options are a model's."""
+        return self.stored.push_to_hub(repo_id, **options)

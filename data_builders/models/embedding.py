@@ -1,0 +1,53 @@
+"""Writing embedded samples into a knowledge base, once, however many processes shared the embedding."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from data_builders.errors import InputError
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.base import IndexBuilder, KnowledgeBase
+from data_builders.knowledge.store import Samples, require_replaceable
+from data_builders.models.sharding import on_main_process
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    samples: Samples
+    keys: FloatArray
+    index_settings: dict[str, Any] = field(default_factory=dict)
+
+
+def write_entries(
+    folder: Path,
+    embed: Callable[[], Entries],
+    encoder: str,
+    build_index: IndexBuilder,
+    key_settings: dict[str, Any] | None = None,
+) -> KnowledgeBase:
+    """A new knowledge base. `embed` is the long part, so it runs only if `folder` may be written."""
+    require_replaceable(folder, "knowledge base")
+    entries = embed()
+    arguments = entries.samples, entries.keys, encoder, entries.index_settings, build_index, key_settings
+    on_main_process(lambda: KnowledgeBase.build(folder, *arguments))
+    return KnowledgeBase(folder)
+
+
+def not_yet_in(base: KnowledgeBase, ids: Sequence[str], is_same: Callable[[int, int], bool], noun: str) -> list[int]:
+    """The places in `ids` that are new. `is_same(place, row)` compares the others with what is stored."""
+    new = []
+    for place, name in enumerate(ids):
+        if name not in base.rows:
+            new.append(place)
+        elif not is_same(place, base.rows[name]):
+            raise InputError(f"{base.folder}: holds a different {noun} called {name}. Rename the new recording.")
+    return new
+
+
+def add_entries(
+    base: KnowledgeBase, entries: Entries | None, build_index: IndexBuilder, reindex: bool = False
+) -> KnowledgeBase:
+    if entries is not None:
+        on_main_process(lambda: base.add(entries.samples, entries.keys, build_index, reindex))
+    return KnowledgeBase(base.folder)

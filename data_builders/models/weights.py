@@ -1,0 +1,67 @@
+"""Noticing that a model's weights have changed, so that what was computed from them is computed again."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_SAMPLED = 8
+_ADAPTER_SWITCHES = ("active_adapters", "disable_adapters", "scaling")
+
+
+@torch.no_grad()
+def sampled_values(weights: Iterable[Tensor]) -> bytes:
+    """A few values of each weight."""
+    samples = [weight.reshape(-1)[:: max(1, weight.numel() // _SAMPLED)] for weight in weights if not weight.is_meta]
+    return torch.cat([sample.to(samples[0].device) for sample in samples]).float().cpu().numpy().tobytes()
+
+
+def _collect(module: nn.Module, tensors: list[Tensor], adapters: list[Any]) -> None:
+    """Several times quicker than `parameters()` and `modules()`, which matters in a control step."""
+    for tensor in (*module._parameters.values(), *module._buffers.values()):
+        if tensor is not None and not tensor.is_meta:
+            tensors.append(tensor)
+    if "merged_adapters" in vars(module):
+        adapters.append([getattr(module, name, None) for name in _ADAPTER_SWITCHES])
+    for child in module._modules.values():
+        if child is not None:
+            _collect(child, tensors, adapters)
+
+
+class WeightWatch:
+    """Gives a state that changes when weights are trained, cast, moved, replaced or merged, or adapters are switched.
+
+    PEFT merges through `.data`, which torch's count of edits misses, so a few values of each weight are read too.
+    """
+
+    def __init__(self) -> None:
+        self._edits: list[tuple[int, int]] = []
+        self._views: list[Any] = []
+
+    def state(self, module: nn.Module) -> tuple[Any, ...]:
+        tensors: list[Tensor] = []
+        adapters: list[Any] = []
+        _collect(module, tensors, adapters)
+        edits = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
+        if edits != self._edits:
+            self._edits, self._views = edits, _numpy_views(tensors)
+        values = b"".join(view.tobytes() for view in self._views) or sampled_values(tensors)
+        return values, edits, repr(adapters)
+
+
+def _numpy_views(tensors: list[Tensor]) -> list[Any]:
+    """The sampled values, as views that are quick to read. A large model gets none: they would keep it alive."""
+    if sum(tensor.nbytes for tensor in tensors) > 100e6:
+        return []
+    if not all(tensor.is_cpu and tensor.is_contiguous() and tensor.dtype != torch.bfloat16 for tensor in tensors):
+        return []
+    return [tensor.detach().numpy().reshape(-1)[:: max(1, tensor.numel() // _SAMPLED)] for tensor in tensors]
+
+
+def weights_state(module: nn.Module, anywhere: bool = False) -> tuple[Any, ...]:
+    """A `WeightWatch`'s state, for a caller that asks seldom. With `anywhere`, a move to a device is no change."""
+    values, edits, adapters = WeightWatch().state(module)
+    if anywhere:
+        return sampled_values(module.parameters()), sum(version for _, version in edits), adapters
+    return values, edits, adapters

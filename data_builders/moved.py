@@ -1,0 +1,121 @@
+"""Modules and names that have moved or been renamed stay importable as they were."""
+
+import sys
+from functools import partial
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+
+
+def _moved(old_package: str, new_package: str, modules: str) -> dict[str, str]:
+    return {f"{old_package}.{name}": f"{new_package}.{name}" for name in modules.split()}
+
+
+MODULES = {
+    **_moved(
+        "data_builders.drives",
+        "data_builders.drives.readers",
+        "commands donkey drive_csv jderobot kept_json kitti kitti_odometry kitti_raw "
+        "nuscenes nuscenes_splits nuscenes_tables udacity",
+    ),
+    **_moved(
+        "data_builders.scenarios",
+        "data_builders.scenarios.readers",
+        "argoverse lanelet scenarionet track_tables waymo_json waymo_tfrecord",
+    ),
+    **_moved("data_builders.models", "data_builders.training", "loop muon recipes runs"),
+    **_moved("kept", "kept.acceleration", "attention prefix vision"),
+    **_moved(
+        "kept", "kept.retrieval", "exemplars graph_files index key_choice key_space keys knowledge memory stream_memory"
+    ),
+    **_moved("kept", "kept.evaluation", "baselines ego_mlp report"),
+    **_moved("kept", "kept.training", "sft_files"),
+    **_moved("kept.training", "kept", "losses"),
+    **_moved("rag_tp.training", "rag_tp", "losses"),
+    "kept.caches": "data_builders.knowledge.frame_cache",
+    "kept.products": "kept.acceleration.linear",
+    "data_builders.command_line.showing": "data_builders.report.files",
+}
+"""Each old module's new name."""
+
+NAMES = {
+    "data_builders.command_line.options": {
+        "parse_part": "data_builders.sources:parse_part",
+        "require_one_of": "data_builders.arguments:require_one_of",
+    },
+    "data_builders.drives.readers.nuscenes_tables": {"Reading": "SampleData"},
+    "data_builders.drives.sources": {"Reading": "ClipList"},
+    "data_builders.drives.window_sources": {"WindowReading": "WindowList"},
+    "data_builders.knowledge.frame_cache": {"weights_state": "data_builders.models.weights:weights_state"},
+    "data_builders.models.folders": {"load_weights": "data_builders.models.checkpoints:load_weights"},
+    "data_builders.report.files": {
+        "Showing": "ReportFiles",
+        "ReportFile": "data_builders.command_line.options:ReportFile",
+        "require_suffix": "data_builders.arguments:require_suffix",
+    },
+    "data_builders.scenarios.centring": {"MAX_SPEED_MPS": "MAX_TRACK_SPEED_MPS"},
+    "data_builders.scenarios.cutting": {"Cut": "TrackCut"},
+    "data_builders.scenarios.record": {"STEP_S": "TRACK_STEP_S"},
+    "data_builders.scenarios.samples": {"NAMES": "NAME_COLUMNS"},
+    "data_builders.scenarios.sources": {"Stream": "SampleStream"},
+    "data_builders.simulator.driver": {"Manner": "DrivingStyle"},
+    "kept.acceleration.linear": {"FastProducts": "LinearKernels"},
+    "kept.acceleration.vision": {"Vision": "VisionCache", "FEATURES": "TOKENS_FOLDER"},
+    "kept.cli.options": {"Reading": "ClipOptions", "usable": "data_builders.drives.sources:ClipList.require_clips"},
+    "kept.cli.planning": {"Planning": "PlanningOptions"},
+    "kept.configuration": {"BASE_MODEL_TYPES": "kept.backbones.qwen:BASE_MODEL_TYPES"},
+    "kept.loading": {
+        "BASELINES": "kept.evaluation.baselines:BASELINES",
+        "load_baseline": "kept.evaluation.baselines:load_baseline",
+    },
+    "kept.retrieval": {
+        "Match": "kept.retrieval.memory:Match",
+        "Retriever": "kept.retrieval.retriever:Retriever",
+        "open_retriever": "kept.retrieval.retriever:open_retriever",
+    },
+    "kept.retrieval.index": {"SAMPLES": "data_builders.drives.clip_rows:CLIPS"},
+    "memdccp.batching": {"Readings": "NetworkOutputs"},
+    "memdccp.cli.options": {"Reading": "WindowOptions", "Controlling": "ControlOptions"},
+    "memdccp.cli.simulation": {"Lap": "LapOptions"},
+    "memdccp.retrieval": {"Memory": "WindowMemory"},
+    "rag_tp.cli.options": {"Reading": "TrackOptions", "shape_of": "rag_tp.api.data:shape_of"},
+    "rag_tp.index": {"SAMPLES": "data_builders.scenarios.samples:AGENT_SAMPLES"},
+    "rag_tp.retrieval": {"Retriever": "TrackRetriever"},
+}
+"""For each of today's modules, the names that it no longer has: their new name there, or `module:name`."""
+
+
+def _old_name(module: str, name: str) -> Any:
+    if name not in NAMES[module]:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    new = NAMES[module][name]
+    return resolve_name(new if ":" in new else f"{module}:{new}")
+
+
+class _Alias(Loader):
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MODULES[module.__name__])
+
+
+class _WithOldNames(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = partial(_old_name, module.__name__)
+        super().exec_module(module)
+
+
+class _Finder(MetaPathFinder):
+    def find_spec(self, name: str, path: Any, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name in MODULES:
+            return ModuleSpec(name, _Alias())
+        spec = PathFinder.find_spec(name, path) if name in NAMES else None
+        if spec is None or spec.origin is None or not isinstance(spec.loader, SourceFileLoader):
+            return None
+        spec.loader = _WithOldNames(name, spec.origin)
+        return spec
+
+
+def keep_old_names() -> None:
+    sys.meta_path.insert(0, _Finder())

@@ -1,0 +1,1 @@
+"""Recipes, runs that resume, and the training loop."""

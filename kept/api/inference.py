@@ -1,0 +1,171 @@
+"""Planning many clips, and scoring plans."""
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+from data_builders.arguments import require_one_of, setting
+from data_builders.drives import sources as drive_sources
+from data_builders.drives.cutting import Cut
+from data_builders.drives.formats import ReaderKeywords, ReaderOptions
+from data_builders.drives.sources import NO_FUTURE, ClipSources
+from data_builders.errors import InputError
+from data_builders.files.outputs import require_apart
+from data_builders.report.files import ReportFiles
+from data_builders.results import Predictions
+from data_builders.sources import Part, PathName, optional_path, parse_part
+from kept.api.data import read_clips, read_fitting_clips
+from kept.evaluation.baselines import load_baseline
+from kept.evaluation.collisions import require_rule
+from kept.evaluation.predictions import path_of, read_predictions
+from kept.evaluation.report import plan_report, results_of
+from kept.evaluation.running import plan_all
+from kept.evaluation.scoring import score
+from kept.loading import load_planner
+from kept.plans import PlanOptions
+
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
+
+
+def predict(
+    sources: ClipSources,
+    *,
+    model: "ModelName" = None,
+    knowledge_base: PathName | None = None,
+    out: PathName | None = None,
+    report: PathName | None = None,
+    video: PathName | None = None,
+    top_k: int | None = None,
+    decoding: str | None = None,
+    reasoning_tokens: int = 0,
+    ego_status: bool = False,
+    waypoint: bool = False,
+    random_exemplars: bool = False,
+    encoder: PathName | None = None,
+    templates: PathName | None = None,
+    device: str | None = None,
+    dtype: Any = "auto",
+    int8: bool = False,
+    batch_size: int = 8,
+    part: Part = (0, 1),
+    stride: float = 0.5,
+    no_frames: bool = False,
+    **reader: Unpack[ReaderKeywords],
+) -> Predictions:
+    """Plan every clip. Returns a list with each one's `id` and result. Reading is as in `read_clips`.
+
+    Args:
+        model: a folder, a Hub id or a loaded model. None is the bundled one.
+        knowledge_base: in place of the model's own.
+        out: FILE.jsonl, or FILE.json for the KEPT authors' form. An interrupted run resumes.
+        report: FILE.html, one page that works offline.
+        video: FILE.mp4 or FILE.gif.
+        top_k: exemplars for each plan. 0 plans with no memory.
+        decoding: "head" or "text". None takes the head, if it has been trained.
+        reasoning_tokens: tokens of free reasoning before a text answer.
+        ego_status: show the model speed, acceleration and yaw.
+        waypoint: show it a point of the recorded future, which leaks the answer.
+        random_exemplars: draw exemplars by lot, as a control.
+        encoder: a TFSF encoder, in place of the model's own.
+        templates: a folder of prompt templates.
+        int8: multiply in 8-bit integers, on an x86 CPU.
+    """
+    out, files = optional_path(out), ReportFiles(optional_path(report), optional_path(video))
+    clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
+    require_apart(out, *clips.sources)
+    files.check(*clips.sources)
+    clips = (clips.with_waypoint() if waypoint else clips).require_clips()
+
+    options = PlanOptions(
+        top_k, decoding, not no_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8
+    )
+    planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype)
+    plans = plan_all(planner, clips, batch_size, out)
+
+    summary = clips.summary() | {"fallbacks": sum(bool(plan["fallback"]) for plan in plans)}
+    summary["settings"] = planner.settings()
+    if out:
+        summary["out"] = str(out)
+    return Predictions(plans, summary | files.write(lambda: plan_report(clips, plans, planner, planner.settings())))
+
+
+def evaluate(
+    sources: ClipSources,
+    *,
+    model: "ModelName" = None,
+    knowledge_base: PathName | None = None,
+    baseline: str | None = None,
+    predictions: PathName | None = None,
+    collision: str = "exact",
+    frame: str = "ego",
+    data: ClipSources | None = None,
+    data_part: Part = (0, 1),
+    data_stride: float = 0.5,
+    data_split: str | None = None,
+    out: PathName | None = None,
+    report: PathName | None = None,
+    video: PathName | None = None,
+    top_k: int | None = None,
+    decoding: str | None = None,
+    reasoning_tokens: int = 0,
+    ego_status: bool = False,
+    waypoint: bool = False,
+    random_exemplars: bool = False,
+    encoder: PathName | None = None,
+    templates: PathName | None = None,
+    device: str | None = None,
+    dtype: Any = "auto",
+    int8: bool = False,
+    batch_size: int = 8,
+    part: Part = (0, 1),
+    stride: float = 0.5,
+    no_frames: bool = False,
+    **reader: Unpack[ReaderKeywords],
+) -> dict[str, Any]:
+    """L2 error and collision rate of a model, a baseline or a file of plans. The other arguments are `predict`'s.
+
+    Args:
+        baseline: "constant-velocity", "constant-turn-rate", "ego-mlp" or "retrieval-only".
+        predictions: a file of plans to score, ours or the KEPT authors'.
+        collision: the rule: "exact", "uniad", "vad" or "kept-release".
+        frame: that of `predictions`: "ego", or "lidar" as in UniAD and VAD.
+        data: the sources to fit ego-mlp on, read with `data_part`, `data_stride` and `data_split`.
+    """
+    searches = baseline == "retrieval-only"
+    require_one_of(model=model and not searches, baseline=baseline, predictions=predictions)
+    require_one_of(predictions=predictions, out=out)
+    if frame not in ("ego", "lidar") or (frame == "lidar" and not predictions):
+        raise InputError(
+            f"{setting('frame')} is {frame!r}. It is ego, or lidar for a file of {setting('predictions')}."
+        )
+    require_rule(collision)
+    out, predictions = optional_path(out), optional_path(predictions)
+    files = ReportFiles(optional_path(report), optional_path(video))
+    clips = drive_sources.read_clips(sources, Cut(stride, parse_part(part)), ReaderOptions(**reader))
+    require_apart(out, *clips.sources)
+    files.check(*clips.sources)
+    # A planner that sees no frames can do without the absent ones. The others still serve the report.
+    sees_frames = not (no_frames or predictions or (baseline and not searches))
+    if sees_frames:
+        clips = clips.with_whole_frames()
+    clips = (clips.with_waypoint() if waypoint else clips).with_future().require_clips()
+
+    options = PlanOptions(top_k, decoding, sees_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8)
+    planner = None
+    if predictions:
+        paths = read_predictions(predictions, clips)
+        plans = results_of(clips, paths, frame)
+        settings: dict[str, Any] = {"planner": "predictions", "predictions": str(predictions), "inputs": None}
+    else:
+        if baseline:
+            fit = read_fitting_clips(data, data_part, data_stride, data_split, True, reader)
+            planner = load_baseline(baseline, options, fit, model, knowledge_base, encoder, device)
+        else:
+            planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype)
+        plans, settings = plan_all(planner, clips, batch_size, out), planner.settings()
+        paths = [path_of(plan) for plan in plans]
+
+    incomplete = clips.skipped[NO_FUTURE]
+    scores = score(clips, paths, collision, frame, incomplete)
+    settings |= {"collision": collision, "frame": frame}
+    written = files.write(lambda: plan_report(clips, plans, planner, settings, scores, incomplete))
+    return scores | {"skipped": dict(clips.skipped), "settings": settings} | written

@@ -1,0 +1,129 @@
+"""Building, opening and changing a knowledge base."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
+
+from data_builders.arguments import require_counts
+from data_builders.drives.clip_rows import CLIPS
+from data_builders.drives.formats import ReaderKeywords
+from data_builders.drives.sources import ClipSources
+from data_builders.files.outputs import require_apart
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.live import LiveKnowledgeBase, Names
+from data_builders.models.sharding import choose_device
+from data_builders.sources import Part, PathName
+from kept.api.data import read_clips
+from kept.folders import locate_encoder, locate_model
+from kept.retrieval.index import IndexSettings, describe_index, index_files
+
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
+    from data_builders.report.content import Report
+
+
+class KeptKnowledgeBase(LiveKnowledgeBase):
+    """Clips under their embeddings. A pipeline that holds it takes up each change at its next plan."""
+
+    samples, group = CLIPS, "drive"
+
+    def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
+        return index_files(keys, settings)
+
+    def _describe_index(self) -> dict[str, Any]:
+        return describe_index(self.stored)
+
+    def _report(self) -> "Report":
+        from kept.evaluation.report import knowledge_report
+
+        return knowledge_report(self.stored)
+
+    def add(
+        self,
+        sources: ClipSources,
+        *,
+        model: "ModelName" = None,
+        device: str | None = None,
+        part: Part = (0, 1),
+        stride: float = 0.5,
+        no_frames: bool = False,
+        **reader: Unpack[ReaderKeywords],
+    ) -> dict[str, Any]:
+        """Add the clips that it does not hold yet. Returns the counts `added`, `entries` and `skipped`.
+
+        `model` and `device` replace those that it was opened with. The other arguments are `read_clips`'s.
+        """
+        before = self._for_writing()
+        clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
+        clips = clips.with_future().require_clips()
+        from kept.retrieval.key_choice import keys_for
+        from kept.retrieval.knowledge import add_to_knowledge_base
+
+        keys = keys_for(before, locate_encoder(model or self._model), choose_device(device or self._device))
+        add_to_knowledge_base(before, clips, keys)
+        return self._added_since(before, clips.skipped)
+
+    def remove(self, ids: Names = (), *, drive: Names = ()) -> dict[str, int]:
+        """Remove entries by id, and whole drives by name. Returns the counts `removed` and `entries`."""
+        return self._remove(ids, drive)
+
+    def encode(self, model: "ModelName" = None, *, device: str | None = None) -> dict[str, int]:
+        """Store a model's visual tokens for every frame, so that no exemplar is encoded again."""
+        from kept.acceleration.vision import VisionCache
+        from kept.loading import load_model
+
+        loaded = load_model(model or self._model, device or self._device)
+        return {"encoded": VisionCache(loaded).store(self._for_writing())}
+
+
+def open_knowledge_base(
+    name: PathName, model: "ModelName" = None, *, device: str | None = None, **hub_options: Any
+) -> KeptKnowledgeBase:
+    """Open a folder or a Hub dataset id.
+
+    Args:
+        model: for adding to one with TFSF keys, the model whose encoder made them.
+        hub_options: such as `token`, `revision` and `cache_dir`.
+    """
+    return KeptKnowledgeBase(name, model, device, **hub_options)
+
+
+def build_knowledge_base(
+    sources: ClipSources,
+    out: PathName,
+    model: "ModelName" = None,
+    *,
+    backbone: str | None = None,
+    by_position: bool = False,
+    clusters: int = 10,
+    probes: int = 3,
+    ef: int = 50,
+    device: str | None = None,
+    part: Part = (0, 1),
+    stride: float = 0.5,
+    no_frames: bool = False,
+    **reader: Unpack[ReaderKeywords],
+) -> KeptKnowledgeBase:
+    """Store clips, with their frames and futures, in the folder `out`. Reading is as in `read_clips`.
+
+    Args:
+        model: the model that says which embeddings to make, or a TFSF encoder.
+        backbone: a pretrained image model to recognise places with.
+        by_position: these drives and later queries share a world frame, so recall by pose.
+        clusters: k-means cells, each with an HNSW graph of its own.
+        probes: the cells that a query searches.
+        ef: the candidates that a search of a graph holds.
+    """
+    require_counts(clusters=clusters, probes=probes, ef=ef)
+    clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
+    require_apart(Path(out), *clips.sources, model, backbone)
+    clips = clips.with_future().require_clips()
+    from kept.retrieval import knowledge
+    from kept.retrieval.key_choice import keys_of_model, place_keys
+
+    place = choose_device(device)
+    keys = keys_of_model(locate_model(model), place) if backbone is None else place_keys(backbone, place)
+    settings = IndexSettings(clusters=clusters, probes=probes, ef=ef)
+    knowledge.build_knowledge_base(clips, Path(out), keys, settings, by_position)
+    built = KeptKnowledgeBase(out, model, device)
+    built.skipped = dict(clips.skipped)
+    return built

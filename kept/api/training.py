@@ -1,0 +1,99 @@
+"""Training, merging adapters, and the paper's ablations."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
+
+from data_builders.drives.formats import ReaderKeywords
+from data_builders.drives.sources import ClipSources
+from data_builders.errors import InputError
+from data_builders.files.outputs import require_apart, require_vacant
+from data_builders.knowledge.live import Names, listed
+from data_builders.models.sharding import choose_device
+from data_builders.sources import Part, PathName, optional_path
+from data_builders.training.recipes import Overrides
+from kept.api.data import read_clips, read_fitting_clips
+from kept.loading import load_model
+from kept.training.recipe import STEPS, load_recipe
+
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
+
+
+def train(
+    step: str = "all",
+    *,
+    data: ClipSources,
+    out: PathName,
+    config: PathName = "default",
+    base: PathName | None = None,
+    skip: Names | None = None,
+    overrides: Overrides | None = None,
+    part: Part = (0, 1),
+    stride: float = 0.5,
+    no_frames: bool = False,
+    **reader: Unpack[ReaderKeywords],
+) -> dict[str, Any]:
+    """Train into the folder `out`, going on with a run that is in it. Returns each step's validation metrics.
+
+    It works under `accelerate launch`. `data` is read as in `read_clips`.
+
+    Args:
+        step: "all", or one of "encoder", "a", "b" and "c".
+        config: a YAML recipe, or the name of one of ours, such as "default", "paper" or "small".
+        base: the checkpoint or KEPT model to start from.
+        skip: steps for "all" to leave out.
+        overrides: settings on top of the recipe, such as {"c.trainer.max_steps": 100}.
+    """
+    steps, skipped = STEPS if step == "all" else [step], listed(skip or ())
+    if unknown := [name for name in (*steps, *skipped) if name not in STEPS]:
+        raise InputError(f"{unknown[0]!r} is not a step. The steps are {', '.join(STEPS)}.")
+    recipe = load_recipe(config, overrides or ())
+    recipe = recipe.model_copy(update={"base": os.fspath(base) if base else recipe.base, "skip": recipe.skip + skipped})
+    clips = read_clips(data, part=part, stride=stride, no_frames=no_frames, **reader)
+    require_apart(Path(out), *clips.sources)
+    clips = clips.with_future().require_clips()
+    from kept.training import run
+
+    choose_device()
+    return {"out": os.fspath(out), "steps": run.train(clips, recipe, Path(out), steps)}
+
+
+def merge(model: PathName, out: PathName) -> dict[str, Any]:
+    """Write a model whose adapters are merged into its weights, so that it needs no base."""
+    require_vacant(Path(out))
+    loaded = load_model(model, "cpu")
+    loaded.save_pretrained(out)
+    return {"merged": list(loaded.config.adapters), "out": os.fspath(out)}
+
+
+def ablate(
+    sources: ClipSources,
+    *,
+    model: "ModelName" = None,
+    knowledge_base: PathName | None = None,
+    data: ClipSources | None = None,
+    data_part: Part = (0, 1),
+    data_stride: float = 0.5,
+    data_split: str | None = None,
+    out: PathName | None = None,
+    collision: str = "exact",
+    device: str | None = None,
+    batch_size: int = 8,
+    part: Part = (0, 1),
+    stride: float = 0.5,
+    no_frames: bool = False,
+    **reader: Unpack[ReaderKeywords],
+) -> dict[str, Any]:
+    """The paper's ablations, two controls and the baselines, on the same clips. The arguments are `evaluate`'s.
+
+    With the model's training `data` and a folder `out`, it is also trained again without Stage A, and without Stage B.
+    """
+    out = optional_path(out)
+    clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader).with_future().require_clips()
+    fit = read_fitting_clips(data, data_part, data_stride, data_split, no_frames, reader)
+    require_apart(out, *clips.sources, *(fit.sources if fit else ()), model)
+    from kept.evaluation.ablations import Ablation
+
+    planners = Ablation(clips, knowledge_base, out, collision, device, batch_size).run(model, fit)
+    return {"planners": planners, "samples": len(clips), "collision_rule": collision}

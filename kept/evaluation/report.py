@@ -1,0 +1,176 @@
+"""KEPT's part of a report: what a plan looks like, and the figures beside it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from data_builders.drives.boxes import boxes_in_frame, footprints
+from data_builders.drives.clip import Clip, constant_velocity, future_from_positions
+from data_builders.drives.clip_rows import clip_from_row
+from data_builders.drives.record import FRONT
+from data_builders.geometry import FloatArray, to_world_frame
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.report.clusters import cluster_report
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene, flags_of
+from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
+from kept.evaluation.collisions import require_rule
+from kept.evaluation.frames import lidar_to_ego, require_lidar
+from kept.evaluation.metrics import by_protocol
+from kept.evaluation.predictions import Result, path_of
+from kept.evaluation.scoring import score
+from kept.plans import Planner
+from kept.retrieval.index import open_index
+from prompts.answer import write_answer
+
+_PROTOCOLS = {"noavg": "NoAvg", "temavg": "TemAvg"}
+_NEAREST_M = 0.5
+
+
+def comparison(planners: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:
+    """Several planners' scores on the same clips. Every figure names its protocol."""
+    rows = [
+        [
+            name,
+            *(f"{scores['l2'][protocol]['avg']:.3f}" for protocol in _PROTOCOLS),
+            " to ".join(f"{end:.3f}" for end in (scores["l2_interval"] or {}).get("temavg", ())),
+            *(f"{scores['collision'][protocol]['avg']:.2f}" if scores["collision"] else "" for protocol in _PROTOCOLS),
+            str(scores["failed"]),
+        ]
+        for name, scores in planners.items()
+    ]
+    headers = ["", "L2 NoAvg (m)", "L2 TemAvg (m)", "95% interval", "Collision NoAvg (%)", "TemAvg (%)", "failed"]
+    return Figures(caption, headers, rows)
+
+
+def _from_origin(kind: str, rows: FloatArray, label: str = "", weight: float = 0.5) -> Line:
+    return Line(kind, np.vstack([np.zeros(2), rows[:, :2]]), label, weight)
+
+
+def _on_road(clip: Clip, line: Line) -> list[Line]:
+    view = clip.views.get(FRONT)
+    if view is None or view.projection is None or not np.isfinite(view.projection).all():
+        return []
+    # Finely divided, so that the line starts at the image's edge and not at its first point in view.
+    steps = np.linspace(0, len(line.points) - 1, 5 * len(line.points))
+    path = np.column_stack([np.interp(steps, np.arange(len(line.points)), axis) for axis in line.points.T])
+    points = to_world_frame(path, clip.pose) @ view.projection[:, :2].T + view.projection[:, 3]
+    points = points[points[:, 2] > _NEAREST_M]
+    return [Line(line.kind, points[:, :2] / points[:, 2:], weight=line.weight)] if len(points) else []
+
+
+def scene_of(clip: Clip, title: str, extra: Sequence[Line] = (), truth: str = "truth") -> Scene:
+    lines = [Line("past", clip.history[:, :2], "past", 0.2), *extra]
+    if clip.future is not None:
+        lines.append(_from_origin(truth, clip.future, "driven", 0.9))
+    boxes = footprints(boxes_in_frame(clip.boxes[0], clip.pose)) if clip.boxes else ()
+    on_road = [shown for line in lines if line.kind in ("truth", "result") for shown in _on_road(clip, line)]
+    outlines = [Line("box", np.vstack([corners, corners[0]])) for corners in boxes]
+    frame = clip.frames[-1] if clip.frames else None
+    scene = Scene(title, frame, on_road, outlines + lines)
+    # With no other road users to show, the view may close in on a model car's path.
+    return scene if outlines else replace(scene, least_reach=1.0)
+
+
+def plan_detail(clip: Clip, result: Result, planner: Planner | None) -> Detail:
+    retriever, path = getattr(planner, "retriever", None), np.array(result["trajectory"])
+    found = [
+        (retriever.clip(retriever.base.rows[e["id"]]), e) for e in result.get("exemplars", ()) if retriever is not None
+    ]
+    lines = [_from_origin("baseline", constant_velocity(clip.history), "constant velocity", 0.0)]
+    lines += [
+        _from_origin("exemplar", other.future, "" if n else "exemplars", 0.1) for n, (other, _) in enumerate(found)
+    ]
+    texts = {"Fallback": result["fallback"]} if result.get("fallback") else {}
+    if planner is not None and hasattr(planner, "prompt"):  # the model, not a baseline
+        prompt = planner.prompt(clip, [other for other, _ in found])
+        turns = (
+            f"{m['role']}: " + "".join(part.get("text", "<image>") for part in m["content"]) for m in prompt.messages
+        )
+        texts["Prompt"] = "\n\n".join(turns)
+        texts |= {"Answer": result["answer"]} if "answer" in result else {"Plan, as text": write_answer(path)}
+    title = clip.id if clip.id.startswith(clip.drive) else f"{clip.drive}, {clip.id}"
+    scene = scene_of(clip, title, [*lines, _from_origin("result", path, "plan", 0.4)])
+    exemplars = [
+        scene_of(other, f"{other.id}\nsimilarity {e['similarity']:.3f}, weight {e['weight']:.2f}", truth="exemplar")
+        for other, e in found
+    ]
+    detail = Detail(scene, exemplars, texts)
+    if share := result.get("memory_weight"):
+        return replace(detail, heading=f"{detail.heading}: the memory's share in this plan is {share:.0%}")
+    return detail
+
+
+def results_of(clips: Sequence[Clip], paths: Sequence[FloatArray | None], frame: str) -> list[Result]:
+    """Paths from a file, as if a planner had given them."""
+    return [
+        {"trajectory": constant_velocity(clip.history), "fallback": "constant-velocity: no usable prediction"}
+        if path is None
+        else {
+            "trajectory": future_from_positions(lidar_to_ego(path, require_lidar(clip)) if frame == "lidar" else path)
+        }
+        for clip, path in zip(clips, paths, strict=True)
+    ]
+
+
+def plan_report(
+    clips: Sequence[Clip],
+    results: Sequence[Result],
+    planner: Planner | None,
+    settings: dict[str, Any],
+    scores: dict[str, Any] | None = None,
+    incomplete: int = 0,
+) -> Report:
+    """`scores` are the planner's own, if it has been scored. `incomplete` is as for `score`."""
+    rule, frame = settings.get("collision", "exact"), settings.get("frame", "ego")
+
+    def entry(clip: Clip, result: Result) -> Entry:
+        path, fallback = np.array(result["trajectory"])[:, :2], result.get("fallback")
+        if clip.future is None:
+            return Entry(clip.id, clip.drive, None, flags_of(fallback=fallback))
+        hits = clip.boxes is not None and require_rule(rule)([clip], path[None], 0).any()
+        error = by_protocol(np.linalg.norm(path - clip.future[:, :2], axis=1))["temavg"]["avg"]
+        return Entry(clip.id, clip.drive, error, flags_of(fallback=fallback, collision=hits))
+
+    figures = None
+    if known := [row for row, clip in enumerate(clips) if clip.future is not None]:
+        scored = [clips[row] for row in known]
+        planners = {settings["planner"]: scores or score(scored, [path_of(results[row]) for row in known], rule)}
+        for baseline in (ConstantVelocity(), ConstantTurnRate()):
+            paths = [plan.trajectory for plan in baseline.plan(scored)]
+            planners.setdefault(baseline.settings()["planner"], score(scored, paths, rule, incomplete=incomplete))
+        lidar = " The predictions' L2 is in the lidar's frame, and the baselines' in the ego's." * (frame == "lidar")
+        figures = comparison(
+            planners, f"Means over 1, 2 and 3 s on {len(known):,} clips. Collision rule: {rule}.{lidar}"
+        )
+    entries = [entry(clip, result) for clip, result in zip(clips, results, strict=True)]
+    return Report(
+        "KEPT: trajectory planning",
+        entries,
+        lambda row: plan_detail(clips[row], results[row], planner),
+        figures,
+        "L2 TemAvg (m)",
+        settings,
+        ("collision", "fallback"),
+    )
+
+
+def with_plan_beside(report: Report, others: Sequence[Result], label: str) -> Report:
+    """`report` with another planner's results in the place of constant velocity."""
+
+    def detail(row: int) -> Detail:
+        shown = report.detail(row)
+        line = _from_origin("baseline", np.array(others[row]["trajectory"]), label, 0.3)
+        lines = [line if old.kind == line.kind else old for old in shown.scene.from_above]
+        return replace(shown, scene=replace(shown.scene, from_above=lines))
+
+    return replace(report, detail=detail)
+
+
+def knowledge_report(base: KnowledgeBase) -> Report:
+    def scene(row: int) -> Scene:
+        clip = clip_from_row(base.table.slice(row, 1).to_pylist()[0], base)
+        return scene_of(clip, clip.id)
+
+    return cluster_report(base, [f"Cluster {cell}" for cell in open_index(base).cells()], scene)

@@ -1,0 +1,48 @@
+"""Reading control windows, and saving them as a dataset."""
+
+import os
+from pathlib import Path
+from typing import Any, Unpack
+
+from data_builders.drives import window_sources
+from data_builders.drives.formats import ReaderKeywords, ReaderOptions
+from data_builders.drives.window_sources import WindowList, WindowSources
+from data_builders.drives.windows import circuit_of, window_samples
+from data_builders.files.outputs import require_apart
+from data_builders.knowledge.store import save_dataset
+from data_builders.sources import Part, PathName, parse_part
+
+
+def read_windows(
+    sources: WindowSources, *, part: Part = (0, 1), every: int = 1, **reader: Unpack[ReaderKeywords]
+) -> WindowList:
+    """The windows of some recordings, each three frames and a command, in a sequence that a pipeline takes.
+
+    Args:
+        sources: one or several files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
+        part: that span of each recording's time, such as (0, 0.8).
+        every: frames between windows.
+        reader: settings of particular formats, such as DonkeyCar's `throttle_scale`.
+    """
+    return window_sources.read_windows(sources, parse_part(part), every, ReaderOptions(**reader))
+
+
+def inspect(
+    sources: WindowSources, *, part: Part = (0, 1), every: int = 1, **reader: Unpack[ReaderKeywords]
+) -> dict[str, Any]:
+    """What was read, what was skipped, and why. The arguments are `read_windows`'s."""
+    windows = read_windows(sources, part=part, every=every, **reader)
+    result = windows.summary() | {"circuits": sorted({circuit_of(window.drive) for window in windows})}
+    if windows.first_missing_image:
+        result["first_missing_image"] = windows.first_missing_image
+    return result
+
+
+def prepare(
+    sources: WindowSources, out: PathName, *, part: Part = (0, 1), every: int = 1, **reader: Unpack[ReaderKeywords]
+) -> dict[str, Any]:
+    """Write windows as a Dataset in the folder `out`, with each frame stored once. Reading is as in `read_windows`."""
+    windows = read_windows(sources, part=part, every=every, **reader)
+    require_apart(Path(out), *windows.sources)
+    save_dataset(window_samples(windows.require_windows()), Path(out))
+    return windows.summary() | {"out": os.fspath(out)}

@@ -1,0 +1,98 @@
+"""Building, opening and changing the controller's memory."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
+
+from data_builders.drives.formats import ReaderKeywords
+from data_builders.drives.window_sources import WindowSources
+from data_builders.drives.windows import WINDOWS
+from data_builders.files.outputs import require_apart
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.live import LiveKnowledgeBase, Names
+from data_builders.sources import Part, PathName
+from memdccp.api.data import read_windows
+from memdccp.index import index_files
+
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
+    from data_builders.report.content import Report
+
+
+class MemDCCPKnowledgeBase(LiveKnowledgeBase):
+    """Windows with their commands. A running controller that holds it takes up each change at its next step."""
+
+    samples, group = WINDOWS, "drive"
+
+    def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
+        return index_files(keys, settings)
+
+    def _report(self) -> "Report":
+        from memdccp.report import knowledge_report
+
+        return knowledge_report(self.stored)
+
+    def add(
+        self,
+        sources: WindowSources,
+        *,
+        model: "ModelName" = None,
+        device: str | None = None,
+        part: Part = (0, 1),
+        every: int = 1,
+        **reader: Unpack[ReaderKeywords],
+    ) -> dict[str, Any]:
+        """Add the windows that it does not hold yet. Returns the counts `added`, `entries` and `skipped`.
+
+        `model` and `device` replace those that it was opened with. The other arguments are `read_windows`'s.
+        """
+        before = self._for_writing()
+        windows = read_windows(sources, part=part, every=every, **reader).require_windows()
+        from memdccp.knowledge import add_to_knowledge_base
+        from memdccp.loading import load_model
+
+        add_to_knowledge_base(load_model(model or self._model, device or self._device), before, windows)
+        return self._added_since(before, windows.skipped)
+
+    def remove(self, ids: Names = (), *, drive: Names = ()) -> dict[str, int]:
+        """Remove entries by id, and whole drives by name. Returns the counts `removed` and `entries`."""
+        return self._remove(ids, drive)
+
+
+def open_knowledge_base(
+    name: PathName, model: "ModelName" = None, *, device: str | None = None, **hub_options: Any
+) -> MemDCCPKnowledgeBase:
+    """Open a folder or a Hub dataset id.
+
+    Args:
+        model: for adding to it, the model that it was built with. None is the bundled one.
+        hub_options: such as `token`, `revision` and `cache_dir`.
+    """
+    return MemDCCPKnowledgeBase(name, model, device, **hub_options)
+
+
+def build_knowledge_base(
+    sources: WindowSources,
+    out: PathName,
+    model: "ModelName" = None,
+    *,
+    device: str | None = None,
+    part: Part = (0, 1),
+    every: int = 1,
+    **reader: Unpack[ReaderKeywords],
+) -> MemDCCPKnowledgeBase:
+    """Store windows, with their frames and commands, in the folder `out`. Reading is as in `read_windows`.
+
+    Args:
+        model: the network that the memory is to correct. None is the bundled one.
+    """
+    windows = read_windows(sources, part=part, every=every, **reader)
+    require_apart(Path(out), *windows.sources, model)
+    windows.require_windows()
+    from memdccp import knowledge
+    from memdccp.loading import load_model
+
+    loaded = load_model(model, device)
+    knowledge.build_knowledge_base(loaded, windows, Path(out))
+    built = MemDCCPKnowledgeBase(out, loaded, device)
+    built.skipped = dict(windows.skipped)
+    return built
