@@ -27,8 +27,8 @@ from kept.retrieval.retriever import Retriever
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
+from tests.checkpoints import QWEN2_VL_2B, write_checkpoint
 from tests.kept.plain import allowed_after
-from tests.qwen_checkpoints import QWEN2_VL_2B, write_checkpoint
 
 CHECKPOINT = Path("runs/qwen2-vl-2b-random")
 IMAGE_SIZE = [252, 448]  # 144 tokens a frame

@@ -41,6 +41,8 @@ MODULES = {
 }
 """Each old module's new name."""
 
+FIRST_DEMO_SOURCE = "sim:0-7"
+
 NAMES = {
     "data_builders.command_line.options": {
         "parse_part": "data_builders.sources:parse_part",
@@ -64,9 +66,11 @@ NAMES = {
     "data_builders.simulator.driver": {"Manner": "DrivingStyle"},
     "kept.acceleration.linear": {"FastProducts": "LinearKernels"},
     "kept.acceleration.vision": {"Vision": "VisionCache", "FEATURES": "TOKENS_FOLDER"},
+    "kept.batching": {"END_OF_TURN": "kept.backbones.qwen:Qwen2VL.end_of_turn"},
     "kept.cli.options": {"Reading": "ClipOptions", "usable": "data_builders.drives.sources:ClipList.require_clips"},
     "kept.cli.planning": {"Planning": "PlanningOptions"},
-    "kept.configuration": {"BASE_MODEL_TYPES": "kept.backbones.qwen:BASE_MODEL_TYPES"},
+    "kept.configuration": {"BASE_MODEL_TYPES": "kept.backbones.families:BASE_MODEL_TYPES"},
+    "kept.demo": {"SOURCE": "data_builders.moved:FIRST_DEMO_SOURCE"},
     "kept.loading": {
         "BASELINES": "kept.evaluation.baselines:BASELINES",
         "load_baseline": "kept.evaluation.baselines:load_baseline",
@@ -77,6 +81,7 @@ NAMES = {
         "open_retriever": "kept.retrieval.retriever:open_retriever",
     },
     "kept.retrieval.index": {"SAMPLES": "data_builders.drives.clip_rows:CLIPS"},
+    "kept.training.stages": {"LANGUAGE_LINEARS": "kept.backbones.qwen:Qwen2VL.lora_targets"},
     "memdccp.batching": {"Readings": "NetworkOutputs"},
     "memdccp.cli.options": {"Reading": "WindowOptions", "Controlling": "ControlOptions"},
     "memdccp.cli.simulation": {"Lap": "LapOptions"},

@@ -1,5 +1,6 @@
-"""From prompts to the tensors that KeptModel takes, through qwen-vl-utils and the Qwen processor."""
+"""From prompts to the tensors that KeptModel takes."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,19 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image, ImageOps
-from qwen_vl_utils import fetch_image
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from data_builders.drives.clip import STEP_S, constant_velocity
+from data_builders.drives.clip import STEP_S, Clip, constant_velocity
 from data_builders.errors import InputError
-from data_builders.files.frames import Frame, decode
-from kept.backbones.qwen import END_OF_TURN
+from data_builders.files.frames import Frame, decode, encode
+from kept.backbones.families import backbone_of
 from kept.configuration import KeptConfig
-from kept.kinematics import scene_vector
+from kept.kinematics import box_vector, scene_vector
 from kept.modeling import IGNORED
 from kept.retrieval.exemplars import EVIDENCE_SIZE, PATH_POINTS, Exemplar
-from prompts.messages import MARKER, Prompt
+from prompts.messages import MARKER, Box, Prompt
+
+Vision = Callable[[list[Frame]], list[Tensor]]
+"""Gives each frame's visual tokens (rows, columns, width)."""
 
 
 @dataclass(frozen=True)
@@ -32,62 +35,82 @@ class Example:
     """What the memory gate is to weigh, as they were recalled. None leaves the gate out."""
 
 
+@dataclass(frozen=True)
+class _MirroredFrame:
+    frame: Frame
+
+    def exists(self) -> bool:
+        return self.frame.exists()
+
+    def read(self) -> bytes:
+        return encode(ImageOps.mirror(decode(self.frame)), "BMP")
+
+
+def _numbers_of(scene: Clip | Box) -> np.ndarray:
+    return scene_vector(scene) if isinstance(scene, Clip) else box_vector(scene.outline, scene.camera)
+
+
 class Batcher:
     """Rows are padded on the right, and never truncated."""
 
     def __init__(self, processor: Any, config: KeptConfig) -> None:
         self.processor, self.config = processor, config
         self.tokenizer = processor.tokenizer
-        self._marker = self.tokenizer.convert_tokens_to_ids(MARKER)
+        self.backbone = backbone_of(config.vlm_config)
+        self._marker = self.tokenizer.convert_tokens_to_ids(self.backbone.marker)
 
     def image(self, frame: Frame) -> Image.Image:
         """`frame` at the size at which the model sees it."""
-        config, patches = self.config, self.processor.image_processor
-        token = patches.patch_size * patches.merge_size
+        config = self.config
         if config.image_size is None:
-            # qwen-vl-utils assumes that 2 x 2 patches make a token.
-            return fetch_image({"image": decode(frame), "max_pixels": config.max_pixels}, image_patch_size=token // 2)
-        height, width = config.image_size
-        if height % token or width % token:
-            raise InputError(f"The model's image_size is {config.image_size}. Give multiples of {token} pixels.")
-        return decode(frame).resize((width, height))  # bicubic, as qwen-vl-utils is, which would impose its own limit
+            return self.backbone.fitted(decode(frame), config.vlm_config, config.max_pixels)
+        return self.backbone.resized(decode(frame), config.vlm_config, *config.image_size)
 
-    def _with_pixels(self, texts: list[str], examples: Sequence[Example]) -> tuple[list[list[int]], dict[str, Any]]:
-        images = [
-            ImageOps.mirror(image) if example.mirrored else image
-            for example in examples
-            for image in (self.image(picture.frame) for picture in example.prompt.pictures)
-        ]
-        encoded = self.processor(
-            text=texts, images=images or None, do_resize=False, disable_grouping=False, return_mm_token_type_ids=False
-        )
-        pixels = {name: torch.as_tensor(encoded[name]) for name in ("pixel_values", "image_grid_thw") if images}
-        return [list(ids) for ids in encoded["input_ids"]], pixels
+    def shape_of(self, image: Image.Image) -> tuple[int, int]:
+        """The rows and columns of visual tokens that a resized image gives."""
+        side = self.backbone.token_pixels(self.config.vlm_config)
+        return image.height // side, image.width // side
 
-    def _with_tokens(self, texts: list[str], tokens: list[Tensor]) -> tuple[list[list[int]], dict[str, Any]]:
-        """What the processor does, for images that are encoded already."""
-        merge, pad = self.processor.image_processor.merge_size, self.config.vlm_config.image_token_id
-        rows, counts = self.tokenizer(texts)["input_ids"], (image.shape[:2].numel() for image in tokens)
-        if sum(row.count(pad) for row in rows) != len(tokens):
+    def grids_of(self, shapes: Sequence[Sequence[int]]) -> Tensor:
+        return torch.tensor([self.backbone.grid(self.config.vlm_config, *shape) for shape in shapes])
+
+    def _images(self, examples: Sequence[Example], vision: Vision | None) -> tuple[list[Any], dict[str, Any]]:
+        """Each picture's shape in tokens, and the part of the batch that holds the pictures."""
+        shown = [(picture.frame, example.mirrored) for example in examples for picture in example.prompt.pictures]
+        if not shown:
+            return [], {}
+        if vision is not None:
+            tokens = vision([_MirroredFrame(frame) if mirrored else frame for frame, mirrored in shown])
+            return [image.shape[:2] for image in tokens], {"image_tokens": [image.flatten(0, 1) for image in tokens]}
+        images = [ImageOps.mirror(self.image(frame)) if mirrored else self.image(frame) for frame, mirrored in shown]
+        pixels = self.backbone.pixel_values(self.processor, images)
+        return [self.shape_of(image) for image in images], {"pixel_values": pixels}
+
+    def _tokenized(self, prompts: list[Prompt], shapes: list[Any]) -> list[list[int]]:
+        """As the processor would, which cannot take images that are encoded already."""
+        texts = self.processor.apply_chat_template([prompt.messages for prompt in prompts], add_generation_prompt=True)
+        rows = self.tokenizer([text.replace(MARKER, self.backbone.marker) for text in texts])["input_ids"]
+        vlm_config, remaining = self.config.vlm_config, iter(shapes)
+        if sum(row.count(vlm_config.image_token_id) for row in rows) != len(shapes):
             raise InputError("A template spells out an image's token. Write {{ frame.image }} in its place.")
-        grids = torch.tensor([[1, image.shape[0] * merge, image.shape[1] * merge] for image in tokens])
-        images = {"image_tokens": [image.flatten(0, 1) for image in tokens], "image_grid_thw": grids} if tokens else {}
-        return [
-            [same for token in row for same in [token] * (next(counts) if token == pad else 1)] for row in rows
-        ], images
+        expanded: list[list[int]] = [[] for _ in rows]
+        for row, tokens in zip(rows, expanded, strict=True):
+            for token in row:
+                if token == vlm_config.image_token_id:
+                    tokens += self.backbone.image_ids(self.processor, vlm_config, math.prod(next(remaining)))
+                else:
+                    tokens.append(token)
+        return expanded
 
-    def __call__(
-        self, examples: Sequence[Example], vision: Callable[[list[Frame]], list[Tensor]] | None = None
-    ) -> dict[str, Any]:
+    def __call__(self, examples: Sequence[Example], vision: Vision | None = None) -> dict[str, Any]:
         """With `vision`, the batch holds the tokens that it gives for each frame in place of pixels."""
         prompts = [example.prompt for example in examples]
-        texts = self.processor.apply_chat_template([p.messages for p in prompts], add_generation_prompt=True)
-        if vision is None:
-            questions, images = self._with_pixels(texts, examples)
-        else:
-            questions, images = self._with_tokens(texts, vision([shown.frame for p in prompts for shown in p.pictures]))
+        shapes, images = self._images(examples, vision)
+        questions = self._tokenized(prompts, shapes)
         answers: list[list[int]] = [
-            self.tokenizer.encode(example.answer + END_OF_TURN, add_special_tokens=False) if example.answer else []
+            self.tokenizer.encode(example.answer + self.backbone.end_of_turn, add_special_tokens=False)
+            if example.answer
+            else []
             for example in examples
         ]
         rows = [question + answer for question, answer in zip(questions, answers, strict=True)]
@@ -97,17 +120,21 @@ class Batcher:
         markers = [[place for place, token in enumerate(question) if token == self._marker] for question in questions]
         if [len(places) for places in markers] != [len(prompt.scenes) for prompt in prompts]:
             raise InputError(f"A template spells out {MARKER}. Write {{{{ scene.marker }}}} in its place.")
+        readouts = [
+            places[-1] if places and prompt.target else len(question) - 1
+            for places, prompt, question in zip(markers, prompts, questions, strict=True)
+        ]
         batch = {
             "input_ids": _padded(rows, self.tokenizer.pad_token_id),
             "attention_mask": _padded([[1] * len(row) for row in rows], 0),
-            "readout": torch.tensor([m[-1] if m else len(q) - 1 for m, q in zip(markers, questions, strict=True)]),
+            "readout": torch.tensor(readouts),
         }
         if images:
-            batch |= images
+            batch |= images | {"image_grid_thw": self.grids_of(shapes)}
             ages = [round(picture.seconds_ago / STEP_S) for prompt in prompts for picture in prompt.pictures]
             batch["frame_steps"] = torch.tensor(ages)
         if any(markers):
-            batch["scenes"] = torch.from_numpy(np.array([scene_vector(s) for p in prompts for s in p.scenes]))
+            batch["scenes"] = torch.from_numpy(np.array([_numbers_of(s) for p in prompts for s in p.scenes]))
             batch["scene_places"] = torch.tensor(
                 [(row, place) for row, places in enumerate(markers) for place in places]
             )
@@ -121,6 +148,15 @@ class Batcher:
                 [[IGNORED] * len(q) + a for q, a in zip(questions, answers, strict=True)], IGNORED
             )
         return batch
+
+
+def up_to_readout(batch: dict[str, Any], image_token: int) -> dict[str, Any]:
+    """`batch` less the text after the token that the head reads, which a causal model's head cannot see."""
+    end = int(batch["readout"].max()) + 1
+    if (batch["input_ids"][:, end:] == image_token).any():  # a template may put a picture there
+        end = batch["input_ids"].shape[1]
+    cut = {name: batch[name][:, :end] for name in ("input_ids", "attention_mask")}
+    return {name: value for name, value in batch.items() if name != "labels"} | cut
 
 
 def _candidate_tensors(examples: Sequence[Example]) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""Greedy decoding of a text answer under a grammar, so that any Qwen writes a whole trajectory.
+"""Greedy decoding of a text answer under a grammar, so that any model writes a whole trajectory.
 
 A pass also feeds a guess at what follows. Guesses only save passes: every token is the model's own choice.
 """
@@ -52,14 +52,14 @@ class Continuation:
 
 
 class AnswerGrammar:
-    """The answer's fixed text, with a number such as " -12.3" at each gap. Tokens split as Qwen's tokenizer does."""
+    """The answer's fixed text, with a number such as " -12.3" at each gap. Each digit must be a token."""
 
     def __init__(self, tokenizer: Any) -> None:
         self.tokenizer = tokenizer
         self._fixed = [self._encode(text) for text in BEFORE_NUMBERS]
         singles = [self._encode(text) for text in (" ", " -", ".", *"0123456789")]
         if any(len(tokens) != 1 for tokens in singles):
-            raise InputError("This model's tokenizer does not split numbers as Qwen's does. Use head decoding.")
+            raise InputError("This model's tokenizer does not split numbers into digits. Use head decoding.")
         self._plus, self._minus, self._point, *self._digits = (tokens[0] for tokens in singles)
 
     def _encode(self, text: str) -> list[int]:

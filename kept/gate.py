@@ -76,6 +76,13 @@ class MemoryGate(nn.Module):
         self.norm = nn.LayerNorm(_WIDTH)
         self.last = nn.Linear(_WIDTH, 5 * _STEPS)
 
+    def start_from(self, trained: "MemoryGate") -> None:
+        """Take another model's gate. Only what reads the model's own hidden state cannot carry over."""
+        weights = {name: weight for name, weight in trained.state_dict().items() if not name.startswith("context.")}
+        self.load_state_dict(weights, strict=False)
+        for weight in self.context.parameters():
+            nn.init.zeros_(weight)
+
     def _judge(self, steps: Tensor, pace: Tensor, evidence: Tensor, present: Tensor, hidden: Tensor) -> Tensor:
         """(batch, proposals, 30), from `steps` (batch, proposals, 12, 2). The first proposal is the model's own."""
         lengths, courses = steps.norm(dim=-1) / pace, _courses(steps, pace)

@@ -1,10 +1,12 @@
 """A scene's numbers as a vector of fixed size, for the kinematic projection and the ego-mlp baseline."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from data_builders.drives.clip import FUTURE_TIMES, NO_POSE, STEP_S, Clip, constant_velocity
+from data_builders.drives.record import SURROUND
 from data_builders.geometry import FloatArray
 
 SCENE_SIZE = 53
@@ -38,6 +40,18 @@ def scene_vector(clip: Clip) -> FloatArray:
         future = (surprise / np.column_stack([FUTURE_TIMES**2 / 2, FUTURE_TIMES**2 / 2, FUTURE_TIMES])).ravel()
     vector = np.concatenate([*motion, _flagged(status, 5), _flagged(waypoint, 2), _flagged(future, 18)])
     return (3 * np.arcsinh(vector / 3)).astype(np.float32)  # a glitch in the poses stays in range
+
+
+def box_vector(outline: Sequence[float], camera: str) -> FloatArray:
+    """(`SCENE_SIZE`,) for Stage A's box, which is (left, top, right, bottom) from 0 to 1 in that camera's picture."""
+    left, top, right, bottom = outline
+    sides = np.array([right - left, bottom - top]).clip(1e-3)
+    edges = np.array(outline) - 0.5
+    # On flat ground, distance goes as one over the height of a box, and over how far its foot is below the horizon.
+    features = [4 * edges, np.asinh(20 * edges), np.log(sides) + 2, 0.1 / sides, np.array(SURROUND) == camera, [-2.0]]
+    vector = np.zeros(SCENE_SIZE, np.float32)
+    vector[: sum(map(len, features))] = np.concatenate(features)
+    return vector
 
 
 def as_shown(

@@ -1,4 +1,4 @@
-"""KEPT's model: a stock Qwen2-VL or Qwen2.5-VL with a kinematic projection, a time embedding, a numeric head
+"""KEPT's model: a stock vision-language model with a kinematic projection, a time embedding, a numeric head
 and a memory gate.
 """
 
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 from transformers import AutoModel, AutoModelForImageTextToText, PreTrainedModel, initialization
@@ -17,6 +18,7 @@ from transformers.utils import ModelOutput
 from data_builders.drives.clip import FUTURE_TIMES, PAST_TIMES, STEP_S
 from data_builders.models.pretrained import DrivingModel
 from kept import losses, storage
+from kept.backbones.families import backbone_of
 from kept.configuration import STUB, KeptConfig
 from kept.folders import BUNDLED
 from kept.gate import MemoryGate
@@ -70,7 +72,8 @@ def integrate_correction(outputs: Tensor, constant_velocity: Tensor) -> Tensor:
 
 
 class KeptModel(DrivingModel):
-    """`from_pretrained` also takes a plain Qwen checkpoint, and attaches the `processor` and `templates`."""
+    """`from_pretrained` also takes a plain checkpoint of a backbone, or a PEFT adapter on one. It attaches
+    the `processor` and `templates`."""
 
     config_class = KeptConfig
     bundled = BUNDLED
@@ -85,6 +88,7 @@ class KeptModel(DrivingModel):
 
     def __init__(self, config: KeptConfig, vlm: PreTrainedModel | None = None) -> None:
         super().__init__(config)
+        self.backbone = backbone_of(config.vlm_config)
         self.vlm = vlm or AutoModelForImageTextToText.from_config(config.vlm_config)
         width = config.get_text_config().hidden_size
         self.kinematic_projection = NumericMLP(SCENE_SIZE, config.numeric_size, width)
@@ -151,24 +155,41 @@ class KeptModel(DrivingModel):
         scene_places: Tensor | None = None,
         **unused: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """The language model's input, and its rotary positions (3, batch, tokens). The arguments are `forward`'s."""
+        """The language model's input, and its rotary positions (axes, batch, tokens). The arguments are `forward`'s."""
         embeddings = self.get_input_embeddings()(input_ids)
-        is_image = input_ids == self.vlm.config.image_token_id
-        if pixel_values is not None:
-            image_tokens = self.vlm.get_image_features(pixel_values, image_grid_thw, return_dict=True).pooler_output
-        if image_tokens:
-            tokens = torch.cat(list(image_tokens)).to(embeddings)
-            if frame_steps is not None:
-                counts = frame_steps.new_tensor([len(image) for image in image_tokens])
-                tokens = tokens + self.time_embedding(frame_steps.repeat_interleave(counts)).to(tokens)
-            embeddings = embeddings.index_put((is_image,), tokens)
+        width, is_image = embeddings.shape[2], input_ids == self.vlm.config.image_token_id
         if scenes is not None and scene_places is not None:
             numbers = self.kinematic_projection(scenes).to(embeddings)
             embeddings = embeddings.index_put(tuple(scene_places.T), numbers, accumulate=True)
-        positions, _ = self.vlm.model.get_rope_index(
-            input_ids, is_image.int(), image_grid_thw=image_grid_thw, attention_mask=attention_mask
-        )
-        return embeddings, positions
+        if pixel_values is not None:
+            image_tokens = self._encode(pixel_values, image_grid_thw)
+        if image_tokens:
+            tokens = torch.cat(list(image_tokens)).to(embeddings)
+            wider = (0, tokens.shape[1] - width)
+            if frame_steps is not None:
+                counts = frame_steps.new_tensor([len(image) for image in image_tokens])
+                ages = self.time_embedding(frame_steps.repeat_interleave(counts))
+                tokens = tokens + functional.pad(ages, wider).to(tokens)
+            embeddings = functional.pad(embeddings, wider).index_put((is_image,), tokens)
+        elif self.training and torch.distributed.is_initialized():
+            embeddings = embeddings + self._nothing_seen(input_ids.device).to(embeddings)
+        return embeddings, self.backbone.positions(self.vlm, input_ids, image_grid_thw, attention_mask)
+
+    def _encode(self, pixel_values: Tensor, grids: Any) -> Sequence[Tensor]:
+        """With no gradient through a frozen tower, which activation checkpointing would otherwise ask for."""
+        is_trained = any(weight.requires_grad for weight in self.backbone.vision_tower(self.vlm).parameters())
+        with torch.set_grad_enabled(is_trained and torch.is_grad_enabled()):
+            return self.backbone.encode(self.vlm, pixel_values, grids)
+
+    def _nothing_seen(self, device: torch.device) -> Tensor:
+        """Zero, by way of all that a frame would pass through. Under FSDP every process must run the same modules."""
+        vlm_config = self.config.vlm_config
+        total = self.time_embedding(torch.zeros(1, dtype=torch.long, device=device)).sum()
+        if any(True for _ in self.backbone.vision_tower(self.vlm).parameters()):
+            blank = Image.new("RGB", (self.backbone.token_pixels(vlm_config),) * 2)
+            grids = torch.tensor([self.backbone.grid(vlm_config, 1, 1)], device=device)
+            total = total + self._encode(self.backbone.pixel_values(self.processor, [blank]).to(device), grids)[0].sum()
+        return 0 * total
 
     def read_out(
         self,
@@ -238,8 +259,8 @@ class KeptModel(DrivingModel):
         )
         if attention_mask is not None and (attention_mask.diff(dim=1) <= 0).all():
             attention_mask = None  # padding on the right is hidden by causality, and no mask is the fast path
-        hidden = self.vlm.model.language_model(
-            inputs_embeds=embeddings, attention_mask=attention_mask, position_ids=positions, use_cache=False
+        hidden = self.backbone.run(
+            self.vlm, embeddings, positions, attention_mask=attention_mask, use_cache=False
         ).last_hidden_state
         outputs = {}
         if readout is not None:

@@ -15,7 +15,7 @@ from data_builders.geometry import FloatArray
 from data_builders.models.sharding import has_onednn
 from kept.acceleration.prefix import PrefixCache
 from kept.acceleration.vision import VisionCache
-from kept.batching import Example
+from kept.batching import Example, up_to_readout
 from kept.decoding import AnswerGrammar, Continuation
 from kept.feasibility import Limits, violation
 from kept.kinematics import as_shown
@@ -142,6 +142,8 @@ class KeptPlanner:
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:
         batch = self.batcher(examples, self.caches.vision)
+        if self.options.decoding == "head":
+            batch = up_to_readout(batch, self.model.config.vlm_config.image_token_id)
         return {name: value if name == "image_tokens" else value.to(self.model.device) for name, value in batch.items()}
 
     def _decode_one(self, example: Example) -> _Decoded:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,12 +18,13 @@ from data_builders.models.checkpoints import load_weights
 from data_builders.models.folders import KNOWLEDGE_BASE, part_of, read_config
 from data_builders.models.pretrained import DrivingModel, copy_part
 from data_builders.models.weights import weights_state
-from kept.backbones.qwen import BASE_MODEL_TYPES
+from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ADAPTERS, ENCODER, TEMPLATES, locate_model
 from prompts.templates import Templates
 
 Model = TypeVar("Model", bound=DrivingModel)
+ADAPTER_CONFIG = "adapter_config.json"
 
 
 def load_model(
@@ -34,6 +36,8 @@ def load_model(
     options: dict[str, Any],
 ) -> Model:
     config = options.pop("config", None)
+    if (folder / ADAPTER_CONFIG).is_file() and not (folder / "config.json").exists():
+        return _on_plain_adapter(cls, name, folder, hub, options)
     base: Path | None
     kind = read_config(folder, [KeptConfig.model_type, *BASE_MODEL_TYPES], FORMAT_VERSION)["model_type"]
     if kind in BASE_MODEL_TYPES:
@@ -48,6 +52,8 @@ def load_model(
             locate_model(config.base_model, **hub | {"revision": config.base_revision}) if config.base_model else None
         )
     if base is None:
+        if "quantization_config" in options:
+            raise InputError(f"{name}: holds whole weights, and quantization_config is for a model on a base.")
         model = load_whole(name, folder, hub, options | {"config": config})
     else:
         read_config(base, BASE_MODEL_TYPES, FORMAT_VERSION)
@@ -57,6 +63,8 @@ def load_model(
         with torch.random.fork_rng(devices=[]):  # the untrained additions are the same on every load
             torch.default_generator.manual_seed(0)
             model = cls(config, vlm)
+        if getattr(vlm, "is_loaded_in_4bit", False):
+            model.is_loaded_in_4bit = True  # by which PEFT picks its layers
         for module in model.children():
             if module is not vlm:
                 module.to(vlm.device)
@@ -70,7 +78,22 @@ def load_model(
         raise InputError(f"{folder}: its tokenizer or image processor cannot be read. Copy the whole model.") from error
     model.templates = Templates.load(part_of(folder, TEMPLATES) or "default")
     model.state_when_loaded = weights_state(model, anywhere=True)
-    return model.requires_grad_(True).eval()
+    for weight in model.parameters():
+        weight.requires_grad_(weight.is_floating_point())  # those that bitsandbytes has quantised are bytes
+    return model.eval()
+
+
+def _on_plain_adapter(
+    cls: type[Model], name: str | os.PathLike[str], folder: Path, hub: dict[str, Any], options: dict[str, Any]
+) -> Model:
+    """A LoRA adapter that another tool trained on a stock checkpoint, merged into that."""
+    base = str(_lora_settings(folder).get("base_model_name_or_path"))
+    if is_local(base) and not is_local(name):
+        raise InputError(f"{name}: names the local folder {base} as its base, which a download may not.")
+    model = cls.from_pretrained(base, **{key: value for key, value in hub.items() if key != "revision"}, **options)
+    _merge(model.vlm, folder)
+    model.config.base_model = model.config.base_revision = None  # that base alone no longer gives these weights
+    return model
 
 
 def _own_config(folder: Path) -> KeptConfig:
@@ -81,7 +104,7 @@ def _own_config(folder: Path) -> KeptConfig:
 
 
 def config_on_base(name: str | os.PathLike[str], folder: Path) -> KeptConfig:
-    """The config of an untrained planner on the Qwen checkpoint `name`, whose files are in `folder`."""
+    """The config of an untrained planner on the stock checkpoint `name`, whose files are in `folder`."""
     from transformers import AutoConfig
 
     local = is_local(name)
@@ -93,19 +116,32 @@ def config_on_base(name: str | os.PathLike[str], folder: Path) -> KeptConfig:
     )
 
 
-def _merge_adapter(model: DrivingModel, folder: Path, name: str) -> None:
+def _lora_settings(adapter: Path) -> dict[str, Any]:
+    settings = read_json(adapter / ADAPTER_CONFIG)
+    if not isinstance(settings, dict) or settings.get("peft_type") != "LORA" or settings.get("megatron_config"):
+        raise InputError(f"{adapter}: is not a plain LoRA adapter. Other kinds can import code, so it was not loaded.")
+    if not (adapter / "adapter_model.safetensors").is_file():
+        raise InputError(f"{adapter}: has no adapter_model.safetensors. Save the adapter as safetensors.")
+    return settings
+
+
+def _merge(model: Any, adapter: Path) -> None:
     from peft import PeftModel
 
+    _lora_settings(adapter)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Found missing adapter keys")
+            PeftModel.from_pretrained(model, str(adapter), torch_device="cpu").merge_and_unload()
+    except (RuntimeError, ValueError, SafetensorError, UserWarning) as error:
+        raise InputError(f"{adapter}: is damaged, or was trained on another base. Copy the model again.") from error
+
+
+def _merge_adapter(model: DrivingModel, folder: Path, name: str) -> None:
     adapter = folder / ADAPTERS / name
     if not name.isalnum() or not (adapter / "adapter_model.safetensors").is_file():
         raise InputError(f"{folder}: lacks the adapter {name!r} that its config.json names. Copy the whole model.")
-    settings = read_json(adapter / "adapter_config.json")
-    if not isinstance(settings, dict) or settings.get("peft_type") != "LORA" or settings.get("megatron_config"):
-        raise InputError(f"{adapter}: is not a plain LoRA adapter. Other kinds can import code, so it was not loaded.")
-    try:
-        PeftModel.from_pretrained(model, str(adapter), torch_device="cpu").merge_and_unload()
-    except (RuntimeError, ValueError, SafetensorError) as error:
-        raise InputError(f"{adapter}: is damaged, or was trained on another base. Copy the model again.") from error
+    _merge(model, adapter)
 
 
 def save_parts(model: DrivingModel, folder: Path) -> None:

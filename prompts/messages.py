@@ -15,7 +15,7 @@ from prompts.answer import write_answer
 from prompts.templates import Templates
 
 MARKER = "<|quad_start|>"
-"""Where a scene's numbers enter the model. Qwen has this token already, so no vocabulary is resized."""
+"""Where a scene's numbers enter the model. Each backbone puts a token of its own here, so no vocabulary grows."""
 _SLOT = re.compile("\0(\\d+)\0")
 
 
@@ -26,13 +26,21 @@ class Picture:
     camera: str = FRONT
 
 
+@dataclass(frozen=True)
+class Box:
+    """What a question is about: (left, top, right, bottom) from 0 to 1, in the picture of a camera."""
+
+    outline: tuple[float, ...]
+    camera: str
+
+
 @dataclass
 class Prompt:
     """Messages whose image entries are `pictures` and whose markers are `scenes`, in order of appearance."""
 
     messages: list[dict[str, Any]] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
-    scenes: list[Clip] = field(default_factory=list)
+    scenes: list[Clip | Box] = field(default_factory=list)
     target: Clip | None = None
 
 
@@ -40,9 +48,9 @@ class _Slots:
     """Templates place pictures and markers as numbered slots, so that they may skip or reorder them."""
 
     def __init__(self) -> None:
-        self.contents: list[Picture | Clip] = []
+        self.contents: list[Picture | Clip | Box] = []
 
-    def __call__(self, content: Picture | Clip) -> str:
+    def __call__(self, content: Picture | Clip | Box) -> str:
         self.contents.append(content)
         return f"\0{len(self.contents) - 1}\0"
 
@@ -53,7 +61,7 @@ class _Slots:
             if isinstance(content, Picture):
                 prompt.pictures.append(content)
                 parts.append({"type": "image"})
-            elif isinstance(content, Clip):
+            elif isinstance(content, Clip | Box):
                 prompt.scenes.append(content)
                 parts.append({"type": "text", "text": MARKER})
             elif content:
@@ -131,5 +139,7 @@ def question_prompt(
     slots, prompt = _Slots(), Prompt()
     camera = picture.camera.replace("_", " ")
     values = {"image": slots(picture), "camera": camera, "width": size[0], "height": size[1], "box": box, "asks": asks}
+    outline = tuple(edge / side for edge, side in zip(box, size * 2, strict=True))
+    values["marker"] = slots(Box(outline, picture.camera))
     slots.fill(prompt, "user", templates.render("question", **values))
     return prompt

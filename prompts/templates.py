@@ -37,12 +37,12 @@ class Templates:
 
     @classmethod
     def load(cls, name: str | Path = "default", fallback: "Templates | None" = None) -> "Templates":
-        """`default`, `compact` or a folder. A file that the folder lacks comes from `fallback`, else `default`."""
-        folder = _BUILT_IN / name if name in ("default", "compact") else Path(name)
+        """`default`, `brief`, `compact` or a folder. A file that it lacks comes from `fallback`, else `default`."""
+        folder = _BUILT_IN / name if name in ("default", "brief", "compact") else Path(name)
         found = {part: folder / f"{part}.jinja" for part in NAMES if (folder / f"{part}.jinja").is_file()}
         if not found:
             files = ", ".join(f"{part}.jinja" for part in NAMES)
-            raise InputError(f"{name}: holds none of {files}. Give a folder with some, or default or compact.")
+            raise InputError(f"{name}: holds none of {files}. Give a folder with some, or default, brief or compact.")
         others = fallback.files if fallback else {part: _BUILT_IN / "default" / f"{part}.jinja" for part in NAMES}
         return cls(others | found)
 

@@ -18,9 +18,9 @@ import kept
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.models.publishing import push_folder
 from tests import builders
+from tests.checkpoints import TINY_QWEN2_VL, write_checkpoint
 from tests.examples import INPUTS, TASKS
 from tests.loopback_hub import TOKEN
-from tests.qwen_checkpoints import TINY_QWEN2_VL, write_checkpoint
 
 
 def command(package, *arguments):

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -89,7 +90,8 @@ def sweep(folder: Path, manifest: Manifest) -> None:
     for part in PARTS:
         for file in () if (folder / part).is_symlink() else (folder / part).glob("*"):
             if _OURS.fullmatch(file.name) and file.name not in named:
-                file.unlink()
+                with suppress(PermissionError):  # Windows keeps a file that is mapped; a later sweep takes it
+                    file.unlink()
     for name in (MANIFEST, "README.md"):
         for file in folder.glob(f".{name}.*.tmp"):
             file.unlink()

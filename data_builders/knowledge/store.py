@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -138,9 +138,10 @@ def frame_from_input(image: Any) -> Frame:
     if not isinstance(image, str) or not re.fullmatch("[0-9a-f]{32}", image) or Path(image).exists():
         return as_frame(image)
     for folder in reversed(list(_KNOWN_FOLDERS)):
-        if is_stored(folder) and image in (frames := _frames_in(folder, _stamp_of(folder))):
-            _KNOWN_FOLDERS[folder] = _KNOWN_FOLDERS.pop(folder)  # the next frame is likely to be there too
-            return StoredFrame(frames, image)
+        with suppress(InputError):  # that folder has been deleted or damaged since
+            if image in (frames := _frames_in(folder, _stamp_of(folder))):
+                _KNOWN_FOLDERS[folder] = _KNOWN_FOLDERS.pop(folder)  # the next frame is likely to be there too
+                return StoredFrame(frames, image)
     raise InputError(
         f"The frame {image} is stored in a knowledge base or prepared dataset that has not been opened. "
         "Take the rows from open_knowledge_base(name).to_dataset(), or the samples from read_clips or read_windows."

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from typing import Any, TypeVar
 
 from data_builders.arguments import require_counts, setting
@@ -10,6 +11,9 @@ from data_builders.progress import track
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# The process group is made before a Trainer could set its limit, and all wait while one builds a knowledge base.
+_LONGEST_WAIT = timedelta(hours=12)
 
 
 def lacks_accelerator() -> bool:
@@ -22,7 +26,7 @@ def process_state() -> Any:
     """Accelerate's view of this process: its device and its place among the others."""
     from accelerate import PartialState
 
-    return PartialState(cpu=lacks_accelerator())
+    return PartialState(cpu=lacks_accelerator(), timeout=_LONGEST_WAIT)
 
 
 def choose_device(name: str | None = None) -> Any:

@@ -14,6 +14,8 @@ _ADAPTER_SWITCHES = ("active_adapters", "disable_adapters", "scaling")
 def sampled_values(weights: Iterable[Tensor]) -> bytes:
     """A few values of each weight."""
     samples = [weight.reshape(-1)[:: max(1, weight.numel() // _SAMPLED)] for weight in weights if not weight.is_meta]
+    if not samples:
+        return b""
     return torch.cat([sample.to(samples[0].device) for sample in samples]).float().cpu().numpy().tobytes()
 
 

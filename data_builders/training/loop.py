@@ -1,6 +1,7 @@
 """What all our trainers share: arguments, seeded examples, resuming and reporting."""
 
 import os
+import shutil
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -15,30 +16,47 @@ from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCall
 
 from data_builders.errors import InputError
 from data_builders.files.text import read_json
-from data_builders.models.sharding import lacks_accelerator
+from data_builders.models.sharding import has_bfloat16, lacks_accelerator, process_state
 from data_builders.progress import notices, shows_bars
 from data_builders.training.muon import MuonAdamW
+
+_SHARED_MEMORY = Path("/dev/shm")
 
 Collate = Callable[[list[int], list[np.random.Generator], bool], Any]
 """Makes a batch from the examples' numbers, a generator for each, and whether they are for validation."""
 
 
+def _usable_workers(wanted: int) -> int:
+    """Workers hand over their batches in shared memory, of which a container has 64 MB unless it is given more."""
+    if wanted and _SHARED_MEMORY.is_dir() and shutil.disk_usage(_SHARED_MEMORY).free < 1 << 30:
+        notices.warning(
+            "%s has under 1 GB free, so data is loaded with no workers. Docker: --shm-size 8g.", _SHARED_MEMORY
+        )
+        return 0
+    return min(wanted, os.cpu_count() or 1)
+
+
 def training_arguments(kind: Any, settings: dict[str, Any], checkpoints: Path, seed: int, **fixed: Any) -> Any:
     """`kind` is TrainingArguments or a subclass. `bf16: auto` means wherever a GPU supports it."""
     settings = dict(settings)
+    process_state()
     if "gradient_checkpointing" in settings:  # its older name, which would lose to the default recipe's
         settings["activation_checkpointing"] = settings.pop("gradient_checkpointing")
     if isinstance(workers := settings.get("dataloader_num_workers"), int):
-        settings["dataloader_num_workers"] = min(workers, os.cpu_count() or 1)
+        settings["dataloader_num_workers"] = _usable_workers(workers)
     if settings.get("bf16") == "auto":
-        settings["bf16"] = not lacks_accelerator() and torch.cuda.is_available() and torch.cuda.is_bf16_supported()
+        settings["bf16"] = not lacks_accelerator() and torch.cuda.is_available() and has_bfloat16(torch.device("cuda"))
     machine = {"use_cpu": lacks_accelerator(), "dataloader_pin_memory": not lacks_accelerator(), "seed": seed}
     machine["disable_tqdm"] = False  # the default follows the library's log level
     needed = {"output_dir": str(checkpoints), "remove_unused_columns": False, "eval_on_start": True}
     try:
-        return kind(**machine | settings | needed | fixed)
+        arguments = kind(**machine | settings | needed | fixed)
     except (TypeError, ValueError) as error:
         raise InputError(f"The recipe's `trainer` settings are wrong: {error}") from error
+    if arguments.n_gpu > 1:  # the Trainer would use DataParallel, which cannot split our batches
+        notices.warning("Training on one of %d GPUs. To use all, start it with `accelerate launch`.", arguments.n_gpu)
+        arguments._n_gpu = 1
+    return arguments
 
 
 def index_rows(count: int, validation: bool, limit: int | None = None) -> Dataset:

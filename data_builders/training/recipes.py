@@ -24,6 +24,7 @@ _HOLDING_NAMES = (
     "base",
     "backbone",
     "templates",
+    "gate",
     "name",
     "project",
     "revision",

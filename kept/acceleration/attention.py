@@ -45,7 +45,8 @@ def after_prefix(language_model: Any) -> Iterator[None]:
     """Use `attend` for one unpadded sequence, if the model would use SDPA on a CPU. GPUs keep their own kernels."""
     config = language_model.config
     own = config._attn_implementation
-    if own == "sdpa" and language_model.device.type == "cpu" and not language_model.has_sliding_layers:
+    slides = getattr(language_model, "has_sliding_layers", False)
+    if own == "sdpa" and language_model.device.type == "cpu" and not slides:
         config._attn_implementation = _NAME
     try:
         yield

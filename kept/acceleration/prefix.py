@@ -18,18 +18,17 @@ class PrefixCache:
         self.model, self.passes, self.reused = model, 0, 0
         self._cache: Any = None
         self._state: Any = None
-        self._products, self._int8 = LinearKernels(), False
+        self._kernels, self._int8 = LinearKernels(), False
         self._embeddings = self._positions = torch.empty(0)
 
     def _run(self, embeddings: Tensor, positions: Tensor, keep: int) -> Tensor:
         cache, self._cache = self._cache, None  # an interrupted pass leaves its layers at different lengths
         if cache is not None and (extra := cache.get_seq_length() - keep) > 0:
             cache.crop(-extra)
-        language = self.model.vlm.model.language_model
-        with after_prefix(language), self._products.of(language, self._state, self._int8):
-            output = language(
-                inputs_embeds=embeddings, position_ids=positions, cache=cache if keep else None, use_cache=True
-            )
+        vlm, backbone = self.model.vlm, self.model.backbone
+        language = backbone.language_model(vlm)
+        with after_prefix(language), self._kernels.of(language, self._state, self._int8):
+            output = backbone.run(vlm, embeddings, positions, cache=cache if keep else None, use_cache=True)
         self._cache, self.passes = output.cache, self.passes + 1
         return output.last_hidden_state[0]
 
@@ -38,7 +37,7 @@ class PrefixCache:
         embeddings, positions = self.model.embed(**batch)
         state = weights_state(self.model), self.model.device, self.model.dtype, int8
         readout, self.reused, self._int8 = int(batch["readout"]), 0, int8
-        if self._cache is not None and state == self._state:
+        if self._cache is not None and state == self._state and embeddings.shape[2] == self._embeddings.shape[2]:
             # Embeddings hold the frames and the numbers, so they differ wherever anything that the model sees does.
             most = min(readout, self._embeddings.shape[1])
             same = (embeddings[0, :most] == self._embeddings[0, :most]).all(dim=1)
@@ -54,5 +53,7 @@ class PrefixCache:
         ids = torch.tensor([tokens], device=self._positions.device)
         positions = self._positions.max() + 1 + after + torch.arange(len(tokens), device=ids.device)
         return self._run(
-            self.model.get_input_embeddings()(ids), positions.expand(3, 1, -1), self._embeddings.shape[1] + after
+            self.model.get_input_embeddings()(ids),
+            positions.expand(len(self._positions), 1, -1),
+            self._embeddings.shape[1] + after,
         )

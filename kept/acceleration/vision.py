@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
-from torch import Tensor
+from torch import Tensor, nn
 
 from data_builders.files.frames import Frame
 from data_builders.files.outputs import staged
@@ -25,7 +25,7 @@ from kept.modeling import KeptModel
 
 TOKENS_FOLDER = "features"
 _CACHED_FRAMES = 256  # 260 MB for Qwen2-VL-2B at the default resolution
-_PATCHES_AT_ONCE = 16_384
+_PIXELS_AT_ONCE = 3_200_000
 _FRAMES_A_FILE = 256
 
 
@@ -36,7 +36,10 @@ class VisionCache:
         self.model, self.batcher = model, Batcher(model.processor, model.config)
         self.cache: FrameCache[Tensor] = FrameCache(_CACHED_FRAMES)
         self._stored: tuple[Any, dict[str, Path]] = None, {}
-        self._products = LinearKernels()
+        self._kernels = LinearKernels()
+
+    def _tower(self) -> nn.Module:
+        return self.model.backbone.vision_tower(self.model.vlm)
 
     def _settings(self) -> tuple[Any, ...]:
         config, patches = self.model.config, self.model.processor.image_processor
@@ -48,17 +51,17 @@ class VisionCache:
         )
 
     def _state(self) -> tuple[Any, ...]:
-        return weights_state(self.model.vlm.model.visual), self._settings(), self.model.device
+        return weights_state(self._tower()), self._settings()
 
-    def _folder(self, base: Path) -> Path:
+    def folder_in(self, base: Path) -> Path:
         """Named by all that the tokens depend on. Adapters leave the vision tower alone, so they share it."""
-        values = sampled_values(self.model.vlm.model.visual.parameters())
+        values = sampled_values(self._tower().parameters())
         name = hashlib.sha256(values + repr(self._settings()).encode())
         return base / TOKENS_FOLDER / name.hexdigest()[:16]
 
     def _files(self, base: Path) -> dict[str, Path]:
         """Where each frame's stored tokens are."""
-        files = sorted(self._folder(base).glob("*.safetensors")) if (base / TOKENS_FOLDER).is_dir() else []
+        files = sorted(self.folder_in(base).glob("*.safetensors")) if (base / TOKENS_FOLDER).is_dir() else []
         if files != self._stored[0]:
             self._stored = files, {}
             for file in files:
@@ -71,17 +74,19 @@ class VisionCache:
 
     @torch.no_grad()
     def encode(self, frames: Sequence[Frame]) -> list[Tensor]:
-        model, patches, tokens = self.model, self.model.processor.image_processor, []
-        images = [self.batcher.image(frame) for frame in frames]
-        step = max(1, _PATCHES_AT_ONCE * patches.patch_size**2 // max((i.width * i.height for i in images), default=1))
+        model, tower, tokens = self.model, self._tower(), []
+        images, device = [self.batcher.image(frame) for frame in frames], next(tower.parameters()).device
+        step = max(1, _PIXELS_AT_ONCE // max((image.width * image.height for image in images), default=1))
         for start in range(0, len(images), step):
-            inputs = patches(images[start : start + step], do_resize=False, disable_grouping=False, return_tensors="pt")
-            pixels, grids = (inputs[name].to(model.device) for name in ("pixel_values", "image_grid_thw"))
-            with self._products.of(model.vlm.model.visual, self._state()):
-                each = model.vlm.get_image_features(pixels, grids, return_dict=True).pooler_output
-            sides = (grids[:, 1:] // patches.merge_size).tolist()
+            some = images[start : start + step]
+            shapes, pixels = (
+                [self.batcher.shape_of(image) for image in some],
+                model.backbone.pixel_values(model.processor, some),
+            )
+            with self._kernels.of(tower, self._state()):
+                each = model.backbone.encode(model.vlm, pixels.to(device), self.batcher.grids_of(shapes).to(device))
             # Copied, or one cached frame would keep its whole batch alive.
-            tokens += [flat.unflatten(0, shape).clone() for flat, shape in zip(each, sides, strict=True)]
+            tokens += [flat.unflatten(0, shape).clone() for flat, shape in zip(each, shapes, strict=True)]
         return tokens
 
     def _load_or_encode(self, frames: list[Frame]) -> list[Tensor]:
@@ -106,7 +111,7 @@ class VisionCache:
         for start in track(range(0, len(new), _FRAMES_A_FILE), "Encoding frames", "batch"):
             names = new[start : start + _FRAMES_A_FILE]
             tokens = self.encode([StoredFrame(base.frames, name) for name in names])
-            path = self._folder(base.folder) / f"{digest(''.join(names).encode())}.safetensors"
+            path = self.folder_in(base.folder) / f"{digest(''.join(names).encode())}.safetensors"
             with locked(base.folder), staged(path) as scratch:
                 save_file({name: value.cpu() for name, value in zip(names, tokens, strict=True)}, scratch)
         return len(new)

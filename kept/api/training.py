@@ -13,7 +13,6 @@ from data_builders.models.sharding import choose_device
 from data_builders.sources import Part, PathName, optional_path
 from data_builders.training.recipes import Overrides
 from kept.api.data import read_clips, read_fitting_clips
-from kept.loading import load_model
 from kept.training.recipe import STEPS, load_recipe
 
 if TYPE_CHECKING:
@@ -29,6 +28,7 @@ def train(
     base: PathName | None = None,
     skip: Names | None = None,
     overrides: Overrides | None = None,
+    dry_run: bool = False,
     part: Part = (0, 1),
     stride: float = 0.5,
     no_frames: bool = False,
@@ -44,6 +44,8 @@ def train(
         base: the checkpoint or KEPT model to start from.
         skip: steps for "all" to leave out.
         overrides: settings on top of the recipe, such as {"c.trainer.max_steps": 100}.
+        dry_run: check the data, the recipe and the devices, and return each step's samples, steps and tokens. No
+            weight is loaded, and nothing is written.
     """
     steps, skipped = STEPS if step == "all" else [step], listed(skip or ())
     if unknown := [name for name in (*steps, *skipped) if name not in STEPS]:
@@ -53,6 +55,10 @@ def train(
     clips = read_clips(data, part=part, stride=stride, no_frames=no_frames, **reader)
     require_apart(Path(out), *clips.sources)
     clips = clips.with_future().require_clips()
+    if dry_run:
+        from kept.training.dry_run import describe_run
+
+        return describe_run(clips, recipe, steps)
     from kept.training import run
 
     choose_device()
@@ -62,7 +68,9 @@ def train(
 def merge(model: PathName, out: PathName) -> dict[str, Any]:
     """Write a model whose adapters are merged into its weights, so that it needs no base."""
     require_vacant(Path(out))
-    loaded = load_model(model, "cpu")
+    from kept.modeling import KeptModel
+
+    loaded = KeptModel.from_pretrained(model, dtype="auto")  # as its base is stored, whatever this CPU computes in
     loaded.save_pretrained(out)
     return {"merged": list(loaded.config.adapters), "out": os.fspath(out)}
 

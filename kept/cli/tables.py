@@ -48,3 +48,10 @@ def describe_comparison(result: dict[str, Any]) -> list[str | Table]:
         table(figures.headers, figures.rows),
         *describe_fields({name: v for name, v in result.items() if name != "planners"}),
     ]
+
+
+def describe_dry_run(result: dict[str, Any]) -> list[str | Table]:
+    columns = ("samples", "batch", "steps", "tokens_per_sample", "tokens")
+    rows = [[step, *(f"{size[c]:,}" if c in size else "" for c in columns)] for step, size in result["steps"].items()]
+    rest = {name: value for name, value in result.items() if name not in ("steps", "dry_run")}
+    return [table(["", *(column.replace("_", " ") for column in columns)], rows), *describe_fields(rest)]

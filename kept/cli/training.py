@@ -23,7 +23,7 @@ from data_builders.command_line.running import (
     reporting,
 )
 from kept.cli.options import ClipOptions, Collision, FittingOptions
-from kept.cli.tables import describe_comparison
+from kept.cli.tables import describe_comparison, describe_dry_run
 
 
 def train(
@@ -31,19 +31,32 @@ def train(
     out: RunFolder,
     how: ClipOptions,
     step: Annotated[str, typer.Argument(metavar="[encoder|a|b|c|all]")] = "all",
-    config: Annotated[str, typer.Option(help="A YAML recipe, or default, paper, small or bundled.")] = "default",
-    base: Annotated[str | None, typer.Option(help="The Qwen checkpoint or KEPT model to start from.")] = None,
+    config: Annotated[
+        str, typer.Option(help="A YAML recipe, or default, paper, smolvlm, small or bundled.")
+    ] = "default",
+    base: Annotated[str | None, typer.Option(help="The VLM checkpoint or KEPT model to start from.")] = None,
     skip: Annotated[list[str] | None, typer.Option(help="A step for `all` to leave out. Repeat it for more.")] = None,
     overrides: Overrides = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check all, print the run's size, and load no weight.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Train the encoder, build the knowledge base, and train Stages A, B and C.
 
     Example: accelerate launch -m kept train all --data data/nuscenes --split train --out runs/kept-2b
     """
-    with reporting(as_json, describe_training) as result:
+    with reporting(as_json, describe_dry_run if dry_run else describe_training) as result:
         result |= kept.train(
-            step, data=data, out=out, config=config, base=base, skip=skip, overrides=overrides, **vars(how)
+            step,
+            data=data,
+            out=out,
+            config=config,
+            base=base,
+            skip=skip,
+            overrides=overrides,
+            dry_run=dry_run,
+            **vars(how),
         )
 
 

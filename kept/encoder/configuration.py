@@ -29,6 +29,11 @@ class TFSFConfig(DrivingConfig):
     branches: str = "both"
     motion_weight: float = 0.0
     """The share of a key's similarity that comes from the ego's past motion, and not from the frames."""
+    shifts_small_maps: bool = True
+    """Whether a Swin shifts its windows on a map that one window covers, as `SwinBackbone` does.
+
+    Its pretrained weights expect no shift there, so a new encoder has none. Earlier encoders were trained with it.
+    """
 
     def __post_init__(self, **kwargs: Any) -> None:
         super().__post_init__(**kwargs)

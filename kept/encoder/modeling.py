@@ -1,6 +1,8 @@
 """The TFSF encoder (the paper's equations 1 to 17)."""
 
+import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,6 +41,16 @@ def _upsample(maps: Tensor, height: int, width: int) -> Tensor:
     return ((maps @ columns).mT @ rows).mT
 
 
+def _unshift_small_maps(backbone: Any, pixels: int) -> None:
+    """`pixels` is the image's shorter side. Any backbone but a Swin stays as it is."""
+    if backbone.config.model_type != "swin":
+        return
+    for number, stage in enumerate(backbone.swin.encoder.layers):
+        if math.ceil(pixels / backbone.config.patch_size / 2**number) <= backbone.config.window_size:
+            for block in stage.blocks:
+                block.shift_size = 0
+
+
 class FrequencyAttention(nn.Module):
     """Weights each grey patch by what an MLP makes of all patches' mean spectral amplitudes."""
 
@@ -68,6 +80,8 @@ class TFSFModel(DrivingModel):
         width = config.hidden_size
         self.frequency = FrequencyAttention(config) if config.branches != "spatial" else None
         self.backbone = AutoBackbone.from_config(config.backbone_config) if config.branches != "frequency" else None
+        if self.backbone is not None and not config.shifts_small_maps:
+            _unshift_small_maps(self.backbone, min(config.image_height, config.image_width))
         channels = ([1] if self.frequency else []) + (list(self.backbone.channels) if self.backbone else [])
         # Equation 10's 1x1 convolution, split by input. It commutes with upsampling, so it can come first, and
         # only `width` channels are upsampled in place of the backbone's 1,440.

@@ -39,7 +39,7 @@ def write_predictions(path: Path, clips: Sequence[Clip], results: Sequence[Resul
         return
     records = [
         {
-            "validation_id": number,
+            "validation_id": number if clip.record is None else clip.record,
             "sample_token": clip.id,
             "response": None if result["fallback"] else [write_answer(np.array(result["trajectory"]))],
             "gt": None if clip.future is None else write_answer(clip.future),

@@ -1,11 +1,14 @@
 # Qwen2-VL-2B on a full dataset. Every other recipe extends this one, or the one that it names in `extends`.
 
-base: Qwen/Qwen2-VL-2B-Instruct # or any Qwen2-VL, Qwen2.5-VL or KEPT model, or `bundled`
+base: Qwen/Qwen2-VL-2B-Instruct # or any Qwen2-VL, Qwen2.5-VL, Qwen3-VL, SmolVLM or KEPT model, or `bundled`
 architecture: null # with `base: null`, the config of a Qwen2-VL to train from random weights
-dtype: auto # of the frozen weights: bfloat16 on a GPU, else float32
+dtype: auto # of the frozen weights: bfloat16 on a GPU that has it, else float32
 attention: null # such as flash_attention_2
+load_in_4bit: false # QLoRA: the frozen language model in 4 bits. It needs the `qlora` extra.
+store_visual_tokens: true # encode each frame once for all stages and epochs, and keep its tokens in the run's folder
+max_questions: 120000 # in Stage A
 model: {} # max_pixels (262144), image_size, top_k, max_acceleration, max_curvature, adaptive_limits
-templates: null # default, compact or a folder; null keeps the base's
+templates: null # default, brief, compact or a folder; null keeps the base's
 seed: 0
 skip: [] # steps that `train all` leaves out
 
@@ -22,6 +25,7 @@ index: { clusters: 10, probes: 3, m: 16, ef_construction: 200, ef: 50 }
 memory:
   keys: place # or encoder: the TFSF encoder's, as in the paper
   candidates: 12 # how many retrieved clips the memory gate weighs; 0 for no gate
+  gate: null # a KEPT model, such as `bundled`, whose trained gate Stage C starts from if the base has none
   exemplars_in_prompt: true # false leaves them to the gate alone
   # null has every sample recall from the run's knowledge base. With several passes of each route, in drives named
   # ROUTE/PASS, each drive can be given a small memory of its own, which may help or mislead:
@@ -68,6 +72,7 @@ stage:
   numeric_weight: 1.0 # of equation 27 or 28
   text_weight: 1.0 # of the answer's cross-entropy
   text_every: 1 # the answer is learnt on every n-th step; the other steps read the prompt alone
+  text_samples: null # in such a step, by this many samples of the batch; null for all
   error: squared # equation 28, or `distance`
   smoothness: 0.01
   curvature: 0.1

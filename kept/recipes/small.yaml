@@ -23,6 +23,7 @@ architecture:
     initializer_range: 0.04
 model: { image_size: [56, 112] }
 templates: compact
+store_visual_tokens: false # this vision tower is quicker than a disk
 # A model this small follows an exemplar in its prompt whether or not it is of this place. The gate knows which.
 memory: { exemplars_in_prompt: false }
 

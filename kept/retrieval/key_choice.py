@@ -10,7 +10,7 @@ from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.places import built_in_descriptor
 from data_builders.models.backbones import BackboneDescriptor
 from data_builders.models.folders import config_of, part_of
-from kept.backbones.qwen import BASE_MODEL_TYPES
+from kept.backbones.families import BASE_MODEL_TYPES
 from kept.folders import ENCODER
 from kept.retrieval.keys import MOTION_ONLY, KeyMaker, PlaceKeys
 

@@ -66,7 +66,14 @@ class KeyMaker:
         if self.encoder is None:
             return MOTION_ONLY
         config = self.encoder.config
-        settings = config.image_height, config.image_width, config.num_attention_heads, float(config.motion_weight)
+        settings: tuple[Any, ...] = (
+            config.image_height,
+            config.image_width,
+            config.num_attention_heads,
+            float(config.motion_weight),
+        )
+        if not config.shifts_small_maps and config.backbone_config.model_type == "swin":
+            settings += ("unshifted",)
         return f"tfsf-{fingerprint_weights(self.encoder.parameters(), settings)}"
 
     def settings(self) -> dict[str, Any]:

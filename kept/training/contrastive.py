@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -24,7 +24,6 @@ from data_builders.training.loop import (
 )
 from kept.encoder.configuration import TFSFConfig
 from kept.encoder.modeling import TFSFModel, to_pixels
-from kept.folders import locate_model
 from kept.losses import contrastive_loss
 from kept.training.recipe import EncoderSettings, Recipe
 
@@ -33,18 +32,20 @@ from kept.training.recipe import EncoderSettings, Recipe
 def new_encoder(settings: EncoderSettings) -> TFSFModel:
     """`backbone` is a pretrained model's name, or the config of one with random weights."""
     try:
-        if isinstance(settings.backbone, str):
-            folder = locate_model(settings.backbone, allow_patterns=["*.json", "*.safetensors"])
-            backbone_config = AutoConfig.from_pretrained(folder)
+        name = settings.backbone if isinstance(settings.backbone, str) else None
+        if name is None:
+            backbone_config = AutoConfig.for_model(**cast(dict[str, Any], settings.backbone))
         else:
-            folder, backbone_config = None, AutoConfig.for_model(**settings.backbone)
+            backbone_config = AutoConfig.from_pretrained(name, trust_remote_code=False)
         backbone_config.out_features = backbone_config.stage_names[1:][-4:]
         if unknown := sorted(settings.model.keys() - TFSFConfig.__annotations__.keys()):
             raise ValueError(f"encoder.model.{unknown[0]} is not a setting")
-        encoder = TFSFModel(TFSFConfig(backbone_config=backbone_config, **settings.model))
-        if folder is not None and encoder.backbone is not None:
+        encoder = TFSFModel(
+            TFSFConfig(backbone_config=backbone_config, **{"shifts_small_maps": False} | settings.model)
+        )
+        if name is not None and encoder.backbone is not None:
             # Through the class, because AutoBackbone.from_pretrained cannot open a folder.
-            pretrained = type(encoder.backbone).from_pretrained(folder, config=backbone_config, use_safetensors=True)
+            pretrained = type(encoder.backbone).from_pretrained(name, config=backbone_config, use_safetensors=True)
             encoder.backbone.load_state_dict(pretrained.state_dict())
     except InputError:
         raise
@@ -119,11 +120,32 @@ class Contrast(nn.Module):
 
 
 class _ContrastTrainer(SeededTrainer):
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
+        """Made here and not handed over, because FSDP replaces the weights before this is called."""
+        if self.optimizer is None:
+            named = list(self.model.encoder.named_parameters())
+            body = [weight for name, weight in named if not name.startswith("projection.")]
+            head = [weight for name, weight in named if name.startswith("projection.")]
+            groups: Any = [{"params": body}, {"params": head, "lr": self.model.settings.projection_learning_rate}]
+            self.optimizer: Any = torch.optim.AdamW(
+                groups, self.args.learning_rate, weight_decay=self.args.weight_decay
+            )
+        return self.optimizer
+
     def measure(self, model: Any, inputs: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         output = model(**inputs)
         if model.training:
             self.model.enqueue(self.accelerator.gather(output["keys"]), self.accelerator.gather(inputs["places"]))
         return output["loss"], {}
+
+
+def _gathered(trainer: Any, config: TFSFConfig) -> TFSFModel:
+    """The trained encoder, whole on the main process even if it was sharded."""
+    weights, encoder = trainer.accelerator.get_state_dict(trainer.model), TFSFModel(config)
+    if trainer.is_world_process_zero():
+        prefix = "encoder."
+        encoder.load_state_dict({n.removeprefix(prefix): w for n, w in weights.items() if n.startswith(prefix)})
+    return encoder.eval()
 
 
 def train_encoder(
@@ -145,15 +167,11 @@ def train_encoder(
     # Neighbours in time are no negatives, so a validation batch must not be consecutive clips.
     validation = [validation[index] for index in np.random.default_rng(0).permutation(len(validation))]
     drives = {name: number for number, name in enumerate(dict.fromkeys(c.drive for c in (*train, *validation)))}
-    head = list(encoder.projection.parameters())
-    body = [parameter for name, parameter in encoder.named_parameters() if not name.startswith("projection.")]
-    groups: list[dict[str, Any]] = [{"params": body}, {"params": head, "lr": settings.projection_learning_rate}]
     views = _TwoViews(train, validation, drives, encoder.config, augmentation(settings, encoder.config))
     trainer = _ContrastTrainer(
         model=Contrast(encoder.to(arguments.device), settings),
         args=arguments,
         **seeded_examples(views, (len(train), len(validation)), recipe.seed, recipe.validation_samples),
-        optimizers=(torch.optim.AdamW(groups, arguments.learning_rate, weight_decay=arguments.weight_decay), None),
     )
     metrics = run_trainer(trainer)
     # Equal keys give the loss of a blind guess among the positive and its negatives.
@@ -162,4 +180,4 @@ def train_encoder(
         notices.warning(
             "The encoder can hardly tell clips apart. Train it for longer, or raise encoder.hard_negatives."
         )
-    return encoder.eval(), metrics
+    return _gathered(trainer, encoder.config), metrics

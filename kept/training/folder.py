@@ -8,8 +8,9 @@ from transformers import AutoProcessor, set_seed
 
 from data_builders.errors import InputError
 from data_builders.models.folders import KNOWLEDGE_BASE, RECORD, read_config
+from data_builders.models.sharding import on_main_process
 from data_builders.training.runs import Run
-from kept.backbones.qwen import BASE_MODEL_TYPES
+from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ENCODER, TEMPLATES, locate_model
 from kept.modeling import KeptModel
@@ -22,12 +23,14 @@ _MODEL_SETTINGS = ("max_pixels", "image_size", "top_k", "max_acceleration", "max
 _FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split"}
 
 
+def require_model_settings(recipe: Recipe) -> None:
+    if unknown := sorted(recipe.model.keys() - set(_MODEL_SETTINGS)):
+        raise InputError(f"The recipe's model.{unknown[0]} is not a setting. They are {', '.join(_MODEL_SETTINGS)}.")
+
+
 class RunFolder(Run):
     def start(self, recipe: Recipe, origins: set[str]) -> None:
-        if unknown := sorted(recipe.model.keys() - set(_MODEL_SETTINGS)):
-            raise InputError(
-                f"The recipe's model.{unknown[0]} is not a setting. They are {', '.join(_MODEL_SETTINGS)}."
-            )
+        require_model_settings(recipe)
 
         def begin(folder: Path) -> dict[str, bool]:
             config = _write_start(recipe, origins, folder)
@@ -35,7 +38,14 @@ class RunFolder(Run):
 
         # A run from before the `memory` settings goes on as the model that it began as.
         older = (self.path / RECORD).exists() and "memory" not in self.record()["recipe"]
+        if not older and (self.path / RECORD).exists():  # and a setting that came later has its default
+            on_main_process(self._complete_memory)
         self.open(recipe, _FIXED_AT_START if older else _FIXED_AT_START | {"memory"}, begin)
+
+    def _complete_memory(self) -> None:
+        record = self.record()
+        record["recipe"]["memory"].setdefault("gate", None)
+        self.write_record(record)
 
     def write_record(self, record: dict[str, Any]) -> None:
         """The record is the truth, and config.json follows it."""
@@ -50,12 +60,10 @@ class RunFolder(Run):
 
 
 def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
-    """A Qwen base is only named. A new or a KEPT base is copied, so that it cannot change under the adapters."""
+    """A stock base is only named. A new or a KEPT base is copied, so that it cannot change under the adapters."""
     set_seed(recipe.seed)
     model: KeptModel | None
     if recipe.base is None:
-        if recipe.architecture is None:
-            raise InputError("The recipe has neither `base` nor `architecture`. Give one.")
         model = new_model(recipe.architecture)
     else:
         source = locate_model(recipe.base)

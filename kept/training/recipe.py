@@ -53,6 +53,7 @@ class StageSettings(Settings):
     waypoint: Share
     mirror: Share
     decoy_frames: Share = 0.0
+    text_samples: PositiveInt | None = None
 
 
 class Practice(Settings):
@@ -69,6 +70,7 @@ class MemorySettings(Settings):
     candidates: NonNegativeInt = 0
     exemplars_in_prompt: bool = True
     practice: Practice | None = None
+    gate: str | None = None
 
 
 class Recipe(Settings):
@@ -76,6 +78,9 @@ class Recipe(Settings):
     architecture: dict[str, Any] | None
     dtype: Literal["auto", "float32", "bfloat16"]
     attention: str | None
+    load_in_4bit: bool = False
+    store_visual_tokens: bool = False
+    max_questions: PositiveInt = 120_000
     model: dict[str, Any]
     templates: str | None
     seed: NonNegativeInt

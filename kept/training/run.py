@@ -1,7 +1,6 @@
 """The whole recipe in order: encoder, knowledge base, warm-up, and Stages A, B and C."""
 
 import hashlib
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -12,12 +11,11 @@ import torch
 
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
-from data_builders.drives.record import SURROUND
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.models.folders import KNOWLEDGE_BASE, part_of
-from data_builders.models.sharding import lacks_accelerator, on_main_process, process_state
+from data_builders.models.sharding import on_main_process, process_state
 from data_builders.progress import notices
 from data_builders.training.loop import run_trainer
 from data_builders.training.runs import Metrics
@@ -33,13 +31,13 @@ from kept.retrieval.retriever import Retriever
 from kept.training.contrastive import train_encoder
 from kept.training.folder import RunFolder, replace_part
 from kept.training.memories import recall_from, recall_from_practice
-from kept.training.questions import find_sightings
+from kept.training.quantization import quantize, require_bitsandbytes
 from kept.training.recipe import EncoderSettings, Recipe, StageSettings
-from kept.training.splits import require_part, split_clips
+from kept.training.schedule import Schedule
+from kept.training.splits import require_part
 from kept.training.stages import StageTrainer
-from kept.training.tasks import PerceptionTask, PlanningTask, Task
-
-_NEEDS = {"encoder": "front frames", "a": "boxes and calibrated cameras", "b": "six cameras"}
+from kept.training.tasks import Task
+from kept.training.visual_tokens import RunTokens, drop_vision_tower
 
 
 def train(clips: Sequence[Clip], recipe: Recipe, out: Path, steps: Sequence[str]) -> dict[str, Metrics]:
@@ -48,13 +46,14 @@ def train(clips: Sequence[Clip], recipe: Recipe, out: Path, steps: Sequence[str]
     With several steps, one that the data cannot feed is skipped with a notice. Returns each finished step's
     validation metrics.
     """
-    return _Run(clips, recipe, RunFolder(out)).perform(steps)
+    return _Run(clips, recipe, RunFolder(out), steps).perform()
 
 
 class _Run:
-    def __init__(self, clips: Sequence[Clip], recipe: Recipe, folder: RunFolder) -> None:
+    def __init__(self, clips: Sequence[Clip], recipe: Recipe, folder: RunFolder, steps: Sequence[str]) -> None:
         self.recipe, self.folder = recipe, folder
-        self.parts = split_clips(clips, recipe.split, recipe.seed)
+        self.schedule = Schedule(clips, recipe, steps)
+        self.parts = self.schedule.parts
         summary = hashlib.sha256()
         for clip in clips:
             summary.update(clip.id.encode() + clip.history.round(2).tobytes() + bytes([len(clip.frames)]))
@@ -62,41 +61,19 @@ class _Run:
         self._exemplars: dict[str, list[list[Exemplar]]] = {}
         self._made_keys: dict[str, FloatArray] = {}
 
-    def perform(self, steps: Sequence[str]) -> dict[str, Metrics]:
-        wanted = [step for step in steps if len(steps) == 1 or step not in self.recipe.skip]
-        for part in ("validation", "stages") if set(wanted) - {"encoder"} else ("validation",):
-            require_part(self.parts, part)
-        for step in [step for step in wanted if not self._can_feed(step)]:
-            if len(steps) == 1:
-                raise InputError(f"Step {step} needs {_NEEDS[step]}, in its part of the split and in validation.")
-            notices.warning("Skipping step %s: it needs %s.", step, _NEEDS[step])
-            wanted.remove(step)
+    def perform(self) -> dict[str, Metrics]:
+        schedule = self.schedule
+        if self.recipe.load_in_4bit:
+            require_bitsandbytes()
         self.folder.start(self.recipe, {clip.origin for clips in self.parts.values() for clip in clips})
-
-        if "encoder" in wanted:
-            if self.recipe.memory.keys == "place" and len(steps) > 1:
+        if schedule.trains_encoder:
+            if self.recipe.memory.keys == "place" and schedule.stages:
                 notices.info("Place keys need no encoder, so %s would save time.", setting("skip", "encoder"))
             self._step("encoder", self.recipe.encoder, self._train_encoder)
         self._build_knowledge_base()
-        if stages := [step for step in wanted if step != "encoder"]:
-            for number, phase in enumerate(self.recipe.warmup if self.recipe.base is None else [], start=1):
-                self._step(f"warmup{number}", phase, self._train_planner)
-            for stage in stages:
-                self._step(stage, getattr(self.recipe, stage), self._train_planner)
+        for name, settings in schedule.stages.items():
+            self._step(name, settings, self._train_planner)
         return self.folder.finished()
-
-    def _usable(self, step: str, part: str) -> list[Clip]:
-        clips = self.parts[part]
-        if step == "encoder":
-            return [clip for clip in clips if clip.frames]
-        if step == "b":
-            return [c for c in clips if all(name in c.views and c.views[name].frame.exists() for name in SURROUND)]
-        return clips
-
-    def _can_feed(self, step: str) -> bool:
-        if step == "a":
-            return all(find_sightings(self.parts[part], limit=1) for part in ("stages", "validation"))
-        return all(self._usable(step, part) for part in ("encoder" if step == "encoder" else "stages", "validation"))
 
     def _step(self, name: str, settings: StageSettings | EncoderSettings, work: Callable[[str, Any], Metrics]) -> None:
         finished = self.folder.finished()
@@ -108,7 +85,7 @@ class _Run:
 
     def _train_encoder(self, name: str, settings: EncoderSettings) -> Metrics:
         checkpoints = self.folder.checkpoints(name)
-        clips, validation = (self._usable(name, part) for part in (name, "validation"))
+        clips, validation = (self.schedule.usable(name, part) for part in (name, "validation"))
         encoder, metrics = train_encoder(clips, validation, self.recipe, checkpoints)
 
         def keep() -> None:
@@ -159,31 +136,32 @@ class _Run:
 
     def _task(self, name: str, part: str, settings: StageSettings, model: KeptModel) -> Task:
         assert model.templates is not None
-        clips = self._usable(name, part)
-        if name == "a":
-            limit = self.recipe.validation_samples if part == "validation" else _samples_drawn(settings)
-            return PerceptionTask(find_sightings(clips, limit), model.templates, Batcher(model.processor, model.config))
-        if name == "b":
-            return PlanningTask(clips, model.templates, settings, surround=True)
-        config = model.config
-        return PlanningTask(
-            clips,
-            model.templates,
-            settings,
-            self._recalled(part, config).__getitem__ if max(settings.exemplars) else None,
-            candidates=config.candidates,
-            exemplars_in_prompt=config.exemplars_in_prompt,
+        batcher = Batcher(model.processor, model.config)
+        return self.schedule.task(
+            name, part, settings, batcher, model.templates, lambda: self._recalled(part, model.config).__getitem__
         )
 
+    def _load(self, name: str) -> KeptModel:
+        recipe = self.recipe
+        options = {"attn_implementation": recipe.attention} if recipe.attention else {}
+        model = KeptModel.from_pretrained(self.folder.path, dtype=getattr(torch, self.schedule.dtype()), **options)
+        if name == "c" and recipe.memory.gate and model.memory_gate is not None and not model.config.plans_with_gate:
+            teacher = KeptModel.from_pretrained(recipe.memory.gate)
+            if teacher.memory_gate is None or not teacher.config.plans_with_gate:
+                raise InputError(f"{recipe.memory.gate}: has no trained memory gate. Set memory.gate to null.")
+            model.memory_gate.start_from(teacher.memory_gate)
+        return model
+
     def _train_planner(self, name: str, settings: StageSettings) -> Metrics:
-        dtype = self.recipe.dtype
-        if dtype == "auto":
-            dtype = "float32" if lacks_accelerator() or self.recipe.base is None else "bfloat16"
-        options = {"attn_implementation": self.recipe.attention} if self.recipe.attention else {}
-        model = KeptModel.from_pretrained(self.folder.path, dtype=getattr(torch, dtype), **options)
-        lora, checkpoints = not name.startswith("warmup"), self.folder.checkpoints(name)
-        tasks = [self._task(name, part, settings, model) for part in ("stages", "validation")]
-        trainer = StageTrainer(model, tasks[0], tasks[1], settings, self.recipe, checkpoints, lora)
+        model, lora, checkpoints = self._load(name), not name.startswith("warmup"), self.folder.checkpoints(name)
+        train, validation = (self._task(name, part, settings, model) for part in ("stages", "validation"))
+        tokens = None
+        if lora and self.recipe.store_visual_tokens:
+            tokens = RunTokens(model, self.folder.path, process_state().device)
+            drop_vision_tower(model)
+        if lora and self.recipe.load_in_4bit:
+            quantize(model, process_state().device)
+        trainer = StageTrainer(model, train, validation, settings, self.recipe, checkpoints, lora, tokens)
         metrics = run_trainer(trainer)
         trainer.save_model(str(checkpoints / "final"))
 
@@ -199,14 +177,3 @@ class _Run:
 
         on_main_process(keep)
         return metrics
-
-
-def _samples_drawn(settings: StageSettings) -> int | None:
-    """How many samples a run of fixed length can draw; None if it runs by epochs."""
-    trainer = settings.trainer
-    if trainer.get("max_steps", -1) <= 0:
-        return None
-    sizes = (
-        trainer.get(name, 1) for name in ("max_steps", "per_device_train_batch_size", "gradient_accumulation_steps")
-    )
-    return math.prod(sizes) * process_state().num_processes

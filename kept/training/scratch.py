@@ -13,12 +13,11 @@ from transformers import (
 
 from data_builders.drives.boxes import CATEGORIES
 from data_builders.errors import InputError
-from kept.backbones.qwen import END_OF_TURN
+from kept.backbones.qwen import Qwen2VL
 from kept.configuration import KeptConfig
 from kept.modeling import KeptModel
 from kept.training.questions import ASKS
 from prompts.answer import write_answer
-from prompts.messages import MARKER
 
 _VISION_TOKENS = {
     "vision_start_token_id": "<|vision_start|>",
@@ -38,13 +37,15 @@ CHAT_TEMPLATE = (
 def _tokenizer() -> Any:
     """Qwen's byte-level BPE, with merges for the words of our answers alone. It can still spell any text."""
     words = ["system", "user", "assistant", *CATEGORIES, *(f" {word}" for word in ASKS)]
-    special = ["<|im_start|>", END_OF_TURN, MARKER, *_VISION_TOKENS.values()]
+    special = ["<|im_start|>", Qwen2VL.end_of_turn, Qwen2VL.marker, *_VISION_TOKENS.values()]
     corpus = [write_answer(-np.ones((6, 3))), *words]
     return Qwen2Tokenizer().train_new_from_iterator([corpus], 512, new_special_tokens=special, show_progress=False)
 
 
-def new_model(architecture: dict[str, Any]) -> KeptModel:
+def new_model(architecture: dict[str, Any] | None) -> KeptModel:
     """`architecture` holds the `text_config` and `vision_config` of a Qwen2-VL."""
+    if architecture is None:
+        raise InputError("The recipe has neither `base` nor `architecture`. Give one.")
     tokenizer = _tokenizer()
     ids = {name: tokenizer.convert_tokens_to_ids(token) for name, token in _VISION_TOKENS.items()}
     ends = {"bos_token_id": None, "eos_token_id": tokenizer.eos_token_id, "pad_token_id": tokenizer.pad_token_id}

@@ -13,9 +13,8 @@ from trl import SFTConfig, SFTTrainer
 from data_builders.errors import InputError
 from data_builders.training.loop import SeededTrainer, seeded_examples, training_arguments
 from data_builders.training.muon import MuonAdamW
-from kept.backbones.qwen import LANGUAGE_LINEARS
-from kept.batching import Batcher
-from kept.modeling import ADDED_MODULES, GATE, IGNORED, KeptModel
+from kept.batching import Batcher, Vision, up_to_readout
+from kept.modeling import ADDED_MODULES, GATE, KeptModel
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.tasks import Task
 
@@ -25,21 +24,25 @@ class _Collate:
     train: Task
     validation: Task
     batcher: Batcher
+    vision: Vision | None
+    text_samples: int | None
 
-    def __call__(self, indexes: list[int], rngs: list[np.random.Generator], validation: bool) -> dict[str, Tensor]:
+    def __call__(self, indexes: list[int], rngs: list[np.random.Generator], validation: bool) -> dict[str, Any]:
         task = self.validation if validation else self.train
         pairs = [task.example(index, None if validation else rng) for index, rng in zip(indexes, rngs, strict=True)]
         truth = torch.tensor(np.array([truth for _, truth in pairs]), dtype=torch.float32)
-        return self.batcher([example for example, _ in pairs]) | {"truth": truth}
+        examples = [example for example, _ in pairs]
+        batch = self.batcher(examples, self.vision) | {"truth": truth}
+        if self.text_samples is not None and "labels" in batch:
+            batch["for_text"] = self.batcher(examples[: self.text_samples], self.vision)
+        return batch
 
 
-def _without_answers(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
-    if "labels" not in inputs:
-        return inputs
-    prompt = inputs["attention_mask"] * (inputs["labels"] == IGNORED)
-    length = int(prompt.sum(dim=1).max())
-    rest = {name: tensor for name, tensor in inputs.items() if name != "labels"}
-    return rest | {"input_ids": inputs["input_ids"][:, :length], "attention_mask": prompt[:, :length]}
+def lora_config(settings: StageSettings, targets: str, whole: list[str]) -> LoraConfig:
+    try:
+        return LoraConfig(**settings.lora | {"target_modules": targets, "modules_to_save": whole})
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The recipe's `lora` settings are wrong: {error}") from error
 
 
 class StageTrainer(SeededTrainer, SFTTrainer):
@@ -57,18 +60,26 @@ class StageTrainer(SeededTrainer, SFTTrainer):
         recipe: Recipe,
         checkpoints: Path,
         lora: bool,
+        vision: Vision | None = None,
     ) -> None:
         self.task, self.settings = train, settings
-        fixed = {"max_length": None, "dataset_kwargs": {"skip_prepare_dataset": True}, "label_names": ["truth"]}
-        try:
-            whole = [*ADDED_MODULES, GATE] if train.trains_gate else list(ADDED_MODULES)
-            targets = {"target_modules": LANGUAGE_LINEARS, "modules_to_save": whole}
-            adapter = LoraConfig(**settings.lora | targets) if lora else None
-        except (TypeError, ValueError) as error:
-            raise InputError(f"The recipe's `lora` settings are wrong: {error}") from error
+        fixed: dict[str, Any] = {
+            "max_length": None,
+            "dataset_kwargs": {"skip_prepare_dataset": True},
+            "label_names": ["truth"],
+        }
+        whole = [*ADDED_MODULES, GATE] if train.trains_gate else list(ADDED_MODULES)
+        adapter = lora_config(settings, model.backbone.lora_targets, whole) if lora else None
+        if vision is not None:  # a worker could not encode a new frame on the GPU, and has little else to do
+            fixed |= {
+                "dataloader_num_workers": 0,
+                "dataloader_persistent_workers": False,
+                "dataloader_prefetch_factor": None,
+            }
+        self._image_token = model.config.vlm_config.image_token_id
         # Checkpoints need no copy of the knowledge base, and adapters no path of this machine.
         model.folder, model.name_or_path = None, ""
-        collate = _Collate(train, validation, Batcher(model.processor, model.config))
+        collate = _Collate(train, validation, Batcher(model.processor, model.config), vision, settings.text_samples)
         super().__init__(
             model=model,
             args=training_arguments(SFTConfig, settings.trainer, checkpoints, recipe.seed, **fixed),
@@ -85,13 +96,16 @@ class StageTrainer(SeededTrainer, SFTTrainer):
             self.optimizer: Any = MuonAdamW(self.model, outputs, self.args.learning_rate, self.args.weight_decay)
         return super().create_optimizer(*args, **kwargs)
 
-    def measure(self, model: Any, inputs: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
-        if model.training and self.state.global_step % self.settings.text_every:
-            inputs = _without_answers(inputs)
-        output = model(**{name: tensor for name, tensor in inputs.items() if name != "truth"})
+    def measure(self, model: Any, inputs: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
+        learns_text = "labels" in inputs and not (model.training and self.state.global_step % self.settings.text_every)
+        batch = {name: value for name, value in inputs.items() if name not in ("truth", "for_text")}
+        if not learns_text or "for_text" in inputs:
+            batch = up_to_readout(batch, self._image_token)
+        output = model(**batch)
         loss = self.settings.numeric_weight * self.task.loss(output, inputs["truth"]).mean()
-        if "answer_loss" in output:
-            loss = loss + self.settings.text_weight * output["answer_loss"].mean()
+        if learns_text:
+            written = model(**inputs["for_text"]) if "for_text" in inputs else output
+            loss = loss + self.settings.text_weight * written["answer_loss"].mean()
         if model.training:
             return loss, {}
         return loss, dict(zip(self.task.metric_names, self.task.metrics(output, inputs["truth"]).T, strict=True))

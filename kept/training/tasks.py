@@ -44,11 +44,12 @@ class Task(Protocol):
 class PerceptionTask:
     """Stage A: the class, the size and the distance of each sighting."""
 
-    metric_names: tuple[str, ...] = ("class_accuracy", "size_error", "distance_error")
+    metric_names: tuple[str, ...] = ("class_accuracy", "size_error", "distance_error", "distance_error_of_mean")
     trains_gate = False
 
     def __init__(self, sightings: Sequence[Sighting], templates: Templates, batcher: Batcher) -> None:
         self.sightings, self.templates, self.batcher = sightings, templates, batcher
+        self._mean_distance = float(np.mean([sighting.truth[4] for sighting in sightings] or [0]))
 
     def __len__(self) -> int:
         return len(ASKS) * len(self.sightings)
@@ -70,8 +71,9 @@ class PerceptionTask:
             (output["category_logits"].argmax(dim=1) == truth[:, 0]).float(),
             (output["object_size"] - truth[:, 1:4]).abs().mean(dim=1),
             (output["object_distance"] - truth[:, 4]).abs(),
+            (self._mean_distance - truth[:, 4]).abs(),
         ]
-        asked = truth[:, 5:] == torch.arange(len(ASKS), device=truth.device)
+        asked = truth[:, 5:] == truth.new_tensor([ASKS.index(ask) for ask in (*ASKS, "distance")])
         return torch.stack(scores, dim=1).where(asked, torch.nan)
 
 

@@ -5,7 +5,7 @@ import re
 import torch
 
 from kept.batching import Batcher
-from kept.retrieval.keys import PlaceKeys
+from kept.retrieval.key_choice import keys_for
 from kept.retrieval.retriever import Retriever
 from prompts.answer import BEFORE_NUMBERS, CLOSING
 
@@ -14,7 +14,7 @@ def plain_batch(planner, clip):
     """Every frame goes in as pixels."""
     recalled = []
     if planner.top_k:
-        retriever = Retriever(planner.retriever.base, PlaceKeys())
+        retriever = Retriever(planner.retriever.base, keys_for(planner.retriever.base, None))
         (recalled,) = retriever.recall([planner.options.shown(clip)], max(planner.top_k, planner.candidates))
     return Batcher(planner.model.processor, planner.model.config)([planner.example(clip, recalled)])
 

@@ -10,14 +10,12 @@ from transformers import pipeline
 
 import kept
 from data_builders.files.frames import BytesFrame, FileFrame
-from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.frame_cache import FrameCache
 from data_builders.simulator.recording import simulate_drive
 from kept.acceleration.vision import VisionCache
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
-from kept.retrieval.keys import PlaceKeys
-from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base
+from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever, open_retriever
 from prompts.templates import Templates
 from tests.examples import flattened
@@ -115,7 +113,7 @@ def test_a_stream_plans_as_the_clips_do_and_follows_its_knowledge_base(tmp_path,
 
     assert [step(row) for row in range(6)] == [None] * 6
     assert flattened([step(6), step(7)]) == pytest.approx(flattened(planner(sim_clips[:2], top_k=1)), abs=2e-4)
-    add_to_knowledge_base(KnowledgeBase(tmp_path / "kb"), sim_clips[2:3], PlaceKeys())
+    kept.open_knowledge_base(tmp_path / "kb").add(sim_clips[2:3])
     (exemplar,) = step(8)["exemplars"]
     assert (exemplar["id"], exemplar["similarity"]) == ("sim-0/8", 1.0)
 

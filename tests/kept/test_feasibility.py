@@ -41,7 +41,7 @@ def test_limits_allow_real_driving_and_name_what_they_refuse(speed, plan, fault)
 def test_limits_widen_to_what_the_vehicle_has_been_seen_to_do_and_no_further(speed, radius):
     history, turn = straight_clip(speed).history, arc(speed, radius)
     limits = Limits().widened([history[:, :2], turn[:, :2]])
-    assert "curvature" in violation(turn, history, Limits())
+    assert violation(turn, history, Limits()).startswith("curvature" if speed < 5 else "acceleration")
     assert violation(turn, history, limits) is None
     assert "acceleration" in violation(along(20 * TIMES**2), history, limits)
 

@@ -11,9 +11,12 @@ from transformers import AutoConfig, AutoModel, pipeline
 import kept
 from data_builders.drives.clip import NO_POSE
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.places import EdgeDescriptor
+from data_builders.simulator.routes import build_route
 from kept.retrieval.key_choice import place_keys
 from kept.retrieval.keys import KeyMaker, PlaceKeys
 from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base
+from kept.retrieval.memory import ClipMemory
 from kept.retrieval.retriever import Retriever
 from tests import builders
 from tests.builders import straight_clip
@@ -48,13 +51,24 @@ def share_of_same_place(retriever, clips):
     return np.mean(gaps < np.median([clip.history[-1, 2] for clip in clips]))
 
 
-def test_place_keys_find_the_same_place_on_another_pass_far_more_often_than_motion_does(passes, tmp_path):
-    shares = []
-    for keys in (PlaceKeys(), KeyMaker(None)):
-        retriever = Retriever(build_knowledge_base(passes[0], tmp_path / keys.fingerprint, keys), keys)
-        shares.append(share_of_same_place(retriever, passes[1]))
-    assert shares[0] > 0.5
-    assert shares[0] > shares[1] + 0.2
+def test_place_keys_find_the_same_place_on_another_pass_far_more_often_than_motion_does():
+    """On the first five tracks from seed 100, whatever their light."""
+    tracks, shares = [seed for seed in range(100, 120) if not build_route(seed).is_street][:5], []
+    for seed in tracks:
+        first, second = (kept.read_clips(f"sim:route{seed}/{number}").with_future() for number in (0, 1))
+        makers = PlaceKeys(), PlaceKeys(EdgeDescriptor()), KeyMaker(None)
+        shares.append([share_of_same_place(ClipMemory(first, keys.keys(first), keys), second) for keys in makers])
+    default, first_release, motion = np.mean(shares, axis=0)
+    print(shares)
+    assert default > max(0.5, first_release, motion + 0.2)
+
+
+def test_a_knowledge_base_with_the_first_place_keys_keeps_them_as_it_grows(sim_clips, tmp_path):
+    build_knowledge_base(sim_clips[:20], tmp_path, PlaceKeys(EdgeDescriptor()))
+    memory = kept.open_knowledge_base(tmp_path)
+    memory.add(sim_clips[60:70])
+    assert (memory.info()["encoder"], memory.stored.keys.shape) == ("place-edges-1", (30, 256 + 24))
+    assert len(kept.predict(sim_clips[30], knowledge_base=memory)[0]["exemplars"]) == 2
 
 
 def test_a_drive_that_is_added_is_recognised_as_if_it_had_been_there_from_the_start(passes, sim_clips, tmp_path):

@@ -75,7 +75,7 @@ def test_a_damaged_index_is_rebuilt_from_the_rows(tmp_path, damage):
 
 def test_another_encoders_knowledge_base_is_refused_with_the_remedy(tmp_path):
     base = build_knowledge_base([straight_clip()], tmp_path, MOTION)
-    with pytest.raises(InputError, match=f"kept kb build {tmp_path}"):
+    with pytest.raises(InputError, match=f"kept.build_knowledge_base.'{tmp_path}'"):
         Retriever(base, KeyMaker(tiny_encoder()))
 
 

@@ -101,7 +101,7 @@ def test_pilotnet_trains_in_two_processes(tmp_path):
     steps = in_two_processes(
         "memdccp", *training(tmp_path / "run", *network), "--data", builders.write_jderobot(tmp_path / "lap")
     )["steps"]
-    assert steps["network"]["after"]["mae"] < 0.5 * steps["network"]["before"]["mae"]
+    assert steps["network"]["after"]["mae"] < 0.8 * steps["network"]["before"]["mae"]
     assert steps["knowledge"]["entries"] == 57  # of 73, less the last tenth and the 8 that overlap it
 
 

@@ -1,5 +1,6 @@
 """nuScenes, read from its JSON tables: one Drive a scene, one row a key frame."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -72,7 +73,9 @@ def _transforms(records: Sequence[Placement]) -> FloatArray:
 
 class _Tables:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.root = folder, folder.resolve().parent
+        # The tables may be a link to another disk, or lie with their images behind one.
+        roots = [Path(os.path.normpath(folder.absolute())).parent, folder.resolve().parent]
+        self.folder, self.root = folder, next((root for root in roots if (root / "samples").is_dir()), roots[0])
         self.samples: dict[str, list[Record]] = defaultdict(list)
         for sample in sorted(self.read("sample"), key=lambda sample: sample["timestamp"]):
             self.samples[sample["scene_token"]].append(sample)

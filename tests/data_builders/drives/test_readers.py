@@ -212,3 +212,16 @@ def test_a_nuscenes_table_reads_the_same_in_pieces_whatever_its_strings_hold(tmp
         (str(n), filename) for n in range(50)
     ]
     assert len(pieces) > 10 or "}" in filename
+
+
+def test_nuscenes_tables_behind_a_link_keep_their_images(tmp_path):
+    root = builders.write_nuscenes(tmp_path / "root")
+    (root / "v1.0-mini").rename(tmp_path / "on another disk")
+    (root / "v1.0-mini").symlink_to(tmp_path / "on another disk")
+    assert numbers_of(read_clips(root)[0].frames) == list(range(7))
+
+
+def test_the_authors_predictions_keep_their_numbers_after_a_skipped_record(kept_cli, tmp_path):
+    (builders.write_authors_json(tmp_path, count=3) / "samples/CAM_FRONT/0.png").unlink()
+    assert kept_cli("predict", tmp_path / "scenes.json", "--out", tmp_path.parent / "plans.json", "--json").json
+    assert [record["validation_id"] for record in json.loads((tmp_path.parent / "plans.json").read_text())] == [1, 2]

@@ -102,3 +102,16 @@ def test_a_damaged_file_gives_entries_or_our_own_error(tmp_path, pattern):
         assert not len(base) or np.isfinite(open_index(base).recall())
 
     survives_damage(next(tmp_path.glob(pattern)), check)
+
+
+def test_a_file_that_cannot_be_deleted_yet_stops_no_change_and_goes_later(tmp_path, monkeypatch):
+    def as_windows_would(path, **options):
+        raise PermissionError(13, "The file is in use")
+
+    base = build(tmp_path, OLD)
+    with monkeypatch.context() as patch:
+        patch.setattr(type(tmp_path), "unlink", as_windows_would)
+        base = base.remove(OLD[:1], index_files)
+    assert (ids_if_whole(tmp_path), len(list((tmp_path / "rows").iterdir()))) == (OLD[1:], 2)
+    base.remove(OLD[1:2], index_files)
+    assert len(list((tmp_path / "rows").iterdir())) == 1

@@ -1,13 +1,17 @@
 """The real client against a server on loopback. One process pushes; another, with an empty cache, pulls."""
 
+import errno
 import json
 import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from data_builders.errors import InputError
+from data_builders.files.hub import talking_to_hub
 from tests.examples import TASKS, flattened
 from tests.loopback_hub import loopback_hub
 
@@ -90,3 +94,19 @@ def test_cards_state_inputs_data_terms_and_metrics(hub):
 def test_what_goes_wrong_is_told_in_one_line(hub, verb, name, message):
     (line,) = getattr(hub, verb)[name]
     assert message in line
+
+
+@pytest.mark.parametrize(("status", "advice"), [(400, "status 400"), (403, "token may write"), (404, "status 404")])
+def test_the_hub_s_own_reason_is_passed_on(status, advice):
+    error = OSError("refused")
+    error.response, error.server_message = SimpleNamespace(status_code=status), "Storage limit\nreached"
+    with (
+        pytest.raises(InputError, match=f'{advice}.*It said: "Storage limit reached"'),
+        talking_to_hub("us/kb", "write"),
+    ):
+        raise error
+
+
+def test_a_full_disk_is_not_blamed_on_the_connection():
+    with pytest.raises(InputError, match=r"No space left.*Make room"), talking_to_hub("us/kb", "read"):
+        raise RuntimeError("download failed") from OSError(errno.ENOSPC, "No space left on device")

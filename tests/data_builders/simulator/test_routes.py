@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
+from data_builders.simulator.courses import build_course, simulate_course
 from data_builders.simulator.passes import simulate_pass
 from data_builders.simulator.recording import simulate_drive
 from data_builders.simulator.routes import build_route
@@ -47,3 +48,20 @@ def test_routes_and_passes_are_named_by_ranges():
     for name in ("sim:route3", "sim:route3/2-1", "sim:route0-999/0-999"):
         with pytest.raises(InputError, match="write sim:route<seed>/<pass>"):
             read_clips([name])
+
+
+def test_every_pass_of_a_course_slows_at_its_rough_patch():
+    seed, course = next(
+        (s, c) for s in range(50) if (c := build_course(s)).rough_patches and not (c.log or c.route.forks)
+    )
+    patch, route = max(course.rough_patches, key=lambda patch: patch.start), course.route
+    for number in range(3):
+        drive = simulate_course(seed, number)
+        there = KDTree(drive.poses[:, :2] / route.scale).query(route.road.pose_at(patch.start)[:2])[1]
+        assert drive.speed[there - 10 : there + 10].min() < 0.85 * route.manner.cruise_speed * route.scale
+
+
+def test_a_course_that_logs_commands_starts_each_pass_at_the_origin():
+    seed = next(seed for seed in range(50) if build_course(seed).log)
+    assert simulate_course(seed, 1).poses[0].tolist() == [0, 0, 0]
+    assert {clip.drive for clip in read_clips(f"sim:course{seed}/1")} == {f"sim-course{seed}/1"}

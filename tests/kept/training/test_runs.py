@@ -136,7 +136,7 @@ def test_the_encoder_that_is_kept_has_the_least_validation_loss(recipe, tmp_path
         for line in capsys.readouterr().err.split("\n")
         if "eval_l" in line
     ]
-    assert len(seen) == 6  # once before training, and five times during it
+    assert len(seen) == 7  # before training, five times during it, and after
     assert steps["encoder"]["after"]["loss"] == pytest.approx(min(seen[1:6]), rel=1e-3)
 
 

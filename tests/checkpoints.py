@@ -1,4 +1,4 @@
-"""Random-weight Qwen checkpoints in the Hub's own file layout, with Qwen's real vocabulary."""
+"""Random-weight checkpoints of each backbone, in the Hub's own file layout, with Qwen's real vocabulary."""
 
 import base64
 import json
@@ -20,6 +20,16 @@ _CHAT_TEMPLATE = (
     "{% endfor %}{% endif %}<|im_end|>\n{% endfor %}"
     "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
 )
+_SMOLVLM_SPECIAL = ["<|endoftext|>", "<|im_start|>", "<|im_end|>", "<global-img>", "<row_6_col_6>"]
+_SMOLVLM_SPECIAL += ["<fake_token_around_image>", "<image>", "<end_of_utterance>"]
+_SMOLVLM_TEMPLATE = (
+    "<|im_start|>{% for message in messages %}{{ message.role | capitalize }}:{% for part in message.content %}"
+    "{{ '<image>' if part.type == 'image' else part.text }}{% endfor %}<end_of_utterance>\n{% endfor %}"
+    "{% if add_generation_prompt %}Assistant:{% endif %}"
+)
+_TEXT = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 2, "initializer_range": 0.2}
+_TEXT |= {"num_attention_heads": 2, "num_key_value_heads": 1, "vocab_size": 151936, "max_position_embeddings": 8192}
+_VISION = {"hidden_size": 16, "intermediate_size": 32, "patch_size": 16, "initializer_range": 0.2}
 
 QWEN2_VL_2B = {
     "architectures": ["Qwen2VLForConditionalGeneration"],
@@ -69,6 +79,27 @@ TINY_QWEN2_5_VL = TINY_QWEN2_VL | {
         "fullatt_block_indexes": [1],
     },
 }
+TINY_QWEN3_VL = {
+    name: value for name, value in QWEN2_VL_2B.items() if name.endswith("token_id") and "os_" not in name
+} | {
+    "architectures": ["Qwen3VLForConditionalGeneration"],
+    "model_type": "qwen3_vl",
+    "tie_word_embeddings": True,
+    "torch_dtype": "float32",
+    "text_config": _TEXT
+    | {"head_dim": 16, "rope_scaling": {"rope_type": "default", "mrope_section": [4, 2, 2], "mrope_interleaved": True}},
+    "vision_config": _VISION | {"depth": 3, "num_heads": 2, "out_hidden_size": 32, "deepstack_visual_indexes": [0, 1]},
+}
+TINY_SMOLVLM = {
+    "architectures": ["Idefics3ForConditionalGeneration"],
+    "model_type": "idefics3",
+    "tie_word_embeddings": False,
+    "torch_dtype": "float32",
+    "image_token_id": 151643 + _SMOLVLM_SPECIAL.index("<image>"),
+    "scale_factor": 2,
+    "text_config": _TEXT | {"model_type": "llama", "pad_token_id": 151643},
+    "vision_config": _VISION | {"num_hidden_layers": 1, "num_attention_heads": 2, "image_size": 96},
+}
 
 
 @cache
@@ -84,38 +115,46 @@ def _vocabulary():
     return json.dumps(ranks), "\n".join(["#version: 0.2", *(merge for _, _, merge in merges)])
 
 
-def write_checkpoint(folder, config):
-    """Returns the weights by the names that transformers gives them in memory."""
-    folder.mkdir(parents=True, exist_ok=True)
-    special = {151643 + n: {"content": f"<|{name}|>", "special": True} for n, name in enumerate(_SPECIAL.split())}
-    processor = "Qwen2VLProcessor" if config["model_type"] == "qwen2_vl" else "Qwen2_5_VLProcessor"
+def _processor_files(config):
+    tokens, template = [f"<|{name}|>" for name in _SPECIAL.split()], _CHAT_TEMPLATE
+    images = {"image_processor_type": "Qwen2VLImageProcessor", "min_pixels": 3136, "max_pixels": 12845056}
+    if config["model_type"] == "idefics3":
+        tokens, template = _SMOLVLM_SPECIAL, _SMOLVLM_TEMPLATE
+        images = {"image_processor_type": "Idefics3ImageProcessor", "max_image_size": {"longest_edge": 96}}
+    elif config["model_type"] == "qwen3_vl":
+        images["patch_size"] = 16
+    processor = {"processor_class": config["architectures"][0].replace("ForConditionalGeneration", "Processor")}
     files = {
-        "config.json": config,
-        "chat_template.json": {"chat_template": _CHAT_TEMPLATE},
+        "chat_template.json": {"chat_template": template},
         "tokenizer_config.json": {
             "tokenizer_class": "Qwen2Tokenizer",
-            "added_tokens_decoder": special,
+            "added_tokens_decoder": {151643 + n: {"content": token, "special": True} for n, token in enumerate(tokens)},
             "eos_token": "<|im_end|>",
             "pad_token": "<|endoftext|>",
             "padding_side": "left",
         },
-        "preprocessor_config.json": {
-            "image_processor_type": "Qwen2VLImageProcessor",
-            "processor_class": processor,
-            "min_pixels": 3136,
-            "max_pixels": 12845056,
-        },
+        "preprocessor_config.json": images | processor,
     }
+    if config["model_type"] == "idefics3":
+        files["processor_config.json"] = {"image_seq_len": 9} | processor
+    return files
+
+
+def write_checkpoint(folder, config):
+    """Returns the weights by the names that transformers gives them in memory."""
+    folder.mkdir(parents=True, exist_ok=True)
+    files = _processor_files(config)
     (folder / "config.json").write_text(json.dumps(config))
     torch.manual_seed(0)
     dtype = getattr(torch, config["torch_dtype"])
     weights = AutoModelForImageTextToText.from_config(AutoConfig.from_pretrained(folder), dtype=dtype).state_dict()
+    is_flat = config["model_type"].startswith("qwen2")  # their files have the older names
     flat = {
-        name.replace("model.visual.", "visual.").replace("model.language_model.", "model."): weight
+        name.replace("model.visual.", "visual.").replace("model.language_model.", "model.") if is_flat else name: weight
         for name, weight in weights.items()
         if not (name == "lm_head.weight" and config["tie_word_embeddings"])
     }
-    shards = {name: f"model-0000{1 + name.startswith('visual')}-of-00002.safetensors" for name in flat}
+    shards = {name: f"model-0000{1 + ('vis' in name)}-of-00002.safetensors" for name in flat}
     for shard in set(shards.values()):
         save_file({name: flat[name] for name in flat if shards[name] == shard}, folder / shard, {"format": "pt"})
     files["model.safetensors.index.json"] = {"metadata": {}, "weight_map": shards}

@@ -1,4 +1,4 @@
-"""The path that a user's Qwen download takes, on random weights."""
+"""The path that a user's download of each backbone takes, on random weights."""
 
 import json
 from dataclasses import replace
@@ -6,26 +6,37 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from peft import LoraConfig, get_peft_model
 from qwen_vl_utils import process_vision_info
 from safetensors.torch import load_file, save_file
-from transformers import AutoModelForImageTextToText, AutoProcessor, pipeline
+from transformers import AutoModelForImageTextToText, AutoProcessor, BitsAndBytesConfig, pipeline
 
 import kept
 from data_builders.files.frames import decode
+from kept.backbones.families import BASE_MODEL_TYPES
 from kept.batching import Batcher, Example
 from kept.decoding import AnswerGrammar, Continuation
 from kept.kinematics import as_shown
 from kept.modeling import ADDED_MODULES
+from kept.planner import KeptPlanner
+from kept.plans import PlanOptions
 from kept.retrieval.exemplars import Exemplar
+from kept.retrieval.keys import PlaceKeys
+from kept.retrieval.knowledge import build_knowledge_base
+from kept.retrieval.retriever import Retriever
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
 from prompts.answer import parse_answer, write_answer
 from prompts.messages import plan_prompt
-from tests.qwen_checkpoints import TINY_QWEN2_5_VL, TINY_QWEN2_VL, write_checkpoint
+from prompts.templates import Templates
+from tests.checkpoints import TINY_QWEN2_5_VL, TINY_QWEN2_VL, TINY_QWEN3_VL, TINY_SMOLVLM, write_checkpoint
+from tests.kept.plain import plain_answer, plain_batch
+
+CONFIGS = [TINY_QWEN2_VL, TINY_QWEN2_5_VL, TINY_QWEN3_VL, TINY_SMOLVLM]
 
 
-@pytest.fixture(scope="module", params=[TINY_QWEN2_VL, TINY_QWEN2_5_VL], ids=["qwen2", "qwen2.5"])
+@pytest.fixture(scope="module", params=CONFIGS, ids=lambda config: config["model_type"])
 def checkpoint(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("qwen")
     return folder, write_checkpoint(folder, request.param)
@@ -34,6 +45,13 @@ def checkpoint(request, tmp_path_factory):
 @pytest.fixture(scope="module")
 def model(checkpoint):
     return kept.KeptModel.from_pretrained(checkpoint[0])
+
+
+def test_every_family_is_tested_here_and_another_is_refused_with_the_list(tmp_path):
+    assert {config["model_type"] for config in CONFIGS} == set(BASE_MODEL_TYPES)
+    (tmp_path / "config.json").write_text('{"model_type": "llava"}')
+    with pytest.raises(kept.InputError, match=r"is a llava model.*idefics3, qwen2_5_vl, qwen2_vl, qwen3_vl"):
+        kept.KeptModel.from_pretrained(tmp_path)
 
 
 def test_every_weight_loads(checkpoint, model):
@@ -54,13 +72,21 @@ def test_before_training_our_logits_equal_the_stock_models(checkpoint, model, si
         part["image"] = next(images)
     processor = AutoProcessor.from_pretrained(checkpoint[0])
     text = processor.apply_chat_template(prompt.messages, add_generation_prompt=True)
-    theirs = processor(text=[text], images=process_vision_info(prompt.messages)[0], return_tensors="pt")
+    if model.vlm.config.model_type == "idefics3":
+        squares = [decode(picture.frame).resize((96, 96)) for picture in prompt.pictures]
+        text = text.replace("<|quad_start|>", "<row_6_col_6>")
+        theirs = processor(
+            text=[text], images=[squares], do_resize=False, do_image_splitting=False, return_tensors="pt"
+        )
+    else:
+        fitted = process_vision_info(prompt.messages, image_patch_size=processor.image_processor.patch_size)[0]
+        theirs = processor(text=[text], images=fitted, do_resize=False, return_tensors="pt")
     stock = AutoModelForImageTextToText.from_pretrained(checkpoint[0])
     assert torch.equal(ours["input_ids"], theirs["input_ids"])
     assert torch.equal(model(**ours, logits_to_keep=64).logits, stock(**theirs, logits_to_keep=64).logits)
 
 
-def test_the_vocabulary_is_qwens_and_the_grammar_splits_as_it_does(model, sim_clips):
+def test_the_grammar_splits_as_the_tokenizer_does(model, sim_clips):
     tokenizer = model.processor.tokenizer
     assert tokenizer.encode("Hello world<|im_end|>") == [9707, 1879, 151645]
     answer = write_answer(sim_clips[0].future * [1, -1, 1] - [0, 0.2, 0])
@@ -93,7 +119,7 @@ def test_a_stage_trains_language_adapters_and_the_additions_and_nothing_else(che
     task = PlanningTask(sim_clips, model.templates, recipe.c)
     trainer = StageTrainer(model, task, task, recipe.c, recipe, tmp_path, lora=True)
     trainable = [name for name, weight in trainer.model.named_parameters() if weight.requires_grad]
-    adapters = [name for name in trainable if ".language_model.layers." in name and ".lora_" in name]
+    adapters = [name for name in trainable if f".{model.backbone.language_name}.layers." in name and ".lora_" in name]
     additions = {name.split(".")[2] for name in trainable if name not in adapters}
     assert (len(adapters), additions) == (2 * 7 * 2, set(ADDED_MODULES))
 
@@ -106,17 +132,24 @@ def test_a_long_prompt_is_whole_and_only_its_answer_is_labelled(checkpoint, sim_
     trainer = StageTrainer(model, task, task, recipe.c, recipe, tmp_path, lora=True)
     batch = trainer.data_collator([{"index": 0, "validation": True}])
     assert batch["input_ids"].shape[1] > 1024
-    assert (batch["input_ids"] == 151655).sum() == batch["image_grid_thw"].prod(dim=1).sum() // 4 == 21 * 18
+    each = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3}.get(model.vlm.config.model_type, 3 * 6)  # of a 160 x 80 frame
+    assert (batch["input_ids"] == model.vlm.config.image_token_id).sum() == 21 * each
     labelled = batch["labels"][batch["labels"] != -100]
-    assert model.processor.decode(labelled) == write_answer(sim_clips[0].future) + "<|im_end|>"
+    assert model.processor.decode(labelled) == write_answer(sim_clips[0].future) + model.backbone.end_of_turn
 
 
-def test_stage_c_on_a_qwen_base_stores_only_an_adapter_and_merges(kept_cli, checkpoint, sim_clips, tmp_path):
+def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, checkpoint, sim_clips, tmp_path):
     settings = ["c.trainer.max_steps=2", "c.trainer.gradient_accumulation_steps=1", "c.trainer.learning_rate=1e-2"]
     settings += ["trainer.dataloader_num_workers=0", "validation_samples=1", "c.frames=1", "c.exemplars=[1]"]
-    options = ["--data", "sim:0-9", "--base", checkpoint[0], *(word for s in settings for word in ("--set", s))]
+    options = [
+        "--data",
+        "sim:0-9",
+        "--base",
+        checkpoint[0],
+        *(word for s in settings for word in ("--set", s)),
+    ]
     assert set(kept_cli("train", "c", *options, "--out", tmp_path / "run", "--json").json["steps"]) == {"c"}
-    assert [path.parent.name for path in (tmp_path / "run").rglob("*.safetensors")] == ["c"]
+    assert [path.parent.name for path in (tmp_path / "run").rglob("*model*.safetensors")] == ["c"]
     assert kept_cli("merge", tmp_path / "run", "--out", tmp_path / "merged", "--json").json["merged"] == ["c"]
 
     kept.register()
@@ -126,10 +159,52 @@ def test_stage_c_on_a_qwen_base_stores_only_an_adapter_and_merges(kept_cli, chec
     assert (len(tuned(clip)["exemplars"]), "answer" in tuned(clip)) == (2, False)
     assert json.loads((tmp_path / "merged" / "config.json").read_text())["base_model"] is None
     assert tuned(clip)["memory_weight"] > 0
+    saved = load_file(tmp_path / "merged" / "model.safetensors")
+    assert {w.dtype for n, w in saved.items() if n.startswith("vlm.")} == {w.dtype for w in checkpoint[1].values()}
     assert merged.model.memory_gate.last.weight.dtype == torch.float32
     assert merged.model.numeric_head.last.weight.dtype == torch.float32
-    name = "model.language_model.layers.0.mlp.up_proj.weight"
+    name = f"model.{merged.model.backbone.language_name}.layers.0.mlp.up_proj.weight"
     assert not torch.equal(merged.model.vlm.state_dict()[name].float(), checkpoint[1][name].float())
+
+
+@torch.no_grad()
+def test_the_caches_and_the_guesses_change_no_plan(checkpoint, sim_clips, tmp_path):
+    model = kept.KeptModel.from_pretrained(checkpoint[0], dtype=torch.float32)
+    model.config.update({"plans_with_head": True, "max_acceleration": 1e9, "max_curvature": 1e9})
+    for weight in (model.numeric_head.last.weight, model.kinematic_projection.last.weight, model.time_embedding.weight):
+        weight.normal_(std=0.02, generator=torch.manual_seed(0))
+    retriever = Retriever(build_knowledge_base(sim_clips[70:71], tmp_path, PlaceKeys()), PlaceKeys())
+    planner = KeptPlanner(model, retriever, PlanOptions(top_k=1))
+    assert planner.caches.vision.store(retriever.base) == 7
+    for clip in (replace(sim_clips[20], frames=()), sim_clips[20], sim_clips[21]):
+        plain = model(**plain_batch(planner, clip)).trajectory[0, :, :2]
+        assert planner._decode([planner.example(clip, planner.recall([clip])[0])])[0].trajectory[
+            :, :2
+        ] == pytest.approx(plain.numpy(), abs=1e-4)
+    assert planner.caches.prefix.reused > 7 * 9
+
+    model.templates = Templates.load("compact")
+    writer = KeptPlanner(model, None, PlanOptions(decoding="text"))
+    assert writer.plan([sim_clips[20]])[0].answer == plain_answer(model, plain_batch(writer, sim_clips[20]))[0]
+
+
+def test_a_plain_peft_adapter_loads_merged_into_its_base(checkpoint, sim_clips, tmp_path):
+    stock = AutoModelForImageTextToText.from_pretrained(checkpoint[0], dtype=torch.float32)
+    tuned = get_peft_model(stock, LoraConfig(target_modules=["up_proj"], init_lora_weights=False))
+    tuned.save_pretrained(tmp_path)
+    loaded = kept.KeptModel.from_pretrained(tmp_path, dtype=torch.float32)
+    torch.testing.assert_close(loaded.vlm.state_dict(), tuned.merge_and_unload().state_dict())
+    assert parse_answer(kept.predict(sim_clips[0], model=tmp_path, templates="compact")[0]["answer"]).shape == (6, 3)
+
+
+def test_a_base_that_bitsandbytes_quantises_plans(sim_clips, tmp_path):
+    write_checkpoint(tmp_path, TINY_QWEN2_VL)
+    four_bits = BitsAndBytesConfig(
+        load_in_4bit=True, bnb_4bit_quant_type="nf4", llm_int8_skip_modules=["visual", "lm_head"]
+    )
+    model = kept.KeptModel.from_pretrained(tmp_path, quantization_config=four_bits, device_map="cpu")
+    assert model.vlm.model.language_model.layers[0].mlp.up_proj.weight.dtype == torch.uint8
+    assert parse_answer(kept.predict(sim_clips[0], model=model, templates="compact")[0]["answer"]).shape == (6, 3)
 
 
 def test_a_checkpoint_with_a_missing_weight_is_refused(tmp_path):
