@@ -76,6 +76,7 @@ def as_shown(
         future=clip.future if future else None,
         pose=clip.pose if position else NO_POSE,
         origin=clip.origin,
+        provenance=clip.provenance,
     )
 
 

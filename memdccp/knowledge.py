@@ -5,6 +5,7 @@ from pathlib import Path
 
 from data_builders.drives.windows import Window, window_samples
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.drive_names import with_stored_names
 from data_builders.models.embedding import Entries, add_entries, not_yet_in, write_entries
 from memdccp.batching import read_windows_with
 from memdccp.index import SAMPLES, index_files
@@ -25,8 +26,8 @@ def add_to_knowledge_base(model: MemDCCPModel, base: KnowledgeBase, windows: Seq
     base.require(SAMPLES)
     base.require_encoder(model.fingerprint(), "memdccp")
 
-    def is_same(place: int, row: int) -> bool:
-        return tuple(base.table["target"][row].as_py()) == windows[place].target
+    def differs(window: Window) -> bool:
+        return window.id in base.rows and tuple(base.table["target"][base.rows[window.id]].as_py()) != window.target
 
-    fresh = [windows[place] for place in not_yet_in(base, [window.id for window in windows], is_same, "window")]
-    return add_entries(base, _entries(model, fresh) if fresh else None, index_files)
+    fresh = not_yet_in(base, with_stored_names(base.manifest, windows, differs), differs, "window")
+    return add_entries(base, _entries(model, fresh) if fresh else None, index_files, reindex=True)

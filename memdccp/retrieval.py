@@ -10,6 +10,7 @@ from data_builders.drives.windows import SPAN, Window, circuit_of
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.drive_names import stored_name
 from data_builders.knowledge.faiss_search import NO_ROW, attach_index, search_allowed
 from data_builders.sources import PathName
 from memdccp.batching import NetworkOutputs
@@ -50,13 +51,16 @@ class WindowMemory:
             self._indexes[key, situation, circuit] = np.append(rows, NO_ROW), index  # so that NO_ROW maps to itself
         return self._indexes[key, situation, circuit]
 
+    def _number_of(self, window: Window) -> int:
+        return self._numbers.get(stored_name(self.base.manifest, window.drive, window.provenance), -1)
+
     def search(
         self, readings: NetworkOutputs, windows: Sequence[Window | None] | None, blending: Blending, circuit: str = ""
     ) -> tuple[IntArray, FloatArray]:
         """Rows (windows, k), nearest first, and their distances. A query with no window is on `circuit`."""
         count, queries = min(blending.k, len(self.base)), getattr(readings, blending.key)
         windows = windows or [None] * len(queries)
-        own = np.array([(self._numbers.get(w.drive, -1), w.frame) if w else (-1, 0) for w in windows])
+        own = np.array([(self._number_of(w), w.frame) if w else (-1, 0) for w in windows])
         kinds = situations(readings.prediction).tolist() if blending.by_situation else [_ANY_SITUATION] * len(queries)
         groups = defaultdict(list)
         for row, (kind, window) in enumerate(zip(kinds, windows, strict=True)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +18,11 @@ from rag_tp.index import Clustering, choose_entries, index_files
 from rag_tp.modeling import RagTpModel
 
 _BATCH = 256
+
+
+class _Numbered(NamedTuple):
+    row: int
+    id: str
 
 
 def embed(model: RagTpModel, samples: AgentSamples, part: str) -> FloatArray:
@@ -57,12 +63,15 @@ def add_to_knowledge_base(model: RagTpModel, base: KnowledgeBase, samples: Agent
     base.require(AGENT_SAMPLES)
     base.require_encoder(model.fingerprint(), "rag-tp")
 
-    def is_same(place: int, row: int) -> bool:
-        stored = np.array(base.table["history"][row].as_py())
-        return bool(abs(stored - samples["history"][place]).max() <= 1e-3)
+    def differs(sample: _Numbered) -> bool:
+        if sample.id not in base.rows:
+            return False
+        stored = np.array(base.table["history"][base.rows[sample.id]].as_py())
+        return bool(abs(stored - samples["history"][sample.row]).max() > 1e-3)
 
-    fresh = samples.take(not_yet_in(base, samples["id"].tolist(), is_same, "sample"))
+    numbered = [_Numbered(row, name) for row, name in enumerate(samples["id"])]
+    fresh = samples.take([sample.row for sample in not_yet_in(base, numbered, differs, "sample")])
     if not len(fresh):
-        return base
+        return add_entries(base, None, index_files)
     entries = Entries(_with_values(model, fresh, embed(model, fresh, "scene")), embed(model, fresh, "history"))
-    return add_entries(base, entries, index_files)
+    return add_entries(base, entries, index_files, reindex=True)

@@ -2,10 +2,12 @@
 
 from accelerate.state import AcceleratorState, PartialState
 from accelerate.utils import DistributedType
+from torch.distributed.tensor import DTensor
 
 from kept.cli import main
+from kept.training.stages import StageTrainer
 
-_initialise = AcceleratorState.__init__
+_initialise, _measure = AcceleratorState.__init__, StageTrainer.measure
 
 
 def _with_fsdp(self, *arguments, fsdp_plugin=None, **options):
@@ -15,6 +17,12 @@ def _with_fsdp(self, *arguments, fsdp_plugin=None, **options):
         self.fsdp_plugin = fsdp_plugin
 
 
+def _measure_sharded(self, model, inputs):
+    assert not model.training or any(isinstance(weight, DTensor) for weight in model.parameters())
+    return _measure(self, model, inputs)
+
+
 if __name__ == "__main__":
     AcceleratorState.__init__ = _with_fsdp
+    StageTrainer.measure = _measure_sharded
     main()

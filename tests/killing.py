@@ -1,26 +1,27 @@
-"""Kills at random moments of a build, an add, a remove and a save. More than CI runs: python -m tests.killing 100"""
+"""Kills a build, an add, a remove and a save before each of their file operations in turn."""
 
 import os
 import random
 import shutil
-import signal
 import sys
-import tempfile
-import time
 from collections import Counter
-from pathlib import Path
+from itertools import count
 
 import numpy as np
 import pyarrow as pa
+from datasets import load_dataset
 from transformers.utils.logging import disable_progress_bar
 
 from data_builders.files.frames import BytesFrame
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.manifest import card_header
 from data_builders.knowledge.store import Samples
 from kept.retrieval.index import index_files, open_index
 from rag_tp import RagTpConfig, RagTpModel
 
 OLD, MORE = [f"old-{n}" for n in range(200)], [f"new-{n}" for n in range(200)]
+_CHANGES_TO_FILES = ("os.rename", "os.remove", "os.rmdir", "os.symlink", "os.link", "ctypes.call_function")
+_KILLED = 9
 
 
 def _picture(name):
@@ -70,38 +71,51 @@ def _saved_width(folder):
     return RagTpModel.from_pretrained(folder).config.hidden_size
 
 
-def kill_often(root, kills, seed=0):
-    """Counts how often each change was left undone or done. Raises if a kill leaves anything else."""
-    build(root / "kb", OLD)
-    _model(16).save_pretrained(root / "model")
-    (root / "model/notes.txt").write_text("mine")
-    wider, chance, outcomes, place = _model(32), random.Random(seed), Counter(), root / "copy"
-    changes = {
-        "build": ("kb", lambda: build(place, MORE), ids_if_whole, OLD, MORE),
-        "add": ("kb", lambda: KnowledgeBase(place).add(*entries(MORE), index_files), ids_if_whole, OLD, OLD + MORE),
-        "remove": ("kb", lambda: KnowledgeBase(place).remove(OLD[:50], index_files), ids_if_whole, OLD, OLD[50:]),
-        "save": ("model", lambda: wider.save_pretrained(place), _saved_width, 16, 32),
-    }
-    for name, (original, change, state, old, new) in changes.items():
-        duration = None
-        while sum(outcomes[name, moment] for moment in ("old", "new")) < kills // len(changes):
-            shutil.rmtree(place, ignore_errors=True)
-            shutil.copytree(root / original, place)
-            start, child = time.monotonic(), in_child(change)
-            if duration:  # the first run is left alone, to learn how long one takes
-                time.sleep(chance.uniform(0, 1.1 * duration))
-                os.kill(child, signal.SIGKILL)
-            killed = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
-            duration = duration if killed else time.monotonic() - start
-            found = state(place)
-            assert found == new or (killed and found == old)
-            outcomes[name, "new" if found == new else "old"] += killed
-            if found == old:  # and no lock or leftover stands in the way of trying again
-                change()
-                assert state(place) == new
-    return outcomes
+def _dying_before(number, work):
+    operations = count(1)
+
+    def watch(event, arguments):
+        is_write = event == "open" and isinstance(arguments[2], int) and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+        if (is_write or event in _CHANGES_TO_FILES) and next(operations) == number:
+            os._exit(_KILLED)
+
+    sys.addaudithook(watch)
+    work()
 
 
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        print(dict(kill_often(Path(scratch), int(sys.argv[1]))))
+def _ids_for_all_readers(folder):
+    ids = ids_if_whole(folder)
+    assert load_dataset(str(folder), split="train", cache_dir=str(folder.parent / "cache"))["id"][:] == ids
+    return ids
+
+
+def kill_at_each_operation(root, name):
+    """Counts how often the change `name` was left undone or done. Raises if a kill leaves anything else."""
+    place, original = root / "copy", root / "original"
+    if name == "save":
+        _model(16).save_pretrained(original)
+        (original / "notes.txt").write_text("mine")
+    else:
+        build(original, OLD)
+    wider, outcomes = _model(32), Counter()
+    change, state, old, new = {
+        "build": (lambda: build(place, MORE), _ids_for_all_readers, OLD, MORE),
+        "add": (lambda: KnowledgeBase(place).add(*entries(MORE), index_files), _ids_for_all_readers, OLD, OLD + MORE),
+        "remove": (lambda: KnowledgeBase(place).remove(OLD[:50], index_files), _ids_for_all_readers, OLD, OLD[50:]),
+        "save": (lambda: wider.save_pretrained(place), _saved_width, 16, 32),
+    }[name]
+    for number in count(1):
+        shutil.rmtree(place, ignore_errors=True)
+        shutil.copytree(original, place)  # which turns a link into a copy, as a user's own copying may
+        child = in_child(lambda number=number: _dying_before(number, change))
+        status, found = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), state(place)
+        assert (status, found) in [(0, new), (_KILLED, old), (_KILLED, new)]
+        if not status:
+            return outcomes
+        outcomes["new" if found == new else "old"] += 1
+        if found == old:  # and no lock or leftover stands in the way of trying again
+            change()
+            assert state(place) == new
+        elif name != "save":  # the next writer finishes the job, even one that has nothing to add
+            base = KnowledgeBase(place).add(*entries(new[:1]), index_files)
+            assert (place / "README.md").read_text().startswith(card_header(base.manifest))

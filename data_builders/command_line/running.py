@@ -18,6 +18,8 @@ from data_builders.errors import InputError
 from data_builders.progress import is_main_process, notices
 from data_builders.results import Predictions
 
+_LISTED_DRIVES = 20
+
 
 def new_app(description: str) -> typer.Typer:
     app = typer.Typer(help=description, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -50,6 +52,12 @@ def run(app: typer.Typer, name: str) -> None:
             app(prog_name=name)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        print(
+            "error: out of memory. Give fewer sources at once, a longer --stride or a smaller --batch-size.",
+            file=sys.stderr,
+        )
         sys.exit(2)
 
 
@@ -95,6 +103,24 @@ def describe_fields(result: dict[str, Any]) -> list[str | Table]:
 def with_lines(lines: Predictions, key: str) -> dict[str, Any]:
     """What `predict` prints: its summary, and the lines under `key` unless they went to a file."""
     return lines.summary if "out" in lines.summary else lines.summary | {key: lines}
+
+
+def describe_inspection(result: dict[str, Any]) -> list[str | Table]:
+    """Its fields, and a row for each of the first drives."""
+
+    def row(drive: dict[str, Any]) -> list[str]:
+        frames = drive["frames"]
+        seen = "{count} at {rate_hz} Hz, {from_s} to {to_s} s, from {source}".format(**frames) if frames else "none"
+        figures = ("duration_s", "pose_rate_hz", "distance_m", "median_speed_mps", "top_speed_mps")
+        return [drive["name"], *(str(drive[name]) for name in figures), seen]
+
+    drives, lines = result["drives"], describe_fields({name: v for name, v in result.items() if name != "drives"})
+    if drives:
+        headers = ["drive", "seconds", "poses (Hz)", "metres", "median m/s", "top m/s", "frames"]
+        lines.append(table(headers, [row(drive) for drive in drives[:_LISTED_DRIVES]]))
+    if len(drives) > _LISTED_DRIVES:
+        lines.append(f"and {len(drives) - _LISTED_DRIVES} more, which --json lists")
+    return lines
 
 
 def describe_lines(key: str) -> Callable[[dict[str, Any]], list[str | Table]]:

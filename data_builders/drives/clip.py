@@ -8,6 +8,7 @@ import numpy as np
 
 from data_builders.files.frames import Frame
 from data_builders.geometry import FloatArray
+from data_builders.knowledge.drive_names import Provenance
 
 STEP_S = 0.5
 HORIZON_S = 3.0
@@ -57,6 +58,9 @@ class Clip:
     """Its place in one of the KEPT authors' lists, by which their predictions name it."""
     origin: str = ""
     """The format that it was first read from, which tells whose terms hold."""
+    provenance: Provenance | None = None
+    lidar_pose: FloatArray | None = None
+    """(4, 4): world from lidar, with its tilt."""
 
     def __repr__(self) -> str:
         return f"Clip({self.id!r}, frames={len(self.frames)}, has_future={self.future is not None})"

@@ -11,6 +11,7 @@ from data_builders.drives.boxes import Column
 from data_builders.drives.clip import Clip, View
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from data_builders.knowledge.drive_names import marks_of
 from data_builders.knowledge.shards import FrameWriter, StoredFrame
 from data_builders.knowledge.store import Row, Samples, Store
 from data_builders.progress import track
@@ -62,6 +63,7 @@ def _to_row(clip: Clip, frames: FrameWriter) -> Row:
             for camera, view in clip.views.items()
             if view.frame.exists()
         ],
+        "lidar_pose": _listed(clip.lidar_pose),
         "boxes": None if clip.boxes is None else [step.ravel() for step in clip.boxes],
     }
 
@@ -79,6 +81,7 @@ def clip_from_row(row: Row, store: Store) -> Clip:
             time=row["time"],
             frames=tuple(StoredFrame(store.frames, name) for name in row["frames"]),
             **{name: _shaped(row[name], *shape) for name, shape in _SHAPES.items()},
+            lidar_pose=_shaped(row.get("lidar_pose"), 4, 4),
             views={
                 view["camera"]: View(StoredFrame(store.frames, view["frame"]), _shaped(view["projection"], 3, 4))
                 for view in row["views"]
@@ -90,10 +93,14 @@ def clip_from_row(row: Row, store: Store) -> Clip:
 
 
 def clip_samples(clips: Sequence[Clip]) -> Samples:
-    def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
-        return (pa.Table.from_pylist([_to_row(clip, frames)], _SCHEMA) for clip in track(clips, "Writing", "clip"))
+    # Only scoring against boxes needs this column. So a knowledge base, which has none, keeps the ones it began with.
+    has_lidar = any(clip.lidar_pose is not None and clip.boxes is not None for clip in clips)
+    schema = _SCHEMA.append(pa.field("lidar_pose", _MATRIX)) if has_lidar else _SCHEMA
 
-    return Samples(CLIPS, _SCHEMA, blocks)
+    def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
+        return (pa.Table.from_pylist([_to_row(clip, frames)], schema) for clip in track(clips, "Writing", "clip"))
+
+    return Samples(CLIPS, schema, blocks, marks_of(clips))
 
 
 def clips_of(store: Store) -> list[Clip]:

@@ -17,8 +17,9 @@ from data_builders.drives.clip import (
     future_from_positions,
     history_from_positions,
 )
-from data_builders.drives.record import FRONT, Drive
+from data_builders.drives.record import FRONT, Drive, nearest_rows, usual_interval
 from data_builders.errors import InputError
+from data_builders.files.frames import Frame
 from data_builders.geometry import FloatArray, IntArray, to_ego_frame, transform_to_pose, wrap_angle
 
 WAYPOINT_AHEAD_M = 30.0
@@ -41,10 +42,6 @@ class Cut:
             )
 
 
-def nearest_rows(time: FloatArray, moments: FloatArray) -> IntArray:
-    return np.searchsorted((time[1:] + time[:-1]) / 2, moments)
-
-
 def rows_in_part(drive: Drive, part: tuple[float, float]) -> IntArray:
     first, last = drive.time[0] + np.array(part) * (drive.time[-1] - drive.time[0])
     return np.flatnonzero((drive.time >= first - _TOLERANCE_S) & (drive.time <= last + _TOLERANCE_S))
@@ -52,7 +49,7 @@ def rows_in_part(drive: Drive, part: tuple[float, float]) -> IntArray:
 
 def stretches(drive: Drive, rows: IntArray) -> list[IntArray]:
     """Runs of `rows` with no gap in time."""
-    usual = np.median(np.diff(drive.time)) if len(drive.time) > 1 else 0.0
+    usual = usual_interval(drive.time)
     gaps = np.diff(drive.time[rows]) > max(STEP_S, 2.5 * usual) + _TOLERANCE_S
     return [run for run in np.split(rows, np.flatnonzero(gaps) + 1) if len(run)]
 
@@ -86,11 +83,19 @@ class _Stretch:
         self.holes = np.flatnonzero(~np.isfinite(self.poses).all(axis=1))
         steps = np.linalg.norm(np.diff(self.poses[:, :2], axis=0), axis=1)
         self.travelled = np.concatenate([[0.0], np.cumsum(np.nan_to_num(steps))])
-        self.past_rows = self.start + nearest_rows(self.time, self.time[:, None] + PAST_TIMES)
-        self.future_rows = self.start + nearest_rows(self.time, self.time[:, None] + FUTURE_TIMES)
         with np.errstate(all="ignore"):  # rows in a hole, or with no past, give no clip
-            self.statuses = _statuses(drive, rows, self.past_rows[:, -2])
+            self.statuses = _statuses(drive, rows, self._rows_at(self.time - STEP_S))
             self.mounts = None if drive.lidar is None else _mounts(drive.lidar[rows], self.poses)
+
+    def _rows_at(self, moments: FloatArray) -> IntArray:
+        """The drive's rows."""
+        return self.start + nearest_rows(self.time, moments)
+
+    def _frames(self, name: str, row: int, offsets: FloatArray) -> list[Frame | None]:
+        camera = self.drive.cameras[name]
+        if camera.time is not None:
+            return self.drive.frames_at(name, self.drive.time[self.start + row] + offsets)
+        return [camera.frames[each] for each in self._rows_at(self.time[row] + offsets).tolist()]
 
     def presents(self, stride: float) -> list[int]:
         # The grid is anchored 3 s in, so that the first clip comes as early as it can at any stride.
@@ -99,7 +104,10 @@ class _Stretch:
         ticks = np.unique(np.concatenate([ticks - 1, ticks, ticks + 1]))
         moments = anchor + ticks * stride
         moments = moments[(moments > -_TOLERANCE_S) & (moments < self.time[-1] + _TOLERANCE_S)]
-        return np.unique(nearest_rows(self.time, moments)).tolist()
+        if self.drive.measured is None:
+            return np.unique(nearest_rows(self.time, moments)).tolist()
+        fixes = np.flatnonzero(self.drive.measured[self.start : self.start + len(self.time)])
+        return np.unique(fixes[nearest_rows(self.time[fixes], moments)]).tolist() if len(fixes) else []
 
     def _whole_around(self, row: int) -> slice:
         """The rows between the holes on either side of `row`."""
@@ -124,8 +132,7 @@ class _Stretch:
         history = history_from_positions(self._positions(row, whole, self.time, now + PAST_TIMES))
         if not (history[:, 2] <= MAX_SPEED_MPS).all():
             return f"positions jump faster than {MAX_SPEED_MPS:.0f} m/s"
-        past_rows = self.past_rows[row].tolist()
-        frames = tuple(drive.cameras[FRONT].frames[past] for past in past_rows) if FRONT in drive.cameras else ()
+        frames = self._frames(FRONT, row, PAST_TIMES) if FRONT in drive.cameras else []
 
         future = waypoint = None
         shown = [index]
@@ -135,7 +142,7 @@ class _Stretch:
                 future = ahead
                 goal = self.travelled[[row]] + WAYPOINT_AHEAD_M
                 waypoint = self._positions(row, whole, self.travelled, goal)[0]
-                shown += self.future_rows[row].tolist()
+                shown += self._rows_at(now + FUTURE_TIMES).tolist()
 
         return Clip(
             id=drive.ids[index] if drive.ids else f"{drive.name}/{index}",
@@ -144,6 +151,7 @@ class _Stretch:
             future=future,
             drive=drive.name,
             origin=drive.origin,
+            provenance=drive.provenance,
             time=float(drive.time[index]),
             status=self.statuses[row],
             waypoint=waypoint,
@@ -151,10 +159,11 @@ class _Stretch:
             views={
                 name: View(frame, None if camera.projections is None else camera.projections[index])
                 for name, camera in drive.cameras.items()
-                if (frame := camera.frames[index]) is not None
+                if (frame := camera.frames[index] if camera.time is None else frames[-1]) is not None
             },
             boxes=None if drive.boxes is None else tuple(drive.boxes[step] for step in shown),
             lidar_mount=None if self.mounts is None else self.mounts[row],
+            lidar_pose=None if drive.lidar is None else drive.lidar[index],
             lidar_future=None if drive.lidar is None or future is None else _lidar_path(drive.lidar[shown]),
         )
 
@@ -169,7 +178,7 @@ class _UnnamedFrame:
         raise InputError("A clip has a row that names no image. Skip clips whose frames do not exist.")
 
     def __str__(self) -> str:
-        return "a row that names none"
+        return "that of a moment for which the recording has none"
 
 
 _UNNAMED = _UnnamedFrame()

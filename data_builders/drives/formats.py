@@ -12,15 +12,20 @@ from typing import Any, TypedDict
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
 from data_builders.drives.readers.donkey import is_donkey_tub, read_donkey_tub
-from data_builders.drives.readers.drive_csv import read_drive_csv
+from data_builders.drives.readers.drive_csv import has_latitudes, read_drive_csv
+from data_builders.drives.readers.gps import is_nmea, read_gpx, read_nmea
 from data_builders.drives.readers.jderobot import is_jderobot, read_jderobot
 from data_builders.drives.readers.kept_json import is_kept_json, read_kept_json
 from data_builders.drives.readers.kitti_odometry import is_kitti_odometry, poses_file, read_kitti_odometry
 from data_builders.drives.readers.kitti_raw import is_kitti_raw, read_kitti_raw
 from data_builders.drives.readers.nuscenes import is_nuscenes_tables, read_nuscenes
+from data_builders.drives.readers.ros import is_ros2_bag, read_bag
+from data_builders.drives.readers.tum import is_tum, read_tum
 from data_builders.drives.readers.udacity import DEFAULT_WHEELBASE_M, read_udacity
 from data_builders.drives.record import Drive
+from data_builders.drives.videos import with_video
 from data_builders.errors import InputError
+from data_builders.files.bags import BAG_SUFFIXES
 from data_builders.files.text import read_start
 from data_builders.knowledge.manifest import is_stored
 from data_builders.sources import optional_path
@@ -41,12 +46,23 @@ class ReaderOptions:
     """The m/s and rad/s that DonkeyCar's throttle and angle of 1 stand for."""
     frame_rate: float = 10.0
     """For recordings that hold no times."""
+    video_offset: float | None = None
+    """Seconds from a track's start to the start of the video beside it."""
+    pose_topic: str | None = None
+    image_topic: str | None = None
+    """For a ROS bag in which several fit."""
+    utm_zone: int | None = None
+    """For latitude and longitude. None takes the zone of each drive's first fix."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "image_root", optional_path(self.image_root))
         for name in ("wheelbase", "throttle_scale", "angle_scale", "frame_rate"):
             if not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{setting(name)} is {getattr(self, name)}. Give a number above 0.")
+        if self.video_offset is not None and not math.isfinite(self.video_offset):
+            raise InputError(f"{setting('video_offset')} is {self.video_offset}. Give seconds.")
+        if self.utm_zone not in (None, *range(1, 61)):
+            raise InputError(f"{setting('utm_zone')} is {self.utm_zone}. Give a whole number from 1 to 60.")
 
 
 class ReaderKeywords(TypedDict, total=False):
@@ -58,6 +74,10 @@ class ReaderKeywords(TypedDict, total=False):
     throttle_scale: float
     angle_scale: float
     frame_rate: float
+    video_offset: float | None
+    pose_topic: str | None
+    image_topic: str | None
+    utm_zone: int | None
 
 
 def _read_odometry(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list[Drive]:
@@ -68,7 +88,11 @@ def _read_odometry(path: Path, options: ReaderOptions, skipped: Counter[str]) ->
 
 
 READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive | list[Clip]]]] = {
-    "drive-csv": lambda path, options, skipped: [read_drive_csv(path)],
+    "drive-csv": lambda path, o, skipped: [read_drive_csv(path, o.video_offset, o.utm_zone)],
+    "gpx": lambda path, o, skipped: [with_video(read_gpx(path, o.utm_zone), path, o.video_offset)],
+    "nmea": lambda path, o, skipped: [with_video(read_nmea(path, o.utm_zone), path, o.video_offset)],
+    "tum": lambda path, o, skipped: [with_video(read_tum(path), path, o.video_offset)],
+    "rosbag": lambda path, o, skipped: [read_bag(path, o.pose_topic, o.image_topic, o.utm_zone)],
     "nuscenes": lambda path, options, skipped: read_nuscenes(path, options.split),
     "kitti-raw": lambda path, options, skipped: [read_kitti_raw(path)],
     "kitti-odometry": _read_odometry,
@@ -83,11 +107,41 @@ _FOLDER_FORMATS = {
     "kitti-raw": is_kitti_raw,
     "kitti-odometry": is_kitti_odometry,
     "donkey": is_donkey_tub,
+    "rosbag": is_ros2_bag,
 }
 _FILE_NAMES = {"drive.csv": "drive-csv", "driving_log.csv": "udacity"}
+_SUFFIXES = {".gpx": "gpx", ".nmea": "nmea", ".nma": "nmea", ".tum": "tum"} | dict.fromkeys(BAG_SUFFIXES, "rosbag")
+_LOOKED_AT = (*_SUFFIXES, ".csv", ".json", ".txt", ".log")
+
+
+def _format_of_track(path: Path) -> str | None:
+    """Of a file that is a drive under whatever name."""
+    suffix = path.suffix.lower()
+    if suffix in (".txt", ".log") and is_nmea(path):
+        return "nmea"
+    if suffix == ".txt" and is_tum(path):
+        return "tum"
+    if suffix == ".csv" and has_latitudes(path):
+        return "drive-csv"
+    return _SUFFIXES.get(suffix)
+
+
+def _files_of(entries: list[os.DirEntry[str]]) -> list[tuple[str, Path]]:
+    """A folder with a file of a known name is one recording, and any track beside that is the same drive again."""
+    found, files = [], [Path(entry) for entry in entries if entry.name.lower().endswith(_LOOKED_AT) and entry.is_file()]
+    for file in files:
+        if file.name.lower() in _FILE_NAMES:
+            found.append((_FILE_NAMES[file.name.lower()], file))
+        elif file.name.lower() in ("data.csv", "data.json") and is_jderobot(file):
+            found.append(("jderobot", file))
+        elif file.suffix.lower() == ".json" and is_kept_json(file):
+            found.append(("kept-json", file))
+    return found or [(name, file) for file in files if (name := _format_of_track(file))]
 
 
 def _format_of_file(path: Path) -> str | None:
+    if name := _format_of_track(path):
+        return name
     if path.suffix.lower() in (".json", ".csv") and is_jderobot(path):
         return "jderobot"
     if path.suffix.lower() == ".json":
@@ -119,12 +173,6 @@ def find_recordings(path: Path, visited: set[Path] | None = None) -> Iterator[tu
         if is_nuscenes_tables(path / "v1.0-trainval"):  # which holds the mini release's scenes as well
             folders = [path / "v1.0-trainval"]
     else:
-        for entry in entries:
-            if entry.name.lower() in _FILE_NAMES and entry.is_file():
-                yield _FILE_NAMES[entry.name.lower()], Path(entry)
-            elif entry.name.lower() in ("data.csv", "data.json") and entry.is_file() and is_jderobot(Path(entry)):
-                yield "jderobot", Path(entry)
-            elif entry.name.lower().endswith(".json") and entry.is_file() and is_kept_json(Path(entry)):
-                yield "kept-json", Path(entry)
+        yield from _files_of(entries)
     for folder in folders:
         yield from find_recordings(folder, visited)

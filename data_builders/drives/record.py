@@ -1,27 +1,58 @@
 """The Drive record, which every reader produces."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from data_builders.files.frames import Frame
-from data_builders.geometry import FloatArray, direction, wrap_angle
+from data_builders.geometry import FloatArray, IntArray, direction, wrap_angle
+from data_builders.knowledge.drive_names import Provenance
 
 FRONT = "front"
 SURROUND = (FRONT, "front_left", "front_right", "back_left", "back_right", "back")
 _HEADING_BASELINE_M = 0.3  # over a shorter step, position noise decides the direction
+_CREEPING_MPS, _ROAD_SPEED_MPS = 1.5, 4.0
+_WANDER_M, _GENTLE_TURN = (
+    3.0,
+    0.35,
+)  # how far a fix drifts at a standstill, and the most that a creeping car turns in a step
+_LONGEST_USUAL_S = 3.0
+
+
+def nearest_rows(time: FloatArray, moments: FloatArray) -> IntArray:
+    after = np.searchsorted(time, moments).clip(0, len(time) - 1)
+    before = (after - 1).clip(0)
+    return np.where(moments <= (time[before] + time[after]) / 2, before, after)
+
+
+def usual_interval(time: FloatArray) -> float:
+    """The median time between rows, or between bursts of rows that come together. 0 for a single row."""
+    steps = np.diff(time)
+    typical = steps[steps <= _LONGEST_USUAL_S].mean() if (steps <= _LONGEST_USUAL_S).any() else 0.0
+    apart = steps[steps > 0.1 * typical]
+    return float(np.median(apart)) if len(apart) else 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """One frame for each row of a drive (None where the recording names none), and calibration if known."""
+    """A frame for each row of a drive (None where it names none) or for each `time`, and calibration if known."""
 
     frames: Sequence[Frame | None]
     projections: FloatArray | None = None
     """(rows, 3, 4): world points to (u, v, 1) x depth, where u and v run from 0 to 1 across any size of image."""
+    time: FloatArray | None = None
+    """(frames,) on the drive's clock, for a camera that runs at a rate of its own."""
+    source: str = "images"
+
+    @cached_property
+    def reach(self) -> float:
+        """The most seconds between a moment and a frame that may stand for it."""
+        return max(0.1, 0.75 * usual_interval(self.time)) if self.time is not None else np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +79,18 @@ class Drive:
     """The name of its format."""
     skipped: Counter[str] = field(default_factory=Counter)
     """What the reader left out: reason -> count."""
+    measured: np.ndarray | None = None
+    """(rows,) False where the pose is interpolated between a slower receiver's fixes. None if none is."""
+    provenance: Provenance | None = None
+
+    def frames_at(self, name: str, moments: FloatArray) -> list[Frame | None]:
+        """A camera's nearest frames. One with its own clock gives None where it has none that is near."""
+        camera = self.cameras[name]
+        if camera.time is None:
+            return [camera.frames[row] for row in nearest_rows(self.time, moments).tolist()]
+        rows = nearest_rows(camera.time, moments)
+        are_near = abs(camera.time[rows] - moments) <= camera.reach
+        return [camera.frames[row] if near else None for row, near in zip(rows.tolist(), are_near, strict=True)]
 
     @classmethod
     def from_poses(
@@ -55,7 +98,7 @@ class Drive:
     ) -> "Drive":
         """Speed, yaw rate and a missing yaw come from backward differences, which do not read the future."""
         positions = np.where(np.isfinite(positions), positions, np.nan)
-        yaw = _heading_of_path(positions) if yaw is None else np.where(np.isfinite(yaw), yaw, np.nan)
+        yaw = heading_of_path(time, positions) if yaw is None else np.where(np.isfinite(yaw), yaw, np.nan)
         speed, yaw_rate = np.zeros((2, len(time)))
         if len(time) > 1:
             speed[1:] = np.linalg.norm(np.diff(positions, axis=0), axis=1) / np.diff(time)
@@ -76,22 +119,32 @@ class Drive:
         return cls(name, time, poses, speed, yaw_rate, **rest)
 
 
-def _heading_of_path(positions: FloatArray) -> FloatArray:
+def _is_road_vehicle(time: FloatArray, positions: FloatArray) -> bool:
+    rows = np.unique(time // 1, return_index=True)[1]
+    return bool((np.linalg.norm(np.diff(positions[rows], axis=0), axis=1) > _ROAD_SPEED_MPS).any())
+
+
+def heading_of_path(time: FloatArray, positions: FloatArray) -> FloatArray:
     """The direction of travel at each row. A car at rest keeps its heading; before it first moves, it has that one."""
-    heading = np.full(len(positions), np.nan)
-    trail: list[FloatArray] = []  # earlier positions, at least a baseline apart
-    for row, position in enumerate(positions):
-        if np.isnan(position).any():
+    heading, wanders = np.full(len(positions), np.nan), _is_road_vehicle(time, positions)
+    last: tuple[float, float, float] | None = None  # the time and place that the present chord starts from
+    last_angle = last_length = 0.0
+    for row, (now, x, y) in enumerate(
+        zip(*(np.array(column, float).data for column in (time, *positions.T)), strict=True)
+    ):
+        if math.isnan(x + y):
             continue
-        if trail and np.hypot(*(position - trail[-1])) < _HEADING_BASELINE_M:
+        last = last or (now, x, y)
+        length, angle = math.hypot(x - last[1], y - last[2]), math.atan2(y - last[2], x - last[1])
+        if length < _HEADING_BASELINE_M:
             continue
-        trail = [*trail[-2:], position]
-        if len(trail) > 1:
-            chords = np.diff(trail, axis=0)
-            angles, lengths = np.arctan2(chords[:, 1], chords[:, 0]), np.hypot(*chords.T)
-            turn = wrap_angle(angles[-1] - angles[0])
-            # A chord points along the middle of its arc; a sharp kink is a reversal or noise, not an arc.
-            heading[row] = angles[-1] + (turn * lengths[-1] / lengths.sum() if abs(turn) < 1 else 0.0)
+        turn = math.remainder(angle - last_angle, math.tau) if last_length else math.inf
+        is_creeping = length < min(_WANDER_M, _CREEPING_MPS * (now - last[0]))
+        if wanders and is_creeping and abs(turn) > _GENTLE_TURN:
+            continue  # noise at a standstill, which must not turn the car round
+        # A chord points along the middle of its arc; a sharp kink is a reversal or noise, not an arc.
+        heading[row] = angle + (turn * length / (length + last_length) if abs(turn) < 1 else 0.0)
+        last, last_angle, last_length = (now, x, y), angle, length
     known = np.flatnonzero(np.isfinite(heading))
     if not len(known):
         return np.zeros(len(positions))

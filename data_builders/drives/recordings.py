@@ -1,5 +1,6 @@
 """From the SOURCE arguments of a command to drives with distinct names, and samples that were cut before."""
 
+import hashlib
 import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ from data_builders.drives.record import Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import FileFrame
 from data_builders.files.hub import is_local
+from data_builders.knowledge.drive_names import Provenance
 from data_builders.progress import track
 from data_builders.simulator.seeds import is_route, simulated_passes, simulated_seeds
 from data_builders.sources import found_in
@@ -59,13 +61,25 @@ def _confined(item: Drive | list[Any], download: Path | None, path: Path) -> Dri
     return item
 
 
+def _folder_above(drive: Drive, path: Path) -> Path:
+    """The folder that holds the file or folder that `drive` is named after."""
+    place = path.absolute().parent.resolve()
+    return place.parent if place.name == drive.name and path.is_file() else place
+
+
+def _with_provenance(drive: Drive, path: Path | None) -> Drive:
+    if path is None or drive.ids is not None:
+        return drive
+    content = hashlib.sha256(drive.poses.round(2).tobytes()).hexdigest()[:12]
+    return replace(drive, provenance=Provenance(_folder_above(drive, path).parts[1:], content))
+
+
 def _distinct_names(drives: list[tuple[Path | None, Drive]]) -> list[Drive]:
     """Drives that share a folder's name get as many parent folders in front as tell them apart."""
     groups: dict[str, dict[int, Path]] = defaultdict(dict)
     for position, (path, drive) in enumerate(drives):
         if path is not None and drive.ids is None:
-            place = path.absolute().parent.resolve()
-            groups[drive.name][position] = place.parent if place.name == drive.name and path.is_file() else place
+            groups[drive.name][position] = _folder_above(drive, path)
     renamed = [drive for _, drive in drives]
     for name, places in groups.items():
         for depth in range(1, max(len(place.parts) for place in places.values()) if len(places) > 1 else 0):
@@ -94,7 +108,9 @@ def read_recordings(
         else:
             items = [read_stored(where)] if name == "dataset" else READERS[name](where, options, skipped)
             found += [(name, where, _confined(item, download, where)) for item in items]
-    drives = _distinct_names([(path, item) for _, path, item in found if isinstance(item, Drive)])
+    drives = _distinct_names(
+        [(path, _with_provenance(item, path)) for _, path, item in found if isinstance(item, Drive)]
+    )
     for drive in drives:
         skipped.update(drive.skipped)
     named = iter(drives)
@@ -102,3 +118,7 @@ def read_recordings(
         (name, path, replace(next(named), origin=name) if isinstance(item, Drive) else item)
         for name, path, item in found
     ]
+
+
+def drives_among(recordings: Sequence[Recording]) -> tuple[Drive, ...]:
+    return tuple(item for _, _, item in recordings if isinstance(item, Drive))

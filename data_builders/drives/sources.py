@@ -11,7 +11,7 @@ from data_builders.drives.clip_rows import read_stored_clips
 from data_builders.drives.cutting import Cut, cut_clips
 from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.record import Drive
-from data_builders.drives.recordings import read_recordings
+from data_builders.drives.recordings import drives_among, read_recordings
 from data_builders.errors import InputError
 from data_builders.progress import notices, track
 from data_builders.sources import SampleList, Sources, samples_given, source_names
@@ -30,6 +30,8 @@ class ClipList(SampleList[Clip]):
     skipped: Counter[str] = field(default_factory=Counter)
     first_missing_image: str | None = None
     _with_missing_images: "ClipList | None" = None
+    drives: tuple[Drive, ...] = ()
+    """Those that the clips were cut from."""
 
     def _samples(self) -> list[Clip]:
         return self.clips
@@ -138,6 +140,5 @@ def read_clips(sources: ClipSources, cut: Cut | None = None, options: ReaderOpti
                 if abs(earlier.history - clip.history).max() > 1e-6:
                     raise InputError(f"{path}: another source has a different clip called {clip.id}. Rename a drive.")
                 skipped["same clip twice"] += 1
-    return ClipList(
-        names, list(clips.values()), tuple(dict.fromkeys(name for name, _, _ in found)), recordings, skipped
-    )
+    formats = tuple(dict.fromkeys(name for name, _, _ in found))
+    return ClipList(names, list(clips.values()), formats, recordings, skipped, drives=drives_among(found))

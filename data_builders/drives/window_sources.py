@@ -9,7 +9,7 @@ from data_builders.arguments import require_counts, setting
 from data_builders.drives.cutting import Cut
 from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.record import Drive
-from data_builders.drives.recordings import read_recordings
+from data_builders.drives.recordings import drives_among, read_recordings
 from data_builders.drives.windows import SPAN, Window, cut_windows, read_stored_windows
 from data_builders.errors import InputError
 from data_builders.progress import notices
@@ -26,6 +26,7 @@ class WindowList(SampleList[Window]):
     recordings: int
     skipped: Counter[str]
     first_missing_image: str | None
+    drives: tuple[Drive, ...] = ()
 
     def _samples(self) -> list[Window]:
         return self.windows
@@ -97,4 +98,4 @@ def read_windows(
                     )
                 skipped["same window twice"] += 1
     formats = tuple(dict.fromkeys(name for name, _, _ in found))
-    return WindowList(names, list(windows.values()), formats, recordings, skipped, missing)
+    return WindowList(names, list(windows.values()), formats, recordings, skipped, missing, drives_among(found))

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from data_builders.drives.cutting import rows_in_part, stretches
-from data_builders.drives.record import FRONT, Drive
+from data_builders.drives.record import FRONT, Camera, Drive, nearest_rows, usual_interval
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame
+from data_builders.knowledge.drive_names import Provenance, marks_of
 from data_builders.knowledge.shards import FrameWriter, StoredFrame
 from data_builders.knowledge.store import Samples, Store
 from data_builders.progress import track
@@ -45,6 +46,7 @@ class Window:
     frame: int
     """The last frame's row in its drive."""
     origin: str = ""
+    provenance: Provenance | None = None
 
 
 @cache
@@ -54,12 +56,30 @@ def circuit_of(drive: str) -> str:
     return "-".join(word for word in re.split(r"[\s_-]+", name) if not _NOT_OF_A_CIRCUIT.fullmatch(word)) or name
 
 
+def _with_a_frame_a_row(drive: Drive) -> Drive:
+    """Where the camera and the poses run at different rates, the rows become the camera's."""
+    camera = drive.cameras[FRONT]
+    if camera.time is None:
+        return drive
+    interval = usual_interval(drive.time)
+    if abs(usual_interval(camera.time) - interval) <= 0.3 * interval:
+        return replace(drive, cameras={FRONT: Camera(drive.frames_at(FRONT, drive.time))})
+    time, rows = np.unique(camera.time, return_index=True)
+    speed, yaw_rate = (np.interp(time, drive.time, values) for values in (drive.speed, drive.yaw_rate))
+    speed[abs(drive.time[nearest_rows(drive.time, time)] - time) > max(interval, 0.1)] = np.nan
+    cameras = {FRONT: Camera([camera.frames[row] for row in rows.tolist()])}
+    return Drive.from_motion(
+        drive.name, time, speed, yaw_rate, cameras=cameras, origin=drive.origin, provenance=drive.provenance
+    )
+
+
 def cut_windows(drive: Drive, part: tuple[float, float], every: int, skipped: Counter[str]) -> list[Window]:
     """One window every `every` frames. None crosses a gap in time, a hole or the ends of `part`."""
     if FRONT not in drive.cameras:
         skipped["drive without frames"] += 1
         return []
-    frames, windows = drive.cameras[FRONT].frames, []
+    drive, windows = _with_a_frame_a_row(drive), []
+    frames = drive.cameras[FRONT].frames
     known = np.isfinite(drive.speed) & np.isfinite(drive.yaw_rate)
     for run in stretches(drive, rows_in_part(drive, part)):
         skipped.update("v or w is missing" for row in run[~known[run]] if frames[row])
@@ -70,7 +90,9 @@ def cut_windows(drive: Drive, part: tuple[float, float], every: int, skipped: Co
                 skipped["missing image"] += 1
             else:
                 target = float(drive.speed[row]), float(drive.yaw_rate[row])
-                windows.append(Window(f"{drive.name}/{row}", shown, target, drive.name, row, drive.origin))
+                windows.append(
+                    Window(f"{drive.name}/{row}", shown, target, drive.name, row, drive.origin, drive.provenance)
+                )
     return windows
 
 
@@ -91,7 +113,7 @@ def window_samples(windows: Sequence[Window]) -> Samples:
             ]
             yield pa.table(list(zip(*rows, strict=True)), schema=_SCHEMA)
 
-    return Samples(WINDOWS, _SCHEMA, blocks)
+    return Samples(WINDOWS, _SCHEMA, blocks, marks_of(windows))
 
 
 def windows_of(store: Store, rows: pa.Table | None = None) -> list[Window]:

@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from data_builders.errors import InputError
 
 GZIP_MARK = b"\x1f\x8b"
 MAX_UNZIPPED_BYTES, MAX_ZIP_RATIO = 4 << 30, 200
+_LONGEST_LINE = 1 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,15 +51,20 @@ def read_unzipped(path: Path) -> bytes:
     return unzipped.getvalue()
 
 
-def read_start(path: Path, size: int = 8192) -> str:
-    """The first characters of a text file, gzipped or not, to tell its format by."""
+def _first_bytes(path: Path, size: int) -> bytes:
     with path.open("rb") as file:
-        data = file.read(size)
+        data = file.read(8192 + size)
     if data.startswith(GZIP_MARK):
         try:
             data = zlib.decompressobj(wbits=31).decompress(data, size)
         except zlib.error as error:
             raise InputError(f"{path}: is not a whole gzip file ({error}). Copy or download it again.") from error
+    return data[:size]
+
+
+def read_start(path: Path, size: int = 8192) -> str:
+    """The first characters of a text file, gzipped or not, to tell its format by."""
+    data = _first_bytes(path, size)
     return data.decode(_encodings(data)[0], errors="replace")
 
 
@@ -85,6 +92,45 @@ def read_text(path: Path, lossy: bool = False) -> str:
         except UnicodeDecodeError:
             continue
         return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    raise InputError(f"{path}: is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _lines_in(path: Path, encoding: str, most_bytes: int) -> Iterator[str]:
+    with path.open("rb") as file:
+        is_zipped = file.read(2) == GZIP_MARK
+        file.seek(0)
+        source: Any = gzip.GzipFile(fileobj=file) if is_zipped else file
+        limit = min(most_bytes, max(64 << 20, MAX_ZIP_RATIO * path.stat().st_size))
+        text = io.TextIOWrapper(source, encoding)
+        while line := text.readline(_LONGEST_LINE):
+            limit -= len(line)
+            if limit < 0:
+                raise InputError(
+                    f"{path}: unzips to over {most_bytes >> 20} MB, or {MAX_ZIP_RATIO} times its size. Split it."
+                )
+            if len(line) == _LONGEST_LINE:
+                raise InputError(
+                    f"{path}: has a line of over {_LONGEST_LINE:,} characters. Check that it is the right file."
+                )
+            yield line.rstrip("\n\x1a")
+
+
+def read_lines(path: Path, most_bytes: int) -> Iterator[str]:
+    """The lines that `read_text` would give, one at a time, of a file that is no larger than `most_bytes`."""
+    try:
+        if (size := path.stat().st_size) > most_bytes:
+            raise InputError(f"{path}: has {size >> 20} MB, and the limit is {most_bytes >> 20}. Split it.")
+        for encoding in _encodings(_first_bytes(path, 200)):
+            try:
+                deque(_lines_in(path, encoding, most_bytes), maxlen=0)
+            except UnicodeError:
+                continue
+            yield from _lines_in(path, encoding, most_bytes)
+            return
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: is not a whole gzip file ({error}). Copy or download it again.") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
     raise InputError(f"{path}: is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 

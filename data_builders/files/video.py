@@ -1,7 +1,7 @@
 """Frames of a video file, decoded on demand."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,16 @@ from data_builders.errors import InputError
 from data_builders.files.frames import encode
 from data_builders.geometry import FloatArray
 
-VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v"}
+VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg"}
+VIDEO_SUFFIXES |= {".wmv", ".asf", ".flv", ".3gp", ".ogv", ".mxf", ".h264", ".h265", ".hevc", ".mjpeg", ".mjpg"}
 _SEEK_BEYOND_FRAMES = 120
+
+
+def is_video(path: Path) -> bool:
+    if path.suffix.lower() not in VIDEO_SUFFIXES or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return path.suffix.lower() != ".ts" or b"\x47" in file.read(5)[::4]  # else it is TypeScript
 
 
 def _stamp(item: Any) -> Any:
@@ -37,14 +45,15 @@ class Video:
             raise InputError(f"{path}: is not a readable video ({error}). Export it again as MP4.") from error
 
     def _pictures_from(self, index: int) -> Iterator[av.VideoFrame]:
-        with av.open(str(self.path)) as container:
-            stream = container.streams.video[0]
-            # Where frames are stored out of order, a seek can land beyond its target: then start further back.
-            for start in (index, max(index - _SEEK_BEYOND_FRAMES, 0), 0):
-                container.seek(self._stamps[start], stream=stream)
+        # A seek can land beyond its target: then start further back, and at last with no seek at all.
+        for start in (index, max(index - _SEEK_BEYOND_FRAMES, 0), 0):
+            with av.open(str(self.path)) as container:
+                stream = container.streams.video[0]
+                if start:
+                    container.seek(self._stamps[start], stream=stream)
                 pictures = container.decode(stream)
                 first = next(pictures, None)
-                if first is not None and (start == 0 or _stamp(first) <= self._stamps[index]):
+                if first is not None and (start == 0 or (first.key_frame and _stamp(first) <= self._stamps[index])):
                     yield first
                     yield from pictures
                     return
@@ -81,3 +90,17 @@ class VideoFrame:
 
     def __str__(self) -> str:
         return f"{self.video.path}, frame {self.index}"
+
+
+class VideoFrames(Sequence[VideoFrame]):
+    """All frames of a video, none of which is made before it is asked for."""
+
+    def __init__(self, video: Video) -> None:
+        self.video = video
+
+    def __len__(self) -> int:
+        return len(self.video.time)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index]
+        return VideoFrame(self.video, chosen) if isinstance(chosen, int) else [self[each] for each in chosen]

@@ -200,7 +200,11 @@ class KnowledgeBase(Store):
                 for names in batch["frames"].to_pylist() if "frames" in batch.schema.names else ():
                     for name in names:
                         frames.store(StoredFrame(current.frames, name))
-            manifest = current.manifest.model_copy(update={"rows": rows.close(), "frames": frames.close()})
+            left = set(remaining["drive"].to_pylist()) if current.manifest.drives and len(remaining) else set()
+            drives = {name: marks for name, marks in current.manifest.drives.items() if name in left}
+            manifest = current.manifest.model_copy(
+                update={"rows": rows.close(), "frames": frames.close(), "drives": drives}
+            )
             _commit(self.folder, manifest, build_index)
             return KnowledgeBase(self.folder)
 

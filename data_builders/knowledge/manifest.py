@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, StringConstraints, ValidationError
 
 from data_builders.errors import InputError
-from data_builders.files.outputs import staged, write_json
+from data_builders.files.outputs import staged, write_json, write_text
 from data_builders.files.text import read_json
 
 FORMAT_VERSION = 2
@@ -20,6 +20,7 @@ PARTS = ("rows", "frames", "index")
 Kind = Literal["dataset", "knowledge base"]
 # Files are named by their content's digest, and no name can lead out of the folder.
 FileName = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{32}\.(parquet|bin)$")]
+CARD_LINK = ".huggingface.yaml"
 _OURS = re.compile(r"\.?[0-9a-f]{32}\.[\w.]+")
 
 
@@ -39,6 +40,8 @@ class Manifest(BaseModel):
     index: dict[str, FileName] = {}
     indexed_rows: list[FileName] = []
     """The shards that the index was built from: the first of `rows`."""
+    drives: dict[str, list[str]] = {}
+    """For drives that came from files, digests of their place and their content."""
 
 
 def digest(data: bytes) -> str:
@@ -75,13 +78,33 @@ def read_manifest(folder: Path) -> Manifest:
         raise InputError(f"{path}: is damaged ({place}: {fault['msg']}). Restore it from a copy.") from error
 
 
+def _card(manifest: Manifest) -> str:
+    return f"{card_header(manifest)}\nA kept-driving {manifest.kind} of {manifest.samples}.\n"
+
+
+def _link_card_to_manifest(folder: Path) -> None:
+    """`datasets` reads this file over the README's header, so it sees the manifest's own `configs` at once."""
+    if not (folder / CARD_LINK).is_symlink():
+        (folder / CARD_LINK).unlink(missing_ok=True)
+        with suppress(OSError):  # where there are no links, the README alone serves
+            (folder / CARD_LINK).symlink_to(MANIFEST)
+
+
 def commit_manifest(folder: Path, manifest: Manifest) -> None:
     """Make `manifest` the folder's state, then delete the files that it no longer names."""
-    card = f"{card_header(manifest)}\nA kept-driving {manifest.kind} of {manifest.samples}.\n"
+    fields = manifest.model_dump(exclude={name for name in ("keys", "drives") if not getattr(manifest, name)})
     with staged(folder / "README.md") as scratch:  # written first, so that a full disk stops the change
-        scratch.write_text(card, encoding="utf-8")
-        write_json(folder / MANIFEST, manifest.model_dump(exclude=None if manifest.keys else {"keys"}))
+        scratch.write_text(_card(manifest), encoding="utf-8")
+        _link_card_to_manifest(folder)
+        write_json(folder / MANIFEST, fields | {"configs": _configs(manifest)})
     sweep(folder, manifest)
+
+
+def mend_card(folder: Path, manifest: Manifest) -> None:
+    """After a writer was killed between the manifest and the README. The caller holds the lock."""
+    card = folder / "README.md"
+    if not card.is_file() or not card.read_bytes().startswith(card_header(manifest).encode()):
+        write_text(card, _card(manifest))
 
 
 def sweep(folder: Path, manifest: Manifest) -> None:
@@ -97,11 +120,19 @@ def sweep(folder: Path, manifest: Manifest) -> None:
             file.unlink()
 
 
-def card_header(manifest: Manifest) -> str:
+def _configs(manifest: Manifest) -> list[dict[str, Any]]:
     """Tells `datasets.load_dataset` which files are which."""
+    parts = ("default", "rows", manifest.rows), ("frames", "frames", manifest.frames)
+    return [
+        {"config_name": config, "data_files": [{"split": "train", "path": [f"{part}/{shard}" for shard in shards]}]}
+        for config, part, shards in parts
+        if shards
+    ]
+
+
+def card_header(manifest: Manifest) -> str:
     lines = ["---", "library_name: kept-driving", "configs:"]
-    for config, part, shards in (("default", "rows", manifest.rows), ("frames", "frames", manifest.frames)):
-        if shards:
-            lines += [f"- config_name: {config}", "  data_files:", "  - split: train", "    path:"]
-            lines += [f"    - {part}/{shard}" for shard in shards]
+    for config in _configs(manifest):
+        lines += [f"- config_name: {config['config_name']}", "  data_files:", "  - split: train", "    path:"]
+        lines += [f"    - {path}" for path in config["data_files"][0]["path"]]
     return "\n".join([*lines, "---", ""])

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,10 +24,12 @@ from data_builders.knowledge.manifest import (
     commit_manifest,
     digest,
     is_stored,
+    mend_card,
     read_manifest,
     sweep,
 )
 from data_builders.knowledge.shards import FrameShards, FrameWriter, ShardWriter, StoredFrame, open_shard, read_columns
+from data_builders.knowledge.token_files import TOKENS_FOLDER, drop_tokens_of_other_frames
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -44,6 +46,8 @@ class Samples:
     name: str
     schema: pa.Schema
     blocks: Callable[[FrameWriter], Iterable[pa.Table]]
+    drives: dict[str, list[str]] = field(default_factory=dict)
+    """For the manifest."""
 
     def with_vectors(self, name: str, vectors: FloatArray) -> "Samples":
         """The same rows with one more column, from (rows, size)."""
@@ -56,7 +60,7 @@ class Samples:
                 yield block.append_column(column, pa.array(list(theirs), column.type))
                 start += len(block)
 
-        return Samples(self.name, self.schema.append(column), blocks)
+        return Samples(self.name, self.schema.append(column), blocks, self.drives)
 
 
 def _stamp_of(folder: Path) -> tuple[int, int, int] | None:
@@ -153,6 +157,15 @@ def require_samples(manifest: Manifest, samples: str, folder: Path) -> None:
         raise InputError(f"{folder}: holds {manifest.samples}, and this model needs {samples}.")
 
 
+def _agree_with_manifest(folder: Path) -> None:
+    """Make all else in the folder agree with its manifest."""
+    manifest = read_manifest(folder)
+    mend_card(folder, manifest)
+    sweep(folder, manifest)
+    if (folder / TOKENS_FOLDER).is_dir():
+        drop_tokens_of_other_frames(folder, FrameShards(folder / "frames", manifest.frames))
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the right to change a stored folder; a second writer waits."""
@@ -163,9 +176,15 @@ def locked(folder: Path) -> Iterator[None]:
             try:
                 yield
             finally:
-                sweep(folder, read_manifest(folder))
+                _agree_with_manifest(folder)
     except OSError as error:
         raise InputError(f"{folder}: cannot be changed ({error.strerror or error}). It is as it was.") from error
+
+
+def tidy(folder: Path) -> None:
+    """Finish what a killed writer left undone."""
+    with locked(folder):
+        pass
 
 
 def require_replaceable(folder: Path, kind: Kind) -> bool:
@@ -200,5 +219,5 @@ def append_samples(folder: Path, manifest: Manifest, samples: Samples, stored_fr
     for block in samples.blocks(frames):
         if len(block):
             rows.write_table(block)
-    shards = {"rows": manifest.rows + rows.close(), "frames": manifest.frames + frames.close()}
-    return manifest.model_copy(update=shards)
+    shards: dict[str, Any] = {"rows": manifest.rows + rows.close(), "frames": manifest.frames + frames.close()}
+    return manifest.model_copy(update=shards | {"drives": samples.drives | manifest.drives})

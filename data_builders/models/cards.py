@@ -20,6 +20,7 @@ _TERMS = {
     "kept-json": "the KEPT authors' form, which they cut from nuScenes (Motional), CC BY-NC-SA 4.0",
     "kitti-raw": _KITTI,
     "kitti-odometry": _KITTI,
+    "argoverse1": "Argoverse 1 (Argo AI), CC BY-NC-SA 4.0",
     "argoverse2": "Argoverse 2 (Argo AI), CC BY-NC-SA 4.0",
     "waymo-tfrecord": _WAYMO,
     "waymo-json": _WAYMO,

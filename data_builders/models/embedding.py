@@ -8,7 +8,8 @@ from typing import Any
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import IndexBuilder, KnowledgeBase
-from data_builders.knowledge.store import Samples, require_replaceable
+from data_builders.knowledge.drive_names import Sample
+from data_builders.knowledge.store import Samples, require_replaceable, tidy
 from data_builders.models.sharding import on_main_process
 
 
@@ -34,20 +35,22 @@ def write_entries(
     return KnowledgeBase(folder)
 
 
-def not_yet_in(base: KnowledgeBase, ids: Sequence[str], is_same: Callable[[int, int], bool], noun: str) -> list[int]:
-    """The places in `ids` that are new. `is_same(place, row)` compares the others with what is stored."""
-    new = []
-    for place, name in enumerate(ids):
-        if name not in base.rows:
-            new.append(place)
-        elif not is_same(place, base.rows[name]):
-            raise InputError(f"{base.folder}: holds a different {noun} called {name}. Rename the new recording.")
-    return new
+def not_yet_in(
+    base: KnowledgeBase, samples: Sequence[Sample], differs: Callable[[Sample], bool], noun: str
+) -> list[Sample]:
+    """Those with a new `id`. `differs` tells one that has the id of another that is stored."""
+    for sample in samples:
+        if differs(sample):
+            raise InputError(f"{base.folder}: holds a different {noun} called {sample.id}. Rename the new recording.")
+    return [sample for sample in samples if sample.id not in base.rows]
 
 
 def add_entries(
     base: KnowledgeBase, entries: Entries | None, build_index: IndexBuilder, reindex: bool = False
 ) -> KnowledgeBase:
-    if entries is not None:
+    """`reindex` is for an index that other tools read, or that the new entries should shape."""
+    if entries is None:
+        on_main_process(lambda: tidy(base.folder))
+    else:
         on_main_process(lambda: base.add(entries.samples, entries.keys, build_index, reindex))
     return KnowledgeBase(base.folder)

@@ -102,6 +102,7 @@ def _moments(scenario: Scenario, cut: TrackCut, skipped: Counter[str]) -> Iterat
 
 def cut_samples(scenario: Scenario, cut: TrackCut, skipped: Counter[str], origin: str = "") -> AgentSamples:
     """A sample's id is `<scenario>/<track>/<step of the present, from 0>`."""
+    skipped.update(scenario.skipped)
     moments = list(_moments(scenario, cut, skipped))
     samples = AgentSamples.empty(cut.shape, len(moments))
     segments = lane_segments(scenario.lanes if moments and cut.shape.lanes else ())

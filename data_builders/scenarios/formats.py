@@ -9,7 +9,7 @@ from data_builders.files.text import read_start
 from data_builders.knowledge.manifest import is_stored
 from data_builders.scenarios.readers.argoverse import read_argoverse
 from data_builders.scenarios.readers.scenarionet import read_scenarionet
-from data_builders.scenarios.readers.track_tables import read_interaction, read_tracks_csv
+from data_builders.scenarios.readers.track_tables import read_argoverse_1, read_interaction, read_tracks_csv
 from data_builders.scenarios.readers.waymo_json import is_waymo_json, read_waymo_json
 from data_builders.scenarios.readers.waymo_tfrecord import read_waymo_tfrecord
 from data_builders.scenarios.record import Scenario
@@ -20,6 +20,7 @@ READERS: dict[str, Callable[[Path], Iterable[Scenario]]] = {
     "waymo-json": lambda path: [read_waymo_json(path)],
     "scenarionet": lambda path: [read_scenarionet(path)],
     "interaction": lambda path: [read_interaction(path)],
+    "argoverse1": lambda path: [read_argoverse_1(path)],
     "tracks-csv": lambda path: [read_tracks_csv(path)],
 }
 
@@ -37,6 +38,8 @@ def _format_of(path: Path, named: bool) -> str | None:
         return "waymo-json"
     if name.endswith((".csv", ".tsv", ".txt")):
         start = re.sub(r"[ _-]+", "_", read_start(path).lower())
+        if all(name in start for name in ("timestamp", "track_id", "object_type", "city_name")):
+            return "argoverse1"
         if "timestamp_ms" in start and "track_id" in start:
             return "interaction"
         return "tracks-csv" if named or ("track_id" in start and not name.endswith(".txt")) else None

@@ -1,8 +1,9 @@
 """The Scenario record, which every reader produces."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,8 @@ class Scenario:
     focal: tuple[str, ...] = ()
     """The tracks that the dataset's own task forecasts, from the step `present`."""
     present: int = 0
+    skipped: Counter[str] = field(default_factory=Counter)
+    """What the reader left out: reason -> count."""
 
 
 def polyline(points: Sequence[dict[str, float]]) -> FloatArray:

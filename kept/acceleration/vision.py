@@ -17,13 +17,13 @@ from data_builders.knowledge.frame_cache import FrameCache
 from data_builders.knowledge.manifest import digest
 from data_builders.knowledge.shards import StoredFrame
 from data_builders.knowledge.store import locked
+from data_builders.knowledge.token_files import TOKENS_FOLDER
 from data_builders.models.weights import sampled_values, weights_state
 from data_builders.progress import notices, track
 from kept.acceleration.linear import LinearKernels
 from kept.batching import Batcher
 from kept.modeling import KeptModel
 
-TOKENS_FOLDER = "features"
 _CACHED_FRAMES = 256  # 260 MB for Qwen2-VL-2B at the default resolution
 _PIXELS_AT_ONCE = 3_200_000
 _FRAMES_A_FILE = 256

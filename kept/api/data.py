@@ -7,6 +7,7 @@ from data_builders.drives import sources as drive_sources
 from data_builders.drives.clip_rows import clip_samples
 from data_builders.drives.cutting import Cut
 from data_builders.drives.formats import ReaderKeywords, ReaderOptions
+from data_builders.drives.inspection import inspection
 from data_builders.drives.sources import ClipList, ClipSources
 from data_builders.files.outputs import require_apart
 from data_builders.knowledge.store import save_dataset
@@ -41,21 +42,24 @@ def read_clips(
 def inspect(
     sources: ClipSources,
     *,
+    report: PathName | None = None,
     part: Part = (0, 1),
     stride: float = 0.5,
     no_frames: bool = False,
     **reader: Unpack[ReaderKeywords],
 ) -> dict[str, Any]:
-    """What was read, what was skipped, and why. The arguments are `read_clips`'s."""
+    """What was understood of each drive, and what was skipped. The other arguments are `read_clips`'s.
+
+    Args:
+        report: FILE.html, which draws each drive's path and speed beside a few frames.
+    """
     clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
-    result = clips.summary() | {
+    counts = {
         "with_frames": sum(bool(clip.frames) for clip in clips),
         "with_future": sum(clip.future is not None for clip in clips),
         "with_boxes": sum(clip.boxes is not None for clip in clips),
     }
-    if clips.first_missing_image:
-        result["first_missing_image"] = clips.first_missing_image
-    return result
+    return inspection(clips, counts, report)
 
 
 def prepare(

@@ -75,9 +75,8 @@ def predict(
     files.check(*clips.sources)
     clips = (clips.with_waypoint() if waypoint else clips).require_clips()
 
-    options = PlanOptions(
-        top_k, decoding, not no_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8
-    )
+    has_frames = any(clip.frames for clip in clips)
+    options = PlanOptions(top_k, decoding, has_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8)
     planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype)
     plans = plan_all(planner, clips, batch_size, out)
 
@@ -149,6 +148,7 @@ def evaluate(
         clips = clips.with_whole_frames()
     clips = (clips.with_waypoint() if waypoint else clips).with_future().require_clips()
 
+    sees_frames = sees_frames and any(clip.frames for clip in clips)
     options = PlanOptions(top_k, decoding, sees_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8)
     planner = None
     if predictions:

@@ -8,10 +8,12 @@ import typer
 import kept
 from data_builders.command_line.options import (
     AsJson,
+    ReportFile,
     Sources,
 )
 from data_builders.command_line.running import (
     describe_fields,
+    describe_inspection,
     reporting,
 )
 from kept.cli.options import ClipOptions
@@ -20,14 +22,15 @@ from kept.cli.options import ClipOptions
 def inspect(
     sources: Sources,
     how: ClipOptions,
+    report: ReportFile = None,
     as_json: AsJson = False,
 ) -> None:
     """Say what was read, what was skipped, and why.
 
     Example: kept inspect data/nuscenes --split val
     """
-    with reporting(as_json, describe_fields) as result:
-        result |= kept.inspect(sources, **vars(how))
+    with reporting(as_json, describe_inspection) as result:
+        result |= kept.inspect(sources, report=report, **vars(how))
 
 
 def prepare(

@@ -38,30 +38,52 @@ def _exact(clip: Clip, path: FloatArray) -> FloatArray:
     return np.minimum(_overlaps(ego, _others(clip, _ROAD_USERS)[1:]), 1)
 
 
-def _grid_hits(lidar_path: FloatArray, others: Sequence[FloatArray]) -> FloatArray:
-    """Whether a cell under the unturned ego box is occupied, at each step. All is in the lidar's frame."""
+def _occupied(corners: FloatArray, cells: FloatArray) -> bool:
+    """Whether any of `cells` is drawn when boxes with these whole-numbered `corners` (n, 4, 2) are rasterised."""
+    near = corners[(abs(corners.mean(axis=1) - cells.mean(axis=0)) < np.ptp(corners, axis=1) + 8).all(axis=1)]
+    if shapely.intersects_xy(shapely.polygons(near)[:, None], *cells.T).any():
+        return True
+    # An outline is drawn too: a cell for each step along its longer axis.
+    for start, end in zip(near.reshape(-1, 2), np.roll(near, 1, axis=1).reshape(-1, 2), strict=True):
+        line = np.linspace(start, end, int(abs(end - start).max()) + 1).round()
+        if (line[:, None] == cells).all(axis=2).any():
+            return True
+    return False
+
+
+def _grid_hits(lidar_path: FloatArray, others: Sequence[FloatArray], rounds_up: bool) -> FloatArray:
+    """Whether a cell under the unturned ego box is occupied, at each step. All is in the lidar's frame.
+
+    The ego's position is rounded down, or with `rounds_up` up in the forward direction, as in VAD's flipped grid.
+    """
     across = np.arange(-round(EGO_WIDTH_M / 2 / _CELL_M), round(EGO_WIDTH_M / 2 / _CELL_M))
     along = np.arange(round((0.5 - EGO_LENGTH_M / 2) / _CELL_M), round((0.5 + EGO_LENGTH_M / 2) / _CELL_M))
     ego_cells = np.stack(np.meshgrid(across, along), axis=-1).reshape(-1, 2)
     hits = []
-    for point, boxes in zip(lidar_path, others, strict=True):
-        cells = ego_cells + np.floor(point / _CELL_M + 0.5)
-        cells = cells[((cells >= -_GRID_M / _CELL_M) & (cells < _GRID_M / _CELL_M)).all(axis=1)]
-        # A box's corners snap to the cells that hold them, and cells on its edge count as occupied.
-        occupied = shapely.polygons(np.floor(footprints(boxes) / _CELL_M))
-        hits.append(shapely.intersects_xy(occupied[:, None], *cells.T).any())
+    for (right, forward), boxes in zip(lidar_path / _CELL_M, others, strict=True):
+        cells = ego_cells + np.array([np.floor(right), np.ceil(forward) if rounds_up else np.floor(forward)])
+        cells = cells.clip(-_GRID_M / _CELL_M, _GRID_M / _CELL_M - 1)
+        hits.append(_occupied(np.round(footprints(boxes) / _CELL_M), cells))
     return np.array(hits)
 
 
-def _on_grid(clip: Clip, path: FloatArray, categories: tuple[str, ...], seen_now: bool) -> FloatArray:
+def _on_grid(clip: Clip, path: FloatArray, categories: tuple[str, ...], as_vad: bool) -> FloatArray:
     assert clip.future is not None
     mount = NOMINAL_MOUNT if clip.lidar_mount is None else clip.lidar_mount
     now, *later = (boxes_in_frame(boxes, mount) for boxes in _others(clip, categories))
-    if seen_now:
+    if clip.lidar_pose is not None:  # its tilt moves a box by centimetres, which decides a cell now and then
+        for boxes, in_world in zip((now, *later), clip.boxes or (), strict=True):
+            centres = of_categories(in_world, categories)[:, :3]
+            boxes[:, :3] = (centres - clip.lidar_pose[:3, 3]) @ clip.lidar_pose[:3, :3]
+    if as_vad:
         tracks = now[(abs(now[:, :2]) <= [15.0, 30.0]).all(axis=1), Column.TRACK]
         later = [boxes[np.isin(boxes[:, Column.TRACK], tracks)] for boxes in later]
-    planned, recorded = (_grid_hits(ego_to_lidar(points, mount), later) for points in (path, clip.future[:, :2]))
-    return np.logical_and(planned, np.logical_not(recorded)).astype(float)
+    planned, recorded = (
+        _grid_hits(ego_to_lidar(points, mount), later, as_vad) for points in (path, clip.future[:, :2])
+    )
+    if clip.lidar_future is not None:  # the conversion is a few centimetres off what the lidar did
+        recorded |= _grid_hits(clip.lidar_future, later, as_vad)
+    return (planned & ~recorded).astype(float)
 
 
 def _share_of_samples(hits: Callable[[Clip, FloatArray], FloatArray], count_incomplete: bool = False) -> "Rule":

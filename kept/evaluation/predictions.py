@@ -68,7 +68,7 @@ def _records(path: Path) -> list[tuple[str, Any]]:
 
 def _authors_id(record: Mapping[str, Any], where: str, numbered: Mapping[int, Clip]) -> str | None:
     """`validation_id` counts the records of the authors' scene list, and `gt` confirms that this is the list."""
-    clip = numbered.get(record["validation_id"]) if isinstance(record["validation_id"], int) else None
+    clip = numbered.get(record["validation_id"]) if isinstance(record.get("validation_id"), int) else None
     truth = parse_answer(record["gt"]) if isinstance(record.get("gt"), str) else None
     if clip is None:
         return None
@@ -84,13 +84,13 @@ def read_predictions(path: Path, clips: Sequence[Clip]) -> list[FloatArray | Non
     numbered = {position if clip.record is None else clip.record: clip for position, clip in enumerate(clips)}
     paths: dict[str, FloatArray | None] = {}
     for where, record in _records(path):
-        if not isinstance(record, dict) or not record.keys() & {"id", "validation_id"}:
+        if not isinstance(record, dict) or not record.keys() & {"id", "validation_id", "sample_token"}:
             raise InputError(f'{where}: has no id. Write one {{"id": ..., "trajectory": [[x, y], ...]}} a line.')
         if "id" in record:
             name, predicted = str(record["id"]), path_of(record)
         else:
             name = record.get("sample_token") or _authors_id(record, where, numbered) or where
-            response = record.get("response")
+            response = record.get("response", record.get("predict_traj"))
             response = response[0] if isinstance(response, list) and response else response
             predicted = path_of({"trajectory": parse_answer(response) if isinstance(response, str) else None})
         if str(name) in paths:

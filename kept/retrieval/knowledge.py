@@ -10,6 +10,7 @@ from data_builders.drives.clip import Clip
 from data_builders.drives.clip_rows import clip_samples, clips_of
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.drive_names import with_stored_names
 from data_builders.models.embedding import Entries, add_entries, not_yet_in, write_entries
 from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
@@ -64,10 +65,10 @@ def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyM
     """Add the clips that `base` does not hold yet, and return its new state."""
     retriever = Retriever(base, keys)
 
-    def is_same(place: int, row: int) -> bool:
-        return bool(abs(retriever.clip(row).history - clips[place].history).max() <= 1e-6)
+    def differs(clip: Clip) -> bool:
+        return clip.id in base.rows and abs(retriever.clip(base.rows[clip.id]).history - clip.history).max() > 1e-6
 
-    fresh = [clips[place] for place in not_yet_in(base, [clip.id for clip in clips], is_same, "clip")]
+    fresh = not_yet_in(base, with_stored_names(base.manifest, clips, differs), differs, "clip")
     entries = _entries(fresh, keys, retriever.by_position, {}) if fresh else None
     if retriever.has_retired_keys:
         base = _embedded_again(base, keys)

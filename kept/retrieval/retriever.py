@@ -11,6 +11,7 @@ from data_builders.drives.clip_rows import CLIPS, clip_from_row, clips_of
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.drive_names import renamed, stored_name
 from data_builders.knowledge.places import Whitening
 from data_builders.models.folders import KNOWLEDGE_BASE, part_of
 from data_builders.progress import notices
@@ -63,6 +64,9 @@ class Retriever(Memory):
     @property
     def _vectors(self) -> FloatArray:
         return self._index.keys
+
+    def _own_answer(self, clip: Clip) -> set[int]:
+        return super()._own_answer(renamed(clip, stored_name(self.base.manifest, clip.drive, clip.provenance)))
 
     def _column(self, name: str) -> list[Any]:
         return self.base.table[name].to_pylist()

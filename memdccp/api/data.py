@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from data_builders.drives import window_sources
 from data_builders.drives.formats import ReaderKeywords, ReaderOptions
+from data_builders.drives.inspection import inspection
 from data_builders.drives.window_sources import WindowList, WindowSources
 from data_builders.drives.windows import circuit_of, window_samples
 from data_builders.files.outputs import require_apart
@@ -28,14 +29,20 @@ def read_windows(
 
 
 def inspect(
-    sources: WindowSources, *, part: Part = (0, 1), every: int = 1, **reader: Unpack[ReaderKeywords]
+    sources: WindowSources,
+    *,
+    report: PathName | None = None,
+    part: Part = (0, 1),
+    every: int = 1,
+    **reader: Unpack[ReaderKeywords],
 ) -> dict[str, Any]:
-    """What was read, what was skipped, and why. The arguments are `read_windows`'s."""
+    """What was understood of each drive, and what was skipped. The other arguments are `read_windows`'s.
+
+    Args:
+        report: FILE.html, which draws each drive's path and speed beside a few frames.
+    """
     windows = read_windows(sources, part=part, every=every, **reader)
-    result = windows.summary() | {"circuits": sorted({circuit_of(window.drive) for window in windows})}
-    if windows.first_missing_image:
-        result["first_missing_image"] = windows.first_missing_image
-    return result
+    return inspection(windows, {"circuits": sorted({circuit_of(window.drive) for window in windows})}, report)
 
 
 def prepare(

@@ -1,46 +1,113 @@
-"""Our own format: a folder with `drive.csv`, and images or a video."""
+"""Our own format: a table of time with poses, motion or GPS fixes, and images or a video."""
 
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from data_builders.drives.cutting import nearest_rows
-from data_builders.drives.record import FRONT, Camera, Drive
+from data_builders.drives.logs import Log, drive_name, drive_of_motion, drive_of_positions
+from data_builders.drives.record import FRONT, Camera, Drive, usual_interval
+from data_builders.drives.videos import videos_beside, with_video
+from data_builders.drives.world import from_latitudes, is_flat
 from data_builders.errors import InputError
 from data_builders.files.frames import named_frame
 from data_builders.files.outputs import staged
-from data_builders.files.tables import Table, read_table
-from data_builders.files.video import VIDEO_SUFFIXES, Video, VideoFrame
-from data_builders.geometry import FloatArray, IntArray, wrap_angle
+from data_builders.files.tables import Table, find_header, read_table
+from data_builders.files.text import read_start
+from data_builders.geometry import FloatArray, wrap_angle
 from data_builders.progress import track
 
 _MAX_ROW_INTERVAL_S = 3.0
 _MAX_USUAL_YAW_RATE = 8.0
+_MAX_USUAL_CORNERING = 30.0  # m/s^2
+_SYNONYMS = {
+    "time": ("timestamp", "time_stamp", "stamp", "datetime", "date_time", "utc", "gps_time", "t", "seconds_elapsed"),
+    "x": ("pos_x", "position_x", "east", "easting"),
+    "y": ("pos_y", "position_y", "north", "northing"),
+    "z": ("pos_z", "position_z"),
+    "yaw": ("theta", "psi"),
+    "speed": ("velocity", "vel", "v"),
+    "yaw_rate": ("yawrate", "omega", "angular_velocity", "w"),
+    "latitude": ("lat", "gps_lat", "gps_latitude"),
+    "longitude": ("lon", "lng", "long", "gps_lon", "gps_longitude"),
+    "image": ("image_path", "image_file", "img"),
+}
 
 
-def read_drive_csv(path: Path) -> Drive:
-    table = read_table(path, required=["time"])
-    time = table.seconds("time")
-    if len(time) > 1 and (interval := np.median(np.diff(time))) > _MAX_ROW_INTERVAL_S:
-        raise InputError(f"{path}: rows are {interval:g} s apart. If time counts milliseconds, convert it to seconds.")
-    name = path.absolute().parent.resolve().name if path.name.lower() == "drive.csv" else path.stem
-    cameras = _cameras(table, time)
-    if {"x", "y"} <= table.columns.keys():
-        positions = np.column_stack([table.numbers("x"), table.numbers("y")])
-        yaw = table.numbers("yaw") if any(table.columns.get("yaw", ())) else None
-        drive = Drive.from_poses(name, time, positions, yaw, cameras=cameras)
+def has_latitudes(path: Path) -> bool:
+    """Whether a table is a GPS log, which a folder may hold under any name."""
+    try:
+        return (
+            find_header(path, read_start(path).splitlines(), ["time", "latitude", "longitude"], _SYNONYMS) is not None
+        )
+    except InputError:
+        return False
+
+
+def _positions(table: Table, zone: int | None) -> tuple[FloatArray, list[str]]:
+    """(rows, 2 or 3): x, y and perhaps yaw. Also the columns that they are from."""
+    if "x" not in table or "y" not in table:
+        degrees = table.numbers("latitude"), table.numbers("longitude")
+        return from_latitudes(table.path, *degrees, zone), ["latitude", "longitude"]
+    columns = [table.numbers("x", "length"), table.numbers("y", "length")]
+    if "z" in table and not is_flat(np.column_stack([*columns, table.numbers("z", "length")])):
+        raise InputError(
+            f"{table.path}: moves along z, so x and y are not the ground. For a camera's axes (x right, y down, "
+            "z forward), give its z as x, and minus its x as y."
+        )
+    if "yaw" in table:
+        columns.append(table.numbers("yaw", "angle"))
+    return np.column_stack(columns), ["x", "y", "z", "yaw"]
+
+
+def _motion(table: Table) -> FloatArray:
+    speed, yaw_rate = table.numbers("speed", "speed"), table.numbers("yaw_rate", "turn rate")
+    with np.errstate(all="ignore"):
+        is_wild = (abs(yaw_rate) > _MAX_USUAL_YAW_RATE) | (abs(speed * yaw_rate) > _MAX_USUAL_CORNERING)
+    if "yaw_rate" not in table.units and is_wild.mean() > 0.02:
+        raise InputError(
+            f"{table.path}: yaw_rate looks like degrees a second: as radians, no vehicle could corner so. "
+            "Name its unit in the header: `yaw_rate [deg/s]` or `yaw_rate [rad/s]`."
+        )
+    return np.column_stack([speed, yaw_rate])
+
+
+def _images(table: Table, log: Log) -> Camera:
+    assert log.rows is not None
+    names, folder = table.texts("image"), table.path.parent
+    frames = [named_frame(folder, names[row]) if names[row] else None for row in log.rows.tolist()]
+    # Under a faster log, a slower camera's frames stand on some rows, or on several in turn.
+    new = [row for row, frame in enumerate(frames) if frame and (not row or frame != frames[row - 1])]
+    if 1 < len(new) < 0.75 * len(frames):
+        return Camera([frames[row] for row in new], time=log.time[new])
+    return Camera(frames)
+
+
+def read_drive_csv(path: Path, video_offset: float | None = None, zone: int | None = None) -> Drive:
+    table = read_table(path, ["time"], _SYNONYMS)
+    time, name = table.seconds("time"), drive_name(path)
+    if "time" not in table.units and (interval := usual_interval(time)) > _MAX_ROW_INTERVAL_S:
+        raise InputError(f"{path}: rows are {interval:g} s apart. If time counts milliseconds, head it `time [ms]`.")
+    if ("x" in table and "y" in table) or ("latitude" in table and "longitude" in table):
+        values, used = _positions(table, zone)
+        log = Log(path, time, values, table.unused("time", "image", *used)).with_rising_time()
+        drive = drive_of_positions(name, log)
         _refuse_degrees_of_position(path, drive)
-        if yaw is not None:
+        if values.shape[1] == 3:
             _refuse_degrees_of_yaw(path, drive)
-        return drive
-    if {"speed", "yaw_rate"} <= table.columns.keys():
-        yaw_rate = table.numbers("yaw_rate")
-        if np.mean(abs(yaw_rate) > _MAX_USUAL_YAW_RATE) > 0.02:
-            raise InputError(f"{path}: yaw_rate looks like degrees a second. Convert it to radians a second.")
-        return Drive.from_motion(name, time, table.numbers("speed"), yaw_rate, cameras=cameras)
-    raise InputError(
-        f"{path}: has the columns {', '.join(table.columns)}. Beside time it needs x and y, or speed and yaw_rate."
-    )
+    elif "speed" in table and "yaw_rate" in table:
+        log = Log(path, time, _motion(table), table.unused("time", "image", "speed", "yaw_rate")).with_rising_time()
+        drive = drive_of_motion(name, log)
+    else:
+        raise InputError(
+            f"{path}: has the columns {', '.join(table.cells)[:300]}. "
+            "Beside time it needs x and y, or speed and yaw_rate, or latitude and longitude."
+        )
+    if "image" not in table:
+        return with_video(drive, path, video_offset)
+    unused = Counter(f"unused video {file.name}" for file in videos_beside(path))
+    return replace(drive, cameras={FRONT: _images(table, log)}, skipped=drive.skipped + unused)
 
 
 def write_drive_csv(drive: Drive, folder: Path) -> None:
@@ -56,24 +123,6 @@ def write_drive_csv(drive: Drive, folder: Path) -> None:
         (scratch / "drive.csv").write_text("\n".join(lines) + "\n")
 
 
-def _cameras(table: Table, time: FloatArray) -> dict[str, Camera]:
-    folder = table.path.parent
-    if any(table.columns.get("image", ())):
-        return {FRONT: Camera([named_frame(folder, name) if name else None for name in table.columns["image"]])}
-    videos = sorted(file for file in folder.glob("[!.]*") if file.suffix.lower() in VIDEO_SUFFIXES)
-    videos = [file for file in videos if file.stem == table.path.stem] or videos
-    if not videos:
-        return {}
-    if len(videos) > 1:
-        raise InputError(f"{folder}: holds {len(videos)} videos. Name the front camera's {table.path.stem}.mp4.")
-    video = Video(videos[0])
-    indexes: IntArray = np.arange(len(time))
-    if len(video.time) != len(time):  # the video starts with the first row; rows beyond its end have no frame
-        indexes = nearest_rows(video.time, time - time[0])
-        indexes[time - time[0] > video.time[-1] + np.diff(video.time).max(initial=0.0)] = len(video.time)
-    return {FRONT: Camera([VideoFrame(video, int(index)) for index in indexes])}
-
-
 def _refuse_degrees_of_position(path: Path, drive: Drive) -> None:
     positions = drive.poses[np.isfinite(drive.poses).all(axis=1), :2]
     if len(positions) < 3 or not 1 < abs(positions).max() <= 180 or np.nanmax(drive.speed, initial=0.0) > 0.002:
@@ -81,7 +130,7 @@ def _refuse_degrees_of_position(path: Path, drive: Drive) -> None:
     # Read as metres, degrees make a car that never moves. Unlike a parked car's noise, its steps line up.
     steps = np.diff(positions, axis=0)
     if (steps[1:] * steps[:-1]).sum() > 0.7 * (steps**2).sum() > 0:
-        raise InputError(f"{path}: x and y look like latitude and longitude. Project them to metres, as UTM does.")
+        raise InputError(f"{path}: x and y look like latitude and longitude. Name the columns so.")
 
 
 def _refuse_degrees_of_yaw(path: Path, drive: Drive) -> None:
@@ -92,7 +141,7 @@ def _refuse_degrees_of_yaw(path: Path, drive: Drive) -> None:
     course = np.arctan2(steps[moving, 1], steps[moving, 0])
     as_radians, as_degrees = (abs(wrap_angle(read - course)).mean() for read in (yaw[moving], np.radians(yaw[moving])))
     if as_radians > 0.3 and as_degrees < as_radians / 3 and abs(yaw[moving]).max() > np.pi:
-        raise InputError(f"{path}: yaw looks like degrees. Convert it to radians, or delete the column.")
+        raise InputError(f"{path}: yaw looks like degrees. Head it `yaw [deg]`, or delete the column.")
     if abs(np.sin(yaw[moving] - course)).mean() > 0.5:  # the sine forgives reversing
         raise InputError(
             f"{path}: yaw does not point along the path. Give radians from the x axis towards y, or delete the column."

@@ -30,9 +30,9 @@ def _number_of(name: str) -> int | None:
 def _from_csv(path: Path, skipped: Counter[str]) -> list[Command]:
     table = read_table(path, required=["image_name", "v", "w"])
     speeds, yaw_rates = table.numbers("v"), table.numbers("w")
-    times = table.moments("timestamp").tolist() if any(table.columns.get("timestamp", ())) else [None] * len(speeds)
+    times = table.moments("timestamp").tolist() if "timestamp" in table else [None] * len(speeds)
     commands = []
-    for row, name in enumerate(table.columns["image_name"]):
+    for row, name in enumerate(table.texts("image_name")):
         if (number := _number_of(name)) is None:
             raise InputError(f"{table.place(row)}: image_name is {name[:40]!r}. Give a numbered image, such as 12.png.")
         commands.append(Command(number, times[row], speeds[row], yaw_rates[row], named_frame(path.parent, name)))

@@ -1,7 +1,7 @@
 """nuScenes, read from its JSON tables: one Drive a scene, one row a key frame."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -71,6 +71,17 @@ def _transforms(records: Sequence[Placement]) -> FloatArray:
     return rigid_transform(rotations, translations)
 
 
+def _times(folder: Path, samples: list[Record]) -> FloatArray:
+    """Key frames at about 2 Hz count as exactly 0.5 s apart, as in every benchmark. Others keep their times."""
+    time = np.array([sample["timestamp"] for sample in samples], dtype=float) / 1e6
+    steps = np.diff(time)
+    if not (steps > 0).all() or not np.isfinite(time).all():
+        raise InputError(f"{folder / 'sample.json'}: two samples of a scene have one timestamp. Give microseconds.")
+    if len(steps) and (abs(np.median(steps) - STEP_S) > 0.07 or steps.min() < STEP_S / 2):
+        return time
+    return round(time[0]) + np.append(0, np.cumsum(np.maximum(1, np.floor(steps / STEP_S + 0.2)))) * STEP_S
+
+
 class _Tables:
     def __init__(self, folder: Path) -> None:
         # The tables may be a link to another disk, or lie with their images behind one.
@@ -89,9 +100,9 @@ class _Tables:
             for piece in read_records(folder / "sample_data.json", SampleData)
             for reading in piece
             if reading.is_key_frame
-            and (channel := channels[self.mounts[reading.calibrated_sensor_token][0].sensor_token]).startswith(
-                ("CAM", "LIDAR")
-            )
+            and (channel := channels[self.mounts[reading.calibrated_sensor_token][0].sensor_token])
+            .upper()
+            .startswith(("CAM", "LIDAR"))
         }
         used = {reading.ego_pose_token for reading in self.readings.values()}
         poses = [
@@ -99,6 +110,8 @@ class _Tables:
         ]
         self.poses = dict(zip((pose.token for pose in poses), _transforms(poses), strict=True))
         self.boxes = self._read_boxes()
+        ours = {f"CAM_{name.upper()}" for name in SURROUND}
+        self.other_cameras = [name for name in channels.values() if name.upper().startswith("CAM") and name not in ours]
 
     def read(self, table: str) -> list[Record]:
         path = self.folder / f"{table}.json"
@@ -172,14 +185,16 @@ class _Tables:
         nothing = np.empty((0, len(Column)))
         drive = Drive.from_poses(
             scene["name"],
-            # Key frames count as exactly 0.5 s apart, as in every published benchmark.
-            round(samples[0]["timestamp"] / 1e6) + np.arange(len(samples)) * STEP_S,
+            _times(self.folder, samples),
             poses[:, :2],
             poses[:, 2],
             cameras=cameras,
             boxes=None if self.boxes is None else [self.boxes.get(token, nothing) for token in tokens],
             lidar=world_from_lidar,
             ids=tokens,
+            skipped=Counter(
+                f"unused camera {name}" for name in self.other_cameras if (tokens[0], name) in self.readings
+            ),
         )
         return _with_can_bus(drive, self.root / "can_bus" / f"{scene['name']}_pose.json", samples)
 
@@ -197,7 +212,7 @@ def _with_can_bus(drive: Drive, path: Path, samples: list[Record]) -> Drive:
     stamps = np.array([sample["timestamp"] for sample in samples])
     latest = np.searchsorted(table[:, 0], stamps, side="right") - 1
     fresh = (latest >= 0) & (stamps - table[latest, 0] < _CAN_FRESH_US)
-    forward = np.diff(drive.speed, prepend=drive.speed[0]) / STEP_S
+    forward = np.diff(drive.speed, prepend=drive.speed[0]) / np.diff(drive.time, prepend=-np.inf)
     derived = np.column_stack([drive.speed, drive.yaw_rate, forward, drive.speed * drive.yaw_rate])
     motion = np.where(fresh[:, None], table[latest, 1:], derived)
     return replace(drive, speed=motion[:, 0], yaw_rate=motion[:, 1], acceleration=motion[:, 2:])

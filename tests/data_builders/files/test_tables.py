@@ -28,7 +28,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, data):
     (tmp_path / "t.csv").write_bytes(data)
     table = read_table(tmp_path / "t.csv", ["time", "x"])
     assert (table.seconds("time").tolist(), table.numbers("x").tolist()) == ([0.5, 1.0], [1.25, -2.5])
-    assert table.columns["image"] == ["café.png", "b.png"]
+    assert table.texts("image") == ["café.png", "b.png"]
 
 
 @pytest.mark.parametrize(

@@ -2,14 +2,19 @@ import json
 import os
 import resource
 
+import faiss
 import numpy as np
 import pytest
+import torch
+from safetensors.torch import load_file
 
+import kept
+import memdccp
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.manifest import digest
 from kept.retrieval.index import index_files, open_index
-from tests.killing import MORE, OLD, build, entries, ids_if_whole, in_child, kill_often
+from tests.killing import MORE, OLD, build, entries, ids_if_whole, in_child, kill_at_each_operation
 from tests.saved_forms import survives_damage
 
 
@@ -21,8 +26,9 @@ def files_in(folder):
     return {path for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
 
 
-def test_a_kill_leaves_the_old_state_or_the_new(tmp_path):
-    assert sum(kill_often(tmp_path, 8).values()) == 8
+@pytest.mark.parametrize("change", ["build", "add", "remove", "save"])
+def test_a_kill_at_any_file_operation_leaves_the_old_state_or_the_new_for_every_reader(tmp_path, change):
+    assert kill_at_each_operation(tmp_path, change).keys() == {"old", "new"}
 
 
 @pytest.mark.parametrize("room", [100, 50_000])
@@ -115,3 +121,20 @@ def test_a_file_that_cannot_be_deleted_yet_stops_no_change_and_goes_later(tmp_pa
     assert (ids_if_whole(tmp_path), len(list((tmp_path / "rows").iterdir()))) == (OLD[1:], 2)
     base.remove(OLD[1:2], index_files)
     assert len(list((tmp_path / "rows").iterdir())) == 1
+
+
+def test_the_stored_faiss_file_has_every_row_after_a_small_addition(tmp_path):
+    memory = memdccp.build_knowledge_base("sim:0", tmp_path / "kb", part=(0, 0.2))
+    memory.add("sim:1", part=(0, 0.1), every=20)
+    stored = faiss.read_index(str(memory.stored.stored_index()["faiss"]))
+    assert stored.reconstruct_n(0, stored.ntotal) == pytest.approx(memory.stored.keys)
+
+
+def test_removing_a_drive_removes_its_stored_tokens_and_keeps_the_others(tmp_path, sim_clips):
+    memory = kept.build_knowledge_base([sim_clips[0], sim_clips[60]], tmp_path)
+    assert memory.encode() == {"encoded": 14}
+    (file,) = tmp_path.glob("features/*/*")
+    before = {name: tokens.clone() for name, tokens in load_file(file).items()}
+    memory.remove(drive="sim-0")
+    torch.testing.assert_close(load_file(file), {name: before[name] for name in memory.stored.frames})
+    assert len(load_file(file)) == 7

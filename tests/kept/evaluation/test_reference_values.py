@@ -57,3 +57,24 @@ def test_other_peoples_lidar_frame_paths_agree_to_a_centimetre(kept_cli, recorde
     result = kept_cli("evaluate", recorded / "drives/nuscenes-mini", *options).json
     assert result["l2"]["noavg"]["3s"] < 0.01
     assert result["collision"]["temavg"]["3s"] == 0
+
+
+@pytest.mark.parametrize(
+    ("rule", "moved", "counts"),
+    [
+        ("uniad", False, [0, 0, 1, 5, 7, 13]),
+        ("vad", False, [0, 0, 4, 6, 11, 16]),
+        ("uniad", True, [9, 9, 11, 7, 9, 10]),
+        ("vad", True, [8, 9, 10, 7, 9, 8]),
+    ],
+)
+def test_grid_collisions_are_within_one_clip_of_their_authors_code(recorded, mini, rule, moved, counts):
+    """For constant velocity, and for the recorded path moved 2 m along the lidar's x."""
+    theirs = json.loads((recorded / "expected/nuscenes-mini-lidar-frame.json").read_text())
+    paths = [
+        lidar_to_ego(np.add(theirs[clip.id]["future"], [2, 0]), clip.lidar_mount)
+        if moved
+        else constant_velocity(clip.history)[:, :2]
+        for clip in mini
+    ]
+    assert RULES[rule](mini, np.array(paths), 0) * 284 == pytest.approx(counts, abs=1.001)

@@ -1,0 +1,25 @@
+"""What `inspect` says of drives, for KEPT and memDCCP alike."""
+
+from typing import Any
+
+from data_builders.arguments import require_suffix
+from data_builders.drives.description import describe_drive
+from data_builders.drives.sources import ClipList
+from data_builders.drives.window_sources import WindowList
+from data_builders.files.outputs import require_apart
+from data_builders.sources import PathName, optional_path
+
+
+def inspection(samples: ClipList | WindowList, counts: dict[str, Any], report: PathName | None) -> dict[str, Any]:
+    """`counts` are the package's own. `report` names an HTML page to write."""
+    result = samples.summary() | counts | {"drives": [describe_drive(drive) for drive in samples.drives]}
+    if samples.first_missing_image:
+        result["first_missing_image"] = samples.first_missing_image
+    if page := optional_path(report):
+        from data_builders.report.drives import write_drives_page
+
+        require_suffix(page, "report", ".html", ".htm")
+        require_apart(page, *samples.sources)
+        write_drives_page(samples.drives, result["skipped"], page)
+        result["report"] = str(page)
+    return result

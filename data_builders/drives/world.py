@@ -1,0 +1,89 @@
+"""Flat world coordinates, from latitude and longitude or from poses in space."""
+
+from pathlib import Path
+
+import numpy as np
+import utm
+from scipy.spatial.transform import Rotation
+
+from data_builders.arguments import setting
+from data_builders.errors import InputError
+from data_builders.geometry import FloatArray
+from data_builders.progress import notices
+
+_ZONE_WIDTH_M = 1e6  # zones lie side by side, so that two regions never share a position
+_NEAR_A_BORDER_DEG = 0.25
+_BODIES = (
+    ((1, 0, 0), (0, 0, 1)),  # ROS: x forward, z up
+    ((0, 0, 1), (0, -1, 0)),  # a camera: z forward, y down
+    ((0, 0, -1), (0, 1, 0)),  # OpenGL and ARKit: z backward, y up
+    ((0, 1, 0), (0, 0, 1)),  # y forward, z up
+)
+
+
+def from_latitudes(path: Path, latitude: FloatArray, longitude: FloatArray, zone: int | None) -> FloatArray:
+    """(rows, 2) metres east and north in a UTM zone, which is the first fix's unless `zone` is given."""
+    has_fix = np.isfinite(latitude) & np.isfinite(longitude)
+    at_zero = (latitude == 0) & (longitude == 0)
+    if (has_fix & (np.hypot(latitude, longitude) > 1)).any():  # a receiver with no fix writes zeros
+        has_fix &= ~at_zero
+    if not has_fix.any():
+        raise InputError(f"{path}: holds no latitude and longitude. Check that the receiver had a fix.")
+    north, east = latitude[has_fix], longitude[has_fix]
+    if north.min() < -80 or north.max() > 84 or abs(east).max() > 180:
+        raise InputError(f"{path}: has latitudes beyond -80 to 84, or longitudes beyond 180. Give decimal degrees.")
+    if zone is None:
+        zone = int((east[0] + 180) // 6) % 60 + 1
+        if abs((east[0] + 3) % 6 - 3) < _NEAR_A_BORDER_DEG:
+            remedy = setting("utm_zone", zone)
+            notices.warning(
+                "%s: starts near a UTM zone's border. To recall by position, give all drives %s.", path, remedy
+            )
+    if abs((east - (6 * zone - 183) + 180) % 360 - 180).max() > 9:
+        raise InputError(f"{path}: reaches far outside UTM zone {zone}. Split it, or check {setting('utm_zone')}.")
+    positions = np.full((len(latitude), 2), np.nan)
+    x, y = utm.from_latlon(north, east, zone, force_northern=True)[:2]
+    positions[has_fix] = np.column_stack([x + zone * _ZONE_WIDTH_M, y])
+    return positions
+
+
+def is_flat(positions: FloatArray) -> bool:
+    """Whether (rows, 3) lie about in the x-y plane. No road climbs as much as half of what it advances."""
+    known = positions[np.isfinite(positions).all(axis=1)]
+    extent = np.ptp(known, axis=0) if len(known) else np.zeros(3)
+    return bool(extent[2] <= 0.5 * np.hypot(*extent[:2]) + 1.0)
+
+
+def from_space(path: Path, positions: FloatArray, quaternions: FloatArray) -> FloatArray:
+    """(rows, 3): x, y and yaw on the ground. Only x and y if `quaternions` (x, y, z, w) do not follow the path.
+
+    The body's axes are told by which of them it moves along.
+    """
+    lengths = np.linalg.norm(quaternions, axis=1)
+    is_sound = np.isfinite(positions).all(axis=1) & (abs(lengths - 1) < 0.1)
+    if is_sound.sum() < 2:
+        return _in_own_plane(path, positions)
+    turns = Rotation.from_quat(quaternions[is_sound])
+    steps = turns[:-1].inv().apply(np.diff(positions[is_sound], axis=0))
+    forward, up = max(_BODIES, key=lambda body: steps.sum(axis=0) @ body[0])
+    travelled = np.linalg.norm(steps, axis=1).sum()
+    if abs(steps @ forward).sum() < 0.9 * travelled and is_flat(positions):
+        return positions[:, :2]
+    normal = turns.apply(up).mean(axis=0)
+    if np.linalg.norm(normal) < 0.7 or abs(steps @ forward).sum() < 0.7 * travelled:
+        return _in_own_plane(path, positions)
+    normal /= np.linalg.norm(normal)
+    if abs(normal).max() > 0.98:  # the world has an axis of its own for up, which all its drives share
+        normal = normal.round()
+    east = np.eye(3)[int(abs(normal[0]) > 0.9)]
+    east = east - normal * (east @ normal)
+    plane = np.column_stack([east, np.cross(normal, east)]) / np.linalg.norm(east)
+    facing, yaw = turns.apply(forward) @ plane, np.full(len(positions), np.nan)
+    yaw[is_sound] = np.arctan2(facing[:, 1], facing[:, 0])
+    return np.column_stack([positions @ plane, yaw])
+
+
+def _in_own_plane(path: Path, positions: FloatArray) -> FloatArray:
+    if not is_flat(positions):
+        raise InputError(f"{path}: moves along z, and its orientations do not tell which way is up. Give z as height.")
+    return positions[:, :2]

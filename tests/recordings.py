@@ -1,0 +1,149 @@
+"""The left circle as people record it: with a GPS receiver, a SLAM system or ROS."""
+
+import math
+from datetime import UTC, datetime, timedelta
+from functools import reduce
+
+import av
+import numpy as np
+from PIL import Image
+from rosbags import rosbag1, rosbag2
+from rosbags.typesys import Stores, get_typestore
+from scipy.spatial.transform import Rotation
+
+from data_builders.files.frames import decode, encode
+from tests.builders import RADIUS, SPEED, circle, write_csv
+
+START = datetime(2025, 3, 1, 23, 59, 56, tzinfo=UTC)  # midnight falls inside the drive
+TIMES = np.arange(41) / 5
+_METRES_A_DEGREE = np.array([74_625.35, 111_190.29])  # east and north at 48 degrees, on WGS 84
+
+
+def degrees(time=TIMES, longitude=11.0):
+    """Longitudes and latitudes."""
+    return (circle(time, start_yaw=1.0)[:, :2] / _METRES_A_DEGREE + [longitude, 48.0]).T
+
+
+def clock(seconds):
+    """An image whose grey is 20 times its time."""
+    return Image.new("RGB", (64, 32), (round(20 * seconds) % 256,) * 3)
+
+
+def seconds_of(frames):
+    return [np.asarray(decode(frame)).mean() / 20 for frame in frames]
+
+
+def write_clock_video(path, times, rate=10, codec="mpeg4"):
+    """It shows `times` in turn, and claims `rate` frames a second."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream(codec, rate=rate, options={"g": "9"})
+        stream.width, stream.height, stream.bit_rate = 64, 32, 2_000_000
+        for seconds in times:
+            container.mux(stream.encode(av.VideoFrame.from_image(clock(seconds))))
+        container.mux(stream.encode())
+
+
+def write_gpx(folder, time=TIMES, longitude=11.0):
+    folder.mkdir(parents=True, exist_ok=True)
+    points = (
+        f'<trkpt lat="{lat:.9f}" lon="{lon:.9f}"><time>{(START + timedelta(seconds=float(t))).isoformat()}</time></trkpt>\n'
+        for t, lon, lat in zip(time, *degrees(time, longitude), strict=True)
+    )
+    head = '<?xml version="1.0" encoding="UTF-8"?>\n<gpx version="1.1" xmlns="http://www.topografix.com/GPX/1/1">'
+    (folder / "track.gpx").write_text(f"{head}<trk><trkseg>\n{''.join(points)}</trkseg></trk></gpx>\n")
+    return folder
+
+
+def write_nmea(folder, kind="RMC"):
+    lines = []
+    for t, lon, lat in zip(TIMES, *degrees(), strict=True):
+        now = START + timedelta(seconds=t)
+        place = f"{int(lat):02d}{lat % 1 * 60:010.7f},N,{int(lon):03d}{lon % 1 * 60:010.7f},E"
+        rest = f"A,{place},9.7,,{now:%d%m%y},," if kind == "RMC" else f"{place},1,08,0.9,500,M,47,M,,"
+        body = f"GN{kind},{now:%H%M%S}.{now.microsecond // 10_000:02d},{rest}"
+        lines.append(f"${body}*{reduce(int.__xor__, body.encode()):02X}\r\n")
+    (folder / "gps.nmea").write_text("".join(lines))
+    return folder
+
+
+def write_phone_log(folder):
+    longitude, latitude = degrees()
+    nanoseconds = [1_700_000_000 * 10**9 + round(t * 1e9) for t in TIMES]
+    write_csv(folder, {"time": nanoseconds, "longitude": longitude, "latitude": latitude})
+    (folder / "drive.csv").rename(folder / "Location.csv")
+    return folder
+
+
+def write_tum(folder, camera=False):
+    """With `camera`, in the frame of the first picture: x right, y down, z forward."""
+    x, y, yaw = circle(TIMES).T
+    positions = np.column_stack([-y, 0 * x, x] if camera else [x, y, 0 * x])
+    turns = Rotation.from_rotvec(np.outer(yaw, [0, -1, 0] if camera else [0, 0, 1]))
+    rows = np.column_stack([1.7e9 + TIMES, positions, turns.as_quat()])
+    np.savetxt(folder / "poses.txt", rows, "%.6f", header="timestamp tx ty tz qx qy qz qw")
+    return folder
+
+
+class _Bag:
+    """Makes the messages of ROS 1 or ROS 2."""
+
+    def __init__(self, is_ros1):
+        self.is_ros1, self.store = is_ros1, get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
+
+    def new(self, kind, *fields):
+        return self.store.types[kind.replace("/", "/msg/")](*fields)
+
+    def header(self, seconds):
+        stamp = self.new("builtin_interfaces/Time", 1_700_000_000 + int(seconds), round(seconds % 1 * 1e9))
+        return self.new("std_msgs/Header", *([0] if self.is_ros1 else []), stamp, "map")
+
+    def motion(self, kind, seconds):
+        (x, y, yaw), header, spread = circle([seconds], 1.0)[0], self.header(seconds), np.zeros(36)
+        turn = self.new("geometry_msgs/Quaternion", 0, 0, math.sin(yaw / 2), math.cos(yaw / 2))
+        pose = self.new("geometry_msgs/Pose", self.new("geometry_msgs/Point", x, y, 0), turn)
+        speeds = (self.new("geometry_msgs/Vector3", *v) for v in ((SPEED, 0, 0), (0, 0, SPEED / RADIUS)))
+        twist = self.new("geometry_msgs/Twist", *speeds)
+        if kind == "NavSatFix":
+            (lon,), (lat,) = degrees([seconds])
+            status = self.new("sensor_msgs/NavSatStatus", 0, 1)
+            return self.new("sensor_msgs/NavSatFix", header, status, lat, lon, 500.0, np.zeros(9), 0)
+        if kind == "Odometry":
+            pose = self.new("geometry_msgs/PoseWithCovariance", pose, spread)
+            return self.new(
+                "nav_msgs/Odometry", header, "car", pose, self.new("geometry_msgs/TwistWithCovariance", twist, spread)
+            )
+        return twist if kind == "Twist" else self.new("geometry_msgs/PoseStamped", header, pose)
+
+    def image(self, kind, seconds):
+        if kind == "jpeg":
+            data = np.frombuffer(encode(clock(seconds), "JPEG"), np.uint8)
+            return self.new("sensor_msgs/CompressedImage", self.header(seconds), "jpeg", data)
+        rows = np.asarray(clock(seconds)).copy()
+        rows[..., 0] = 0 if kind == "bgr8" else rows[..., 0]  # so that it is yellow, if the channels are read right
+        padded = np.pad(rows.reshape(32, -1), ((0, 0), (0, 4)))
+        return self.new("sensor_msgs/Image", self.header(seconds), 32, 64, kind, 0, 196, padded.ravel())
+
+
+def write_bag(folder, form="ros2", motions=("Odometry",), images=("jpeg",)):
+    """Motion at 25 Hz and images at 10 Hz. An image reaches the bag 0.3 s late, unless the motion has no header."""
+    bag, late = _Bag(form == "ros1"), 0 if "Twist" in motions else 0.3
+    messages = [(t, f"/{kind}", bag.motion(kind, t)) for kind in motions for t in np.arange(201) / 25]
+    messages += [(t + late, f"/camera_{kind}", bag.image(kind, t)) for kind in images for t in np.arange(81) / 10]
+    storage = rosbag2.StoragePlugin.MCAP if form == "mcap" else rosbag2.StoragePlugin.SQLITE3
+    writer = (
+        rosbag1.Writer(folder / "lap.bag")
+        if bag.is_ros1
+        else rosbag2.Writer(folder / "lap", version=8, storage_plugin=storage)
+    )
+    serialize, connections = bag.store.serialize_ros1 if bag.is_ros1 else bag.store.serialize_cdr, {}
+    with writer:
+        for seconds, topic, message in sorted(messages, key=lambda entry: entry[0]):
+            kind = message.__msgtype__
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, kind, typestore=bag.store)
+            writer.write(connections[topic], 1_700_000_000 * 10**9 + round(seconds * 1e9), serialize(message, kind))
+    if form == "mcap":  # a file by itself, as other recorders write it
+        next((folder / "lap").glob("*.mcap")).rename(folder / "lap.mcap")
+        (folder / "lap/metadata.yaml").unlink()
+    return folder
