@@ -54,19 +54,24 @@ def _cases():
     def road(seed, number, stride=0.5):
         return Data((f"sim:route{seed}/{number}",), stride=stride)
 
+    def course(seed, number, stride=0.5):
+        return Data((f"sim:course{seed}/{number}",), stride=stride)
+
     mountain, mountain_end = Data(("udacity/mountain",), (0.0, 0.8), 0.25), Data(("udacity/mountain",), (0.8, 1.0))
     first_day, second_day = Data(("donkey-days/first",), stride=0.25), Data(("donkey-days/second",))
     kitti, kitti_again = Data(("kitti-revisit/first",)), Data(("kitti-revisit/second",))
     jungle = Data(("udacity/jungle",), stride=0.25)
     roads = range(ROADS)
     return [
-        Case("a simulated road, pass 0 -> pass 1", [(road(seed, 0, 0.25), road(seed, 1)) for seed in roads]),
+        Case("a simulated course, pass 0 -> pass 1", [(course(seed, 0, 0.25), course(seed, 1)) for seed in roads]),
+        Case("a simulated route, pass 0 -> pass 1", [(road(seed, 0, 0.25), road(seed, 1)) for seed in roads]),
         Case("mountain 0:0.8 -> 0.8:1", [(mountain, mountain_end)]),
         Case("the same, DINOv2", [(mountain, mountain_end)], DINO),
         Case("donkey-days first -> second", [(first_day, second_day)]),
         Case("the same, DINOv2", [(first_day, second_day)], DINO),
         Case("kitti-revisit first -> second, by position", [(kitti, kitti_again)], by_position=True),
-        Case("another simulated road -> pass 1", [(road(seed + ROADS, 0, 0.25), road(seed, 1)) for seed in roads]),
+        Case("another course -> pass 1", [(course(seed + ROADS, 0, 0.25), course(seed, 1)) for seed in roads]),
+        Case("another route -> pass 1", [(road(seed + ROADS, 0, 0.25), road(seed, 1)) for seed in roads]),
         Case("jungle -> mountain 0.8:1", [(jungle, mountain_end)]),
         Case("donkey-days first -> mountain 0.8:1", [(first_day, mountain_end)]),
         Case("mountain 0:0.8 -> donkey-days second", [(mountain, second_day)]),

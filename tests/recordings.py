@@ -47,7 +47,8 @@ def write_clock_video(path, times, rate=10, codec="mpeg4"):
 def write_gpx(folder, time=TIMES, longitude=11.0):
     folder.mkdir(parents=True, exist_ok=True)
     points = (
-        f'<trkpt lat="{lat:.9f}" lon="{lon:.9f}"><time>{(START + timedelta(seconds=float(t))).isoformat()}</time></trkpt>\n'
+        f'<trkpt lat="{lat:.9f}" lon="{lon:.9f}">'
+        f"<time>{(START + timedelta(seconds=float(t))).isoformat()}</time></trkpt>\n"
         for t, lon, lat in zip(time, *degrees(time, longitude), strict=True)
     )
     head = '<?xml version="1.0" encoding="UTF-8"?>\n<gpx version="1.1" xmlns="http://www.topografix.com/GPX/1/1">'

@@ -12,7 +12,8 @@ from data_builders.sources import PathName, optional_path
 
 def inspection(samples: ClipList | WindowList, counts: dict[str, Any], report: PathName | None) -> dict[str, Any]:
     """`counts` are the package's own. `report` names an HTML page to write."""
-    result = samples.summary() | counts | {"drives": [describe_drive(drive) for drive in samples.drives]}
+    result: dict[str, Any] = samples.summary() | counts
+    result["drives"] = [describe_drive(drive) for drive in samples.drives]
     if samples.first_missing_image:
         result["first_missing_image"] = samples.first_missing_image
     if page := optional_path(report):

@@ -128,7 +128,7 @@ def heading_of_path(time: FloatArray, positions: FloatArray) -> FloatArray:
     """The direction of travel at each row. A car at rest keeps its heading; before it first moves, it has that one."""
     heading, wanders = np.full(len(positions), np.nan), _is_road_vehicle(time, positions)
     last: tuple[float, float, float] | None = None  # the time and place that the present chord starts from
-    last_angle = last_length = 0.0
+    last_angle = last_length = curvature = 0.0
     for row, (now, x, y) in enumerate(
         zip(*(np.array(column, float).data for column in (time, *positions.T)), strict=True)
     ):
@@ -136,14 +136,17 @@ def heading_of_path(time: FloatArray, positions: FloatArray) -> FloatArray:
             continue
         last = last or (now, x, y)
         length, angle = math.hypot(x - last[1], y - last[2]), math.atan2(y - last[2], x - last[1])
+        is_slow = length < _CREEPING_MPS * (now - last[0])
         if length < _HEADING_BASELINE_M:
+            if last_length and not is_slow:  # between two chords of a fast log, the arc goes on
+                heading[row] = last_angle + curvature * (last_length / 2 + length)
             continue
         turn = math.remainder(angle - last_angle, math.tau) if last_length else math.inf
-        is_creeping = length < min(_WANDER_M, _CREEPING_MPS * (now - last[0]))
-        if wanders and is_creeping and abs(turn) > _GENTLE_TURN:
+        if wanders and is_slow and length < _WANDER_M and abs(turn) > _GENTLE_TURN:
             continue  # noise at a standstill, which must not turn the car round
         # A chord points along the middle of its arc; a sharp kink is a reversal or noise, not an arc.
-        heading[row] = angle + (turn * length / (length + last_length) if abs(turn) < 1 else 0.0)
+        curvature = 2 * turn / (length + last_length) if abs(turn) < 1 else 0.0
+        heading[row] = angle + curvature * length / 2
         last, last_angle, last_length = (now, x, y), angle, length
     known = np.flatnonzero(np.isfinite(heading))
     if not len(known):

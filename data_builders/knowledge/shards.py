@@ -155,7 +155,7 @@ class FrameShards:
     def __reduce__(self) -> tuple[Any, ...]:
         return FrameShards, (self.folder, self.names)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._places
 
     def __iter__(self) -> Iterator[str]:

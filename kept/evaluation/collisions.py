@@ -51,7 +51,7 @@ def _occupied(corners: FloatArray, cells: FloatArray) -> bool:
     return False
 
 
-def _grid_hits(lidar_path: FloatArray, others: Sequence[FloatArray], rounds_up: bool) -> FloatArray:
+def _grid_hits(lidar_path: FloatArray, others: Sequence[FloatArray], rounds_up: bool) -> np.ndarray:
     """Whether a cell under the unturned ego box is occupied, at each step. All is in the lidar's frame.
 
     The ego's position is rounded down, or with `rounds_up` up in the forward direction, as in VAD's flipped grid.

@@ -59,7 +59,6 @@ def test_place_keys_find_the_same_place_on_another_pass_far_more_often_than_moti
         makers = PlaceKeys(), PlaceKeys(EdgeDescriptor()), KeyMaker(None)
         shares.append([share_of_same_place(ClipMemory(first, keys.keys(first), keys), second) for keys in makers])
     default, first_release, motion = np.mean(shares, axis=0)
-    print(shares)
     assert default > max(0.5, first_release, motion + 0.2)
 
 

@@ -1,6 +1,7 @@
 """TUM trajectories, as SLAM systems write them: `time x y z qx qy qz qw` on each line."""
 
 import re
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,8 @@ def read_tum(path: Path) -> Drive:
         return numbers
 
     lines = enumerate(read_lines(path, MAX_TABLE_BYTES), start=1)
-    rows = np.fromiter((pose_on(*line) for line in lines if _holds_a_pose(line[1])), np.dtype((float, _WIDTH)))
+    poses = (pose_on(*line) for line in lines if _holds_a_pose(line[1]))
+    rows = np.fromiter(chain.from_iterable(poses), float).reshape(-1, _WIDTH)
     if not len(rows):
         raise InputError(f"{path}: holds no pose. Check that the export finished.")
     time = epoch_seconds(rows[:, 0])

@@ -96,7 +96,7 @@ def _at_ten_hertz(time: FloatArray, values: FloatArray, grid: FloatArray) -> Flo
 
 
 def _is_vehicle(kind: str) -> bool | None:
-    """None for a label that we do not know. Labels such as TYPE_VEHICLE and human.pedestrian.adult go by their words."""
+    """None for a label that we do not know. TYPE_VEHICLE, human.pedestrian.adult and so on go by their words."""
     words = set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", kind).lower()))
     words |= {word.removesuffix("s") for word in words}
     if words & _NOT_VEHICLES:
@@ -168,7 +168,7 @@ def read_tracks_csv(path: Path) -> Scenario:
 
 
 def read_argoverse_1(path: Path) -> Scenario:
-    """A sequence of 5 s, whose AGENT is forecast from 2 s. Its OTHERS, of no recorded kind, are counted."""
+    """5 s, whose AGENT is forecast from 2 s. Its OTHERS, of no recorded kind, are counted."""
     table = read_table(path, ["track_id", "time", "x", "y", "agent_type"], _SYNONYMS)
     stamps, steps = np.unique(table.moments("time"), return_inverse=True)
     require_ten_hertz(stamps, path)

@@ -129,7 +129,7 @@ TIME = np.arange(121) / 10
         (TIME, ["" if row % 10 else 2 * row for row in range(121)]),
         (TIME.repeat(2), 20 * TIME.repeat(2)),
         (TIME // 1, 20 * TIME),
-        (np.arange(121) // 5 / 2 + np.arange(121) % 5 * 1e-4, 20 * TIME),
+        (np.arange(120) // 5 / 2 + np.arange(120) % 5 * 1e-4, 20 * TIME[:120]),
     ],
     ids=["held", "held from mid-second", "now and then", "blank between", "repeated", "whole seconds", "bunched"],
 )
