@@ -44,7 +44,7 @@ def step():
     theirs, pictures = keras_memdccp(tf_keras), np.random.default_rng(0).integers(0, 255, (1, 3, 100, 50, 3), np.uint8)
     with tempfile.TemporaryDirectory() as name:
         theirs.save(f"{name}/model.h5")
-        model = import_keras(Path(name) / "model.h5")
+        model = import_keras(Path(name) / "model.h5", as_declared=True)
         controller = Controller(model, _memory(model, Path(name) / "memory"))
     frames = tf.constant(to_pixel_values(torch.from_numpy(pictures)).movedim(2, -1).numpy())
     graph, xla = (tf.function(lambda x: theirs(x, training=False), jit_compile=jit) for jit in (False, True))

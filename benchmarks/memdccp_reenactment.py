@@ -16,11 +16,12 @@ from pathlib import Path
 from data_builders.drives.windows import cut_windows
 from data_builders.simulator.circuits import Circuit, Conditions, record_lap
 from memdccp.closed_loop import drive_lap
-from memdccp.controller import Controller, ControlStream
+from memdccp.controller import Controller
 from memdccp.knowledge import add_to_knowledge_base
 from memdccp.loading import load_controller
 from memdccp.metrics import evaluate
 from memdccp.retrieval import WindowMemory
+from memdccp.stream import ControlStream
 from memdccp.training.recipe import load_recipe
 from memdccp.training.run import require_unseen, train
 from memdccp.tuning import tune

@@ -85,6 +85,7 @@ NAMES = {
     "memdccp.batching": {"Readings": "NetworkOutputs"},
     "memdccp.cli.options": {"Reading": "WindowOptions", "Controlling": "ControlOptions"},
     "memdccp.cli.simulation": {"Lap": "LapOptions"},
+    "memdccp.controller": {"ControlStream": "memdccp.stream:ControlStream"},
     "memdccp.retrieval": {"Memory": "WindowMemory"},
     "rag_tp.cli.options": {"Reading": "TrackOptions", "shape_of": "rag_tp.api.data:shape_of"},
     "rag_tp.index": {"SAMPLES": "data_builders.scenarios.samples:AGENT_SAMPLES"},

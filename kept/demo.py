@@ -1,7 +1,7 @@
 """The bundled model on simulated roads that it has not seen: with no memory, and after one earlier pass."""
 
 from dataclasses import replace
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,10 +13,11 @@ from data_builders.drives.cutting import Cut
 from data_builders.drives.sources import read_clips
 from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
+from data_builders.simulator.courses import build_course
 from data_builders.simulator.routes import build_route
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
 from kept.evaluation.predictions import path_of
-from kept.evaluation.report import comparison, plan_report, with_plan_beside
+from kept.evaluation.report import comparison, plan_report
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
 from kept.loading import load_model
@@ -26,25 +27,19 @@ from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever
 
-_TRACKS, _STREETS = 6, 2
+_COURSES, _ROUTES = 6, 2
 _FORGETFUL = "kept, no memory"
 _CAPTION = (
-    "Means over 1, 2 and 3 s on six winding tracks and two streets that the model has not seen. `kept` remembers one "
+    "Means over 1, 2 and 3 s on eight simulated roads that the model has not seen. `kept` remembers one "
     "earlier pass of each, by another driver in other light, and has not been trained on it. Collision rule: exact."
 )
 
 
 def _routes() -> list[str]:
-    """The first full-size routes of each kind, whatever their results. The bundled recipe trains on seeds from 1000."""
-    wanted, names = {False: _TRACKS, True: _STREETS}, []
-    for seed in count():
-        if not any(wanted.values()):
-            break
-        route = build_route(seed)
-        if route.scale == 1 and wanted[route.is_street]:
-            wanted[route.is_street] -= 1
-            names.append(f"sim:route{seed}")
-    return names
+    """The first full-size courses and routes, whatever their results. The bundled recipe trains on seeds from 1000."""
+    courses = (f"sim:course{seed}" for seed in count() if build_course(seed).route.scale == 1)
+    routes = (f"sim:route{seed}" for seed in count() if build_route(seed).scale == 1)
+    return [*islice(courses, _COURSES), *islice(routes, _ROUTES)]
 
 
 def _bend_ahead(clips: list[Clip]) -> int:
@@ -64,8 +59,7 @@ def _show(clips: list[Clip], retriever: Retriever, out: Path) -> dict[str, Any]:
     scores = {name: score(clips, list(map(path_of, lines))) for name, lines in results.items()}
 
     settings = planner.settings() | {"knowledge_base": "pass 0 of each road"}
-    report = with_plan_beside(plan_report(clips, plans, planner, settings), unaided, "plan with no memory")
-    report = replace(report, figures=comparison(scores, _CAPTION))
+    report = replace(plan_report(clips, plans, planner, settings), figures=comparison(scores, _CAPTION))
     write_page(report, out / "report.html")
     write_picture(report.detail(_bend_ahead(clips)), out / "demo.png")
     return scores

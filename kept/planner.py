@@ -107,6 +107,10 @@ class KeptPlanner:
         has_gate = config.candidates if training else config.plans_with_gate and decoding == "head"
         self.candidates = max(self.top_k, config.candidates) if self.top_k and has_gate else 0
 
+    def without_memory(self) -> "KeptPlanner | None":
+        """The same planner at top-0, or None if this one is that."""
+        return KeptPlanner(self.model, None, replace(self.options, top_k=0), self.caches) if self.top_k else None
+
     def _memories(self) -> list[Memory]:
         return [memory for memory in (self.remembered, self.retriever) if memory is not None and self.top_k]
 
@@ -133,12 +137,14 @@ class KeptPlanner:
             "int8": options.int8,
         }
 
-    def prompt(self, clip: Clip, exemplars: list[Clip]) -> Prompt:
+    def prompt(self, clip: Clip, exemplars: list[Clip], similarities: Sequence[float] = ()) -> Prompt:
         options, target = self.options, self.options.shown(clip)
         exemplars = exemplars if self.model.config.exemplars_in_prompt else []
         shown = [as_shown(c, waypoint=options.waypoint, frames=len(target.frames), future=True) for c in exemplars]
         marked, reasoning = self._has_head, options.reasoning_tokens > 0
-        return plan_prompt(self.templates, target, shown, markers=marked, reasoning=reasoning)
+        return plan_prompt(
+            self.templates, target, shown, markers=marked, reasoning=reasoning, similarities=similarities
+        )
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:
         batch = self.batcher(examples, self.caches.vision)
@@ -178,7 +184,8 @@ class KeptPlanner:
         return each[0] if each else [[] for _ in clips]
 
     def example(self, clip: Clip, recalled: list[Exemplar]) -> Example:
-        prompt = self.prompt(clip, [exemplar.clip for exemplar in recalled[: self.top_k]])
+        best = recalled[: self.top_k]
+        prompt = self.prompt(clip, [exemplar.clip for exemplar in best], [exemplar.similarity for exemplar in best])
         believable = [exemplar for exemplar in recalled if not exemplar.foreign]
         return Example(prompt, candidates=believable if self.candidates else None)
 

@@ -33,12 +33,17 @@ def resized(frame: Frame, config: MemDCCPConfig) -> np.ndarray:
     return np.asarray(image.resize((config.image_width, config.image_height), Image.Resampling.BILINEAR, box))
 
 
-def pictures_from_input(item: Any, config: MemDCCPConfig) -> np.ndarray:
-    """(3 frames, height, width, 3) bytes, of a Window or of a dictionary with `frames`."""
+def frames_from_input(item: Any) -> list[Frame]:
+    """The three frames of a Window, or of a dictionary with `frames`."""
     frames = item.get("frames") if isinstance(item, Mapping) else getattr(item, "frames", None)
     if frames is None or isinstance(frames, str) or not hasattr(frames, "__len__") or len(frames) != FRAMES:
         raise InputError(f'Give {{"frames": ...}} with three images, {SPACING} frames apart and oldest first.')
-    return np.array([resized(frame_from_input(frame), config) for frame in frames])
+    return [frame_from_input(frame) for frame in frames]
+
+
+def pictures_from_input(item: Any, config: MemDCCPConfig) -> np.ndarray:
+    """(3 frames, height, width, 3) bytes."""
+    return np.array([resized(frame, config) for frame in frames_from_input(item)])
 
 
 def read_pictures(model: MemDCCPModel, pictures: np.ndarray) -> NetworkOutputs:

@@ -12,12 +12,13 @@ from data_builders.training.recipes import Settings, Share
 SHARP = 0.211
 """A turn is sharp where w is further than this from the middle of its range."""
 _TURNING = 0.04
+_FOR_PLACE_KEYS = {"k": 15, "alpha": 1.0}
 
 
 class Blending(Settings):
     """The defaults are the paper's."""
 
-    key: Literal["prediction", "features"] = "prediction"
+    key: Literal["prediction", "features", "place"] = "prediction"
     k: int = Field(5, ge=0, le=10_000)
     alpha: Share = 0.3
     reach: PositiveFloat | None = None
@@ -35,8 +36,14 @@ class Blending(Settings):
     @classmethod
     def of(cls, stored: dict[str, Any], **given: Any) -> "Blending":
         """A model's stored settings, with those `given` that are not None on top."""
+        given = {name: value for name, value in given.items() if value is not None}
+        if given.get("key", stored.get("key")) == "place":  # what suited another key does not carry over
+            stored = _FOR_PLACE_KEYS | (stored if stored.get("key") == "place" else {})
+            for name in ("reach", "residual", "by_situation", "same_circuit"):
+                if given.get(name):
+                    raise InputError(f"The retrieval setting {name} does not apply to the key `place`. Leave it out.")
         try:
-            return cls(**stored | {name: value for name, value in given.items() if value is not None})
+            return cls(**stored | given)
         except ValidationError as error:
             fault = error.errors()[0]
             raise InputError(f"The retrieval setting {fault['loc'][0]} is wrong: {fault['msg']}.") from None

@@ -1,20 +1,21 @@
 """The network with its memory."""
 
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from data_builders.drives.windows import SPACING, SPAN, Window
-from data_builders.files.frames import as_frame
+from data_builders.drives.windows import FRAMES, Window
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.faiss_search import NO_ROW
 from data_builders.knowledge.live import up_to_date
-from memdccp.batching import NetworkOutputs, read_pictures, resized
+from data_builders.knowledge.places import OutlineDescriptor, PlaceDescriptor
+from memdccp.batching import NetworkOutputs
 from memdccp.blending import Blending, blend, shares
+from memdccp.looks import describe_all
 from memdccp.modeling import MemDCCPModel
+from memdccp.place_memory import PlaceMemory
 from memdccp.retrieval import WindowMemory
 
 
@@ -45,7 +46,47 @@ class Controller:
         """Take up what `kb add` or `kb remove` has changed since the memory was opened."""
         self.memory = up_to_date(self.memory, lambda base: WindowMemory(base, self.model))
 
-    def correct(self, readings: NetworkOutputs, windows: Sequence[Window | None] | None = None) -> list[Control]:
+    @property
+    def descriptor(self) -> PlaceDescriptor:
+        """What describes a query's place: the same as did the memory's."""
+        return OutlineDescriptor() if self.memory is None else self.memory.descriptor
+
+    def _by_place(
+        self, prediction: FloatArray, windows: Sequence[Window | None], looks: FloatArray, recent: PlaceMemory | None
+    ) -> list[Control]:
+        recalled, count = [], self.blending.k
+        if self.memory is not None:
+            recalled.append(self.memory.places.recall(looks, prediction, self.memory.moments_of(windows), count))
+        if recent is not None:
+            recalled.append(recent.recall(looks, prediction, np.full((len(looks), 2), -1), count))
+        controls = []
+        for row, own in enumerate(prediction):
+            surest = max(recalled, key=lambda each: (each.shares[row].sum().round(6), each.similarities[row, 0]))
+            share = self.blending.alpha * surest.shares[row]
+            distances = np.sqrt((2 - 2 * surest.similarities[row]).clip(0))
+            exemplars = tuple(
+                {"id": name, "distance": round(float(distance), 6), "weight": round(float(weight), 6)}
+                for name, distance, weight in zip(surest.ids[row], distances, share, strict=True)
+                if name is not None
+            )
+            mixed, base = self.model.config.physical(np.array([own + share @ (surest.commands[row] - own), own]))
+            controls.append(Control(mixed, base, exemplars))
+        return controls
+
+    def correct(
+        self,
+        readings: NetworkOutputs,
+        windows: Sequence[Window | None] | None = None,
+        looks: FloatArray | None = None,
+        recent: PlaceMemory | None = None,
+    ) -> list[Control]:
+        """Place keys need the `looks` of the frames, or else `windows` with frames. `recent` is a stream's memory."""
+        if self.blending.key == "place" and self.blending.k and (self.memory or recent):
+            windows = windows or [None] * len(readings.prediction)
+            if looks is None:
+                frames = [frame for window in windows if window for frame in window.frames]
+                looks = describe_all(self.descriptor, frames).reshape(len(windows), FRAMES, -1)
+            return self._by_place(readings.prediction, windows, looks, recent)
         physical, memory = self.model.config.physical, self.memory
         base = physical(readings.prediction)
         if memory is None or not self.blending.k:
@@ -78,22 +119,3 @@ class Controller:
             "v_range": config.v_range,
             "w_range": config.w_range,
         } | self.blending.model_dump()
-
-
-class ControlStream:
-    """Is called with each camera frame in turn, and returns the control. Until nine have come, the first repeats."""
-
-    def __init__(self, controller: Controller) -> None:
-        self._controller = controller
-        self._pictures: deque[np.ndarray] = deque(maxlen=SPAN + 1)
-
-    def reset(self) -> None:
-        """Forget the frames so far, as at the start of a new run."""
-        self._pictures.clear()
-
-    def __call__(self, frame: Any) -> dict[str, Any]:
-        controller, picture = self._controller, resized(as_frame(frame), self._controller.model.config)
-        self._pictures.extend([picture] * (1 if self._pictures else SPAN + 1))
-        controller.refresh()
-        window = np.array([list(self._pictures)[::SPACING]])
-        return controller.correct(read_pictures(controller.model, window))[0].to_json()

@@ -10,17 +10,17 @@ from data_builders.files.outputs import write_json_lines
 from data_builders.report.page import write_page
 from data_builders.simulator.circuits import Circuit, Conditions, record_lap
 from memdccp.closed_loop import drive_lap
-from memdccp.controller import Controller, ControlStream
+from memdccp.controller import Controller
 from memdccp.knowledge import build_knowledge_base
 from memdccp.loading import load_controller
 from memdccp.metrics import evaluate
 from memdccp.predictions import result_lines
 from memdccp.report import control_report
 from memdccp.retrieval import WindowMemory
+from memdccp.stream import ControlStream
 
 CIRCUIT = "sim:0"  # the bundled recipe trains on seeds from 1000
 _KNOCKED = Conditions(shift=0.8)
-_ADAPTING: dict[str, Any] = {"key": "features", "k": 3, "alpha": 1.0, "residual": True}
 
 
 def run_demo(out: Path) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def run_demo(out: Path) -> dict[str, Any]:
         memory = WindowMemory(
             build_knowledge_base(controller.model, taught, Path(scratch) / "memory"), controller.model
         )
-        adapted = Controller(controller.model, memory, **_ADAPTING)
+        adapted = Controller(controller.model, memory, key="place")
         after, controls = evaluate(adapted, tested)
         scores = {
             "constant": after["constant"],

@@ -78,6 +78,10 @@ def _config(every_layer: list[dict[str, Any]], keras_version: str, settings: dic
     _, frames, height, width, channels = first.get("batch_input_shape") or first["batch_shape"]
     if (frames, channels) != (FRAMES, 3):
         raise InputError(f"the model takes {frames} frames of {channels} channels, and memDCCP three of three")
+    # JdeRobot declares (100, 50) and feeds cv2.resize(frame, (100, 50)), which is 50 high. Keras lets that pass,
+    # since the reshape sees as many values either way.
+    if not settings.pop("as_declared", False) and (height, width) == (100, 50):
+        height, width = width, height
     configs = {
         kind: [layer["config"] for layer in every_layer if layer["class_name"] == kind]
         for kind in ("Reshape", "ConvLSTM2D")
@@ -123,7 +127,7 @@ def _read(file: Any, settings: dict[str, Any]) -> MemDCCPModel:
 
 
 def import_keras(path: Path, **settings: Any) -> MemDCCPModel:
-    """`settings` are what the file does not tell: `lower_half`, `v_range` and `w_range`."""
+    """`settings` are what the file does not tell: `lower_half`, `v_range`, `w_range` and `as_declared`."""
     try:
         with h5py.File(path, "r") as file:
             return _read(file, settings)

@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 
 from data_builders.drives.windows import Window
+from data_builders.files.frames import Frame
 from data_builders.models.pipelines import BatchPipeline
 from data_builders.sources import PathName
-from memdccp.batching import pictures_from_input, read_pictures
+from memdccp.batching import frames_from_input, read_pictures, resized
 from memdccp.blending import Blending
 from memdccp.configuration import STUB
-from memdccp.controller import Control, Controller, ControlStream
+from memdccp.controller import Control, Controller
+from memdccp.looks import describe
 from memdccp.modeling import BUNDLED, MemDCCPModel
 from memdccp.retrieval import open_memory
+from memdccp.stream import CAPACITY, ControlStream
 
 
 def _window_of(item: Any) -> Window | None:
@@ -42,15 +45,21 @@ class DrivingControlPipeline(BatchPipeline):
         self.memory = controller.memory
         return controller
 
-    def preprocess(self, item: Any) -> tuple[np.ndarray, Window | None]:
-        return pictures_from_input(item, self.model.config), _window_of(item)
+    def preprocess(self, item: Any) -> tuple[list[Frame], Window | None]:
+        return frames_from_input(item), _window_of(item)
 
-    def _forward(self, inputs: list[tuple[np.ndarray, Window | None]], **options: Any) -> list[Control]:
-        pictures, windows = zip(*inputs, strict=True)
-        return self._controller(options).correct(read_pictures(self.model, np.array(pictures)), windows)
+    def _forward(self, inputs: list[tuple[list[Frame], Window | None]], **options: Any) -> list[Control]:
+        shown, windows = zip(*inputs, strict=True)
+        controller, looks = self._controller(options), None
+        if controller.blending.key == "place":
+            looks = np.array([describe(controller.descriptor, frames) for frames in shown])
+        pictures = np.array([[resized(frame, self.model.config) for frame in frames] for frames in shown])
+        return controller.correct(read_pictures(self.model, pictures), windows, looks)
 
-    def stream(self, **options: Any) -> ControlStream:
-        return ControlStream(self._controller(self.options_with(options)))
+    def stream(self, remember: bool = False, capacity: int = CAPACITY, **options: Any) -> ControlStream:
+        """With `remember`, the key is `place`, and the last `capacity` frames that came with a command are kept."""
+        options = self.options_with(({"key": "place"} if remember else {}) | options)
+        return ControlStream(self._controller(options), remember, capacity)
 
 
 def register() -> None:

@@ -1,7 +1,8 @@
 """memDCCP's part of a report: what a control looks like, and the figures beside it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from memdccp.blending import SHARP, situations
 from memdccp.controller import Control, Controller
 
 _SITUATIONS = ("Sharp right", "Right", "Straight", "Left", "Sharp left")
-_MOST_EXEMPLARS = 10
+_MOST_EXEMPLARS = 3
 
 CONTROLLERS = ("constant", "base", "linear", "rag")
 
@@ -26,7 +27,7 @@ def rows_of(scores: Mapping[str, Any]) -> dict[str, Any]:
 
 def comparison(controllers: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:
     rows = [[name, *("" if v is None else f"{v:.4f}" for v in errors.values())] for name, errors in controllers.items()]
-    return Figures(caption, ["MAE, normalised", "overall", "v", "w", "sharp turns", "normal"], rows)
+    return Figures(caption, ["MAE (share of the range)", "overall", "v", "w", "sharp turns", "normal"], rows)
 
 
 def _arc(kind: str, control: Any, name: str, weight: float) -> Line:
@@ -47,15 +48,12 @@ def _remembered(base: KnowledgeBase, row: int) -> Window:
 def control_detail(window: Window, control: Control, controller: Controller) -> Detail:
     lines = [_arc("baseline", control.base, "network", 0.2), _arc("result", control.corrected, "with memory", 0.4)]
     base = controller.memory.base if controller.memory else None
-    exemplars = [
-        _scene(
-            _remembered(base, base.rows[e["id"]]),
-            f"{e['id']}\ndistance {e['distance']:.3g}, weight {e['weight']:.2f}",
-            truth="exemplar",
-        )
-        for e in control.exemplars[:_MOST_EXEMPLARS]
-        if base
-    ]
+    exemplars = []
+    for exemplar in control.exemplars[:_MOST_EXEMPLARS]:
+        if base is not None:
+            other = _remembered(base, base.rows[exemplar["id"]])
+            evidence = f"key distance {exemplar['distance']:.3g}, weight {exemplar['weight']:.0%}"
+            exemplars.append(_scene(other, f"{other.drive}, frame {other.frame}\n{evidence}", truth="exemplar"))
     return Detail(_scene(window, window.id, lines), exemplars)
 
 
@@ -69,19 +67,28 @@ def control_report(
     """`scores` holds the errors of each row of the table."""
     normalised = controller.model.config.normalised
     targets = normalised([window.target for window in windows])
-    errors = abs(normalised([control.corrected for control in controls]) - targets).mean(axis=1).tolist()
-    entries = [
-        Entry(window.id, window.drive, error, flags_of(sharp_turn=abs(w - 0.5) > SHARP))
-        for window, error, w in zip(windows, errors, targets[:, 1], strict=True)
-    ]
+    errors, own_errors = (
+        (100 * abs(normalised(commands) - targets).mean(axis=1)).tolist()
+        for commands in ([control.corrected for control in controls], [control.base for control in controls])
+    )
+    remembers, entries = any(control.exemplars for control in controls), []
+    for row, (window, control) in enumerate(zip(windows, controls, strict=True)):
+        time, *position = window.when_and_where or (None,)
+        entry = Entry(window.id, window.drive, errors[row], flags_of(sharp_turn=abs(targets[row, 1] - 0.5) > SHARP))
+        entry = replace(entry, time=time, position=cast(list[float], position) or None)
+        if remembers:
+            weight = sum(exemplar["weight"] for exemplar in control.exemplars)
+            entry = replace(entry, error_without_memory=own_errors[row], memory_weight=weight)
+        entries.append(entry)
     return Report(
         "memDCCP+RAG: driving control",
         entries,
         lambda row: control_detail(windows[row], controls[row], controller),
         comparison(scores, f"On {len(windows):,} windows, with v and w scaled to 0 to 1 by the model's ranges."),
-        "MAE",
+        "MAE (% of the ranges of v and w)",
         settings,
         ("sharp turn",),
+        "%",
     )
 
 

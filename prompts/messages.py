@@ -74,7 +74,7 @@ class _Scene:
     """A clip as a template sees it, in the prompt's units."""
 
     def __init__(self, clip: Clip, pictures: Sequence[Picture], slot: Callable[[Picture | Clip], str], marked: bool):
-        self._clip = clip
+        self._clip, self.similarity = clip, 0.0
         self.marker = slot(clip) if marked else ""
         self.frames = [
             {"image": slot(picture), "seconds_ago": picture.seconds_ago, "camera": picture.camera.replace("_", " ")}
@@ -90,6 +90,11 @@ class _Scene:
     def history(self) -> list[dict[str, float]]:
         rows = zip(PAST_TIMES.tolist(), self._clip.history.tolist(), strict=True)
         return [{"seconds_ago": abs(t), "x": x, "y": y, "kmh": speed * KMH_PER_MPS} for t, (x, y, speed) in rows]
+
+    @property
+    def future(self) -> list[dict[str, float]]:
+        rows = [] if self._clip.future is None else self._clip.future.tolist()
+        return [{"x": x, "y": y, "kmh": speed * KMH_PER_MPS} for x, y, speed in rows]
 
     @property
     def answer(self) -> str | None:
@@ -109,6 +114,7 @@ def plan_prompt(
     surround: bool = False,
     markers: bool = True,
     reasoning: bool = False,
+    similarities: Sequence[float] = (),
 ) -> Prompt:
     """Ask for `target`'s plan. Whatever status and waypoint the clips have are shown.
 
@@ -118,11 +124,10 @@ def plan_prompt(
         raise ValueError("The target still holds its future. Remove it, so that no template can show it.")
     slots, prompt = _Slots(), Prompt(target=target)
     own = [Picture(target.views[name].frame, camera=name) for name in SURROUND] if surround else _front_pictures(target)
-    values = {
-        "target": _Scene(target, own, slots, markers),
-        "exemplars": [_Scene(clip, _front_pictures(clip), slots, markers) for clip in exemplars],
-        "reasoning": reasoning,
-    }
+    scenes = [_Scene(clip, _front_pictures(clip), slots, markers) for clip in exemplars]
+    for scene, similarity in zip(scenes, similarities, strict=False):
+        scene.similarity = similarity
+    values = {"target": _Scene(target, own, slots, markers), "exemplars": scenes, "reasoning": reasoning}
     slots.fill(prompt, "system", templates.render("system", **values))
     slots.fill(prompt, "user", templates.render("plan", **values))
     if markers and (not prompt.scenes or prompt.scenes[-1] is not target):

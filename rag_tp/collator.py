@@ -36,5 +36,5 @@ class RagTpCollator:
         if not samples.has_future().all():
             raise InputError(f"{samples['id'][~samples.has_future()][0]}: has no recorded future. Leave it out.")
         self._retriever = up_to_date(self._retriever, lambda base: open_retriever(self._model, base))
-        inputs, _ = RagTpForecaster(self._model, self._retriever, self._same_place).inputs_of(samples)
+        inputs, _ = RagTpForecaster(self._model, self._retriever, self._same_place, training=True).inputs_of(samples)
         return inputs | {"labels": futures_of(samples)}

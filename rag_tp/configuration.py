@@ -5,7 +5,7 @@ from transformers import AutoConfig
 from data_builders.models.pretrained import DrivingConfig, Stub
 from data_builders.scenarios.samples import Shape
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STUB = Stub("rag_tp", "RagTp", "motion-forecasting", "MotionForecastingPipeline")
 ENCODER_SETTINGS = (
     *("history_steps", "future_steps", "max_lanes", "steps_per_token"),
@@ -38,6 +38,12 @@ class RagTpConfig(DrivingConfig):
     num_candidates: int = 32
     num_experts: int = 8
     probes: int = 8
+    num_tracks: int = 24
+    """How many remembered tracks an agent reads, from a knowledge base that is searched by position."""
+    refines_traffic: bool = False
+    """Whether a decoder refines their clustered futures. A model of format version 1 has none."""
+    traffic_size: int = 96
+    traffic_uses_lanes: bool = True
 
     @property
     def sample_shape(self) -> Shape:

@@ -30,6 +30,13 @@ def departure(history: Tensor, future: Tensor) -> Tensor:
     return future - coasting(history, future.shape[1])
 
 
+def distributions(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Read (batch, modes, steps x 4) as velocities and spreads: the shift that they add up to, and its scale."""
+    velocity, spread = outputs.float().unflatten(2, (-1, 4)).chunk(2, dim=3)
+    seconds = torch.arange(1, velocity.shape[2] + 1, device=outputs.device)[:, None] * TRACK_STEP_S
+    return (velocity * seconds).cumsum(dim=2) * TRACK_STEP_S, (functional.softplus(spread) / 2 + 0.02) * seconds
+
+
 def motion_features(positions: Tensor) -> Tensor:
     """(batch, steps, 4): dx, dy, dvx and dvy from each step's predecessor. The first step repeats the second's."""
     moves = positions.diff(dim=1)

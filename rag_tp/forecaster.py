@@ -1,13 +1,13 @@
 """The model with its knowledge base: one search and one forward pass for a whole batch of agents."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from data_builders.errors import InputError
-from data_builders.geometry import IntArray
+from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.faiss_search import NO_ROW
 from data_builders.scenarios.samples import AgentSamples
 from rag_tp.batching import tensors_of
@@ -15,56 +15,100 @@ from rag_tp.forecasts import Forecast
 from rag_tp.modeling import RagTpModel, RagTpOutput
 from rag_tp.retrieval import StoredRetriever
 
+_HALF_SIMILAR_AT_M = 5.0
+
+
+class Recalled(NamedTuple):
+    """Rows of the knowledge base for each sample, with `NO_ROW` where there are too few."""
+
+    candidates: IntArray
+    tracks: IntArray
+
+
+def _similarities(inputs: dict[str, Tensor]) -> FloatArray:
+    """(samples, candidates): of each query and the keys that it recalled."""
+    if "query" not in inputs:
+        return np.empty((len(inputs["history"]), 0))
+    return (inputs["keys"] @ inputs["query"][..., None])[..., 0].cpu().numpy()
+
 
 class RagTpForecaster:
-    def __init__(self, model: RagTpModel, retriever: StoredRetriever | None, same_place: bool = False) -> None:
-        self.model, self.retriever, self.same_place = model, retriever, same_place
+    """With `training`, no remembered track comes from a sample's own recording."""
 
-    def inputs_of(self, samples: AgentSamples) -> tuple[dict[str, Tensor], IntArray]:
-        """What the model takes, and the rows (samples, candidates) that were recalled for it."""
+    def __init__(
+        self, model: RagTpModel, retriever: StoredRetriever | None, same_place: bool = False, training: bool = False
+    ) -> None:
+        self.model, self.retriever, self.same_place, self._training = model, retriever, same_place, training
+        self.traffic = None if retriever is None else retriever.traffic
+
+    def without_traffic(self) -> "RagTpForecaster | None":
+        """The same forecaster, searching by keys alone. None if this one does that."""
+        if self.traffic is None:
+            return None
+        plain = RagTpForecaster(self.model, self.retriever, self.same_place)
+        plain.traffic = None
+        return plain
+
+    def inputs_of(self, samples: AgentSamples) -> tuple[dict[str, Tensor], Recalled]:
+        """What the model takes, and the rows that were recalled for it."""
         model, config = self.model, self.model.config
-        inputs = tensors_of(samples, model.device)
-        if self.retriever is None:
-            return inputs, np.empty((len(samples), 0), int)
-        query = model.embed_history(inputs["history"])
-        rows = self.retriever.search(
-            query.cpu().numpy(), samples, config.num_candidates, config.probes, self.same_place
-        )
-        return inputs | {"query": query} | self.retriever.candidates(rows, model.device), rows
+        inputs, rows = tensors_of(samples, model.device), np.empty((len(samples), 0), int)
+        tracks = rows
+        if self.retriever is not None:
+            query = model.embed_history(inputs["history"])
+            rows = self.retriever.search(
+                query.cpu().numpy(), samples, config.num_candidates, config.probes, self.same_place
+            )
+            inputs |= {"query": query} | self.retriever.candidates(rows, model.device)
+        if self.traffic is not None:
+            tracks, distances = self.traffic.search(samples, config.num_tracks, self._training)
+            inputs |= {name: v.to(model.device) for name, v in self.traffic.inputs(samples, tracks, distances).items()}
+        return inputs, Recalled(rows, tracks)
 
     @torch.no_grad()
     def run(self, samples: AgentSamples) -> tuple[RagTpOutput, IntArray, np.ndarray]:
-        """The model's output, the rows that were recalled, and their similarity."""
-        inputs, rows = self.inputs_of(samples)
-        if self.retriever is None:
-            return self.model(**inputs), rows, np.empty(rows.shape)
-        return self.model(**inputs), rows, (inputs["keys"] @ inputs["query"][..., None])[..., 0].cpu().numpy()
+        """The model's output, the rows that were recalled by their keys, and their similarity."""
+        inputs, recalled = self.inputs_of(samples)
+        return self.model(**inputs), recalled.candidates, _similarities(inputs)
 
+    def _exemplars(self, rows: IntArray, similarities: FloatArray, weights: FloatArray) -> tuple[dict[str, Any], ...]:
+        ids = [] if self.retriever is None else self.retriever.base.ids
+        return tuple(
+            {"id": ids[rows[n]], "similarity": round(float(similarities[n]), 4), "weight": round(float(weights[n]), 4)}
+            for n in np.argsort(-weights, kind="stable")
+            if rows[n] != NO_ROW
+        )
+
+    def _why_unknown(self, place: str) -> str | None:
+        if self.traffic is None:
+            return None
+        if place in self.traffic.places:
+            return "no remembered track passed here in this direction"
+        return "the knowledge base lacks this place" if place else "the input names no place"
+
+    @torch.no_grad()
     def forecast(self, samples: AgentSamples) -> list[Forecast]:
-        output, rows, similarity = self.run(samples)
-        arrays = {name: output[name].cpu().numpy() for name in ("trajectories", "experts", "weights") if name in output}
+        inputs, recalled = self.inputs_of(samples)
+        output, similarity = self.model(**inputs), _similarities(inputs)
+        arrays = {name: values.cpu().numpy() for name, values in output.items()}
         if not np.isfinite(arrays["trajectories"]).all():
             raise InputError(f"{self.model.name_or_path}: forecasts numbers that are not finite. Try float32.")
+        if self.traffic is not None:
+            nearness = 1 / (1 + inputs["track_distances"].cpu().numpy() / _HALF_SIMILAR_AT_M)
         forecasts = []
         for row, probabilities in enumerate(output["logits"].cpu().double().softmax(dim=1).numpy()):
-            exemplars = []
-            if self.retriever is not None:
-                ids, kept = self.retriever.base.ids, zip(arrays["experts"][row], arrays["weights"][row], strict=True)
-                exemplars = [
-                    {
-                        "id": ids[rows[row, place]],
-                        "similarity": round(float(similarity[row, place]), 4),
-                        "weight": round(float(weight), 4),
-                    }
-                    for place, weight in sorted(kept, key=lambda pair: -pair[1])
-                    if rows[row, place] != NO_ROW
-                ]
-            order = np.argsort(-probabilities, kind="stable")
-            forecasts.append(
-                Forecast(
-                    samples.in_world(row, arrays["trajectories"][row, order]), probabilities[order], tuple(exemplars)
+            exemplars: tuple[dict[str, Any], ...] = ()
+            fallback = None
+            if (recalled.tracks[row] != NO_ROW).any():
+                exemplars = self._exemplars(recalled.tracks[row], nearness[row], arrays["track_weights"][row])
+            elif self.retriever is not None:
+                kept, fallback = arrays["experts"][row], self._why_unknown(samples["place"][row])
+                exemplars = self._exemplars(
+                    recalled.candidates[row, kept], similarity[row, kept], arrays["weights"][row]
                 )
-            )
+            order = np.argsort(-probabilities, kind="stable")
+            paths = samples.in_world(row, arrays["trajectories"][row, order])
+            forecasts.append(Forecast(paths, probabilities[order], exemplars, self.traffic is not None, fallback))
         return forecasts
 
     def experiences(self, ids: list[str]) -> AgentSamples:
@@ -72,7 +116,9 @@ class RagTpForecaster:
         return self.retriever.entries([self.retriever.base.rows[name] for name in ids])
 
     def settings(self) -> dict[str, Any]:
-        inputs = {"history": True, "lanes": self.model.config.uses_lanes, "place": self.same_place}
+        by_position = self.traffic is not None
+        inputs = {"history": True, "lanes": self.model.config.uses_lanes}
+        inputs |= {"place": self.same_place or by_position, "position": by_position}
         return {
             "forecaster": "rag-tp",
             "model": self.model.name_or_path,
@@ -84,6 +130,9 @@ class RagTpForecaster:
 def ignored_entries(forecaster: RagTpForecaster, samples: AgentSamples, recalls: int, below: float) -> list[str]:
     """The entries that `samples` recall at least `recalls` times, and that the gate never weighs at `below` or more."""
     assert forecaster.retriever is not None
+    if forecaster.traffic is not None:
+        folder = forecaster.retriever.base.folder
+        raise InputError(f"{folder}: is searched by position, where every entry stands for a spot. Remove scenarios.")
     ids = forecaster.retriever.base.ids
     recalled, heaviest = np.zeros((2, len(ids) + 1))  # the last stands for NO_ROW
     for batch in samples.batches(256):

@@ -15,13 +15,17 @@ class Forecast:
     probabilities: FloatArray
     exemplars: tuple[dict[str, Any], ...] = ()
     """The `id`, `similarity` and gate `weight` of each experience that was used, the weightiest first."""
+    by_position: bool = False
+    """Whether the knowledge base was searched by position."""
+    fallback: str | None = None
+    """Why its remembered traffic was not used."""
 
     def to_json(self) -> dict[str, Any]:
         return {
             "trajectories": self.trajectories.round(4).tolist(),
             "probabilities": self.probabilities.tolist(),
             "exemplars": list(self.exemplars),
-        }
+        } | ({"fallback": self.fallback} if self.by_position else {})
 
 
 class Forecaster(Protocol):

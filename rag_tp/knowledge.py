@@ -46,16 +46,25 @@ def _with_values(model: RagTpModel, samples: AgentSamples, scenes: FloatArray) -
     return samples_only.with_vectors("value", values)
 
 
-def build_knowledge_base(model: RagTpModel, samples: AgentSamples, folder: Path, settings: Clustering) -> KnowledgeBase:
-    """Keep the representatives of `samples`: each one's history as its key, and its scene and future as its value."""
+def build_knowledge_base(
+    model: RagTpModel, samples: AgentSamples, folder: Path, settings: Clustering, by_position: bool = False
+) -> KnowledgeBase:
+    """Keep the representatives of `samples`: each one's history as its key, and its scene and future as its value.
+
+    `by_position` keeps every sample, since each is the memory of a spot.
+    """
 
     def representatives() -> Entries:
         keys, scenes = embed(model, samples, "history"), embed(model, samples, "scene")
         rows, centroids = choose_entries(keys, scenes, settings)
+        if by_position:
+            rows = np.arange(len(samples))
         cells = {"clusters": len(centroids), "centroids": centroids.astype(float).round(4).tolist()}
         return Entries(_with_values(model, samples.take(rows), scenes[rows]), keys[rows], settings.model_dump() | cells)
 
-    return write_entries(folder, representatives, model.fingerprint(), index_files)
+    return write_entries(
+        folder, representatives, model.fingerprint(), index_files, {"by_position": True} if by_position else None
+    )
 
 
 def add_to_knowledge_base(model: RagTpModel, base: KnowledgeBase, samples: AgentSamples) -> KnowledgeBase:

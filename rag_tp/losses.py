@@ -21,7 +21,12 @@ def winner_loss(trajectories: Tensor, scales: Tensor, truth: Tensor, final_weigh
     return likelihood + final_weight * final, winner
 
 
+def modes_loss(trajectories: Tensor, scales: Tensor, logits: Tensor, truth: Tensor, final_weight: float) -> Tensor:
+    """The winner's loss, and the cross-entropy of naming it."""
+    regression, winner = winner_loss(trajectories, scales, truth, final_weight)
+    return regression + functional.cross_entropy(logits, winner, reduction="none")
+
+
 def forecast_loss(output: Mapping[str, Tensor], truth: Tensor, final_weight: float = 0.0) -> Tensor:
     proposal, _ = winner_loss(output["proposals"], output["proposal_scales"], truth, final_weight)
-    refinement, winner = winner_loss(output["trajectories"], output["scales"], truth, final_weight)
-    return proposal + refinement + functional.cross_entropy(output["logits"], winner, reduction="none")
+    return proposal + modes_loss(output["trajectories"], output["scales"], output["logits"], truth, final_weight)

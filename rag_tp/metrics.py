@@ -33,4 +33,6 @@ def score(samples: AgentSamples, forecasts: Sequence[Forecast | None]) -> dict[s
         for row, (forecast, future) in enumerate(zip(forecasts, samples["future"], strict=True))
     ]
     counts = {"samples": len(samples), "failed": sum(forecast is None for forecast in forecasts)}
+    if any(forecast and forecast.by_position for forecast in forecasts):
+        counts["fallbacks"] = sum(bool(forecast and forecast.fallback) for forecast in forecasts)
     return counts | {name: float(np.mean([error[name] for error in errors])) for name in errors[0]}

@@ -12,10 +12,10 @@ from transformers.utils import ModelOutput
 
 from data_builders.models.folders import fingerprint_weights
 from data_builders.models.pretrained import DrivingModel
-from data_builders.scenarios.record import TRACK_STEP_S
 from rag_tp.configuration import ENCODER_SETTINGS, STUB, RagTpConfig
-from rag_tp.encoders import LANE_SCALE_M, Encoders, MotionEncoder, SceneEncoder, coasting, departure, mlp
+from rag_tp.encoders import LANE_SCALE_M, Encoders, MotionEncoder, SceneEncoder, coasting, departure, distributions, mlp
 from rag_tp.losses import forecast_loss
+from rag_tp.traffic import TrafficDecoder, forecast_from_anchors
 
 _RERANKER_IN_GATE = 4.0
 _ATTENTION_HEADS = 4
@@ -36,6 +36,8 @@ class RagTpOutput(ModelOutput):
     """(batch, N): which of the candidates the reranker kept."""
     weights: Tensor | None = None
     """(batch, N): the gate's weight of each, zero for a candidate that was not found."""
+    track_weights: Tensor | None = None
+    """(batch, tracks): each remembered track's share, if any were given. A row with none comes from the experts."""
 
 
 class Fusion(nn.Module):
@@ -61,13 +63,6 @@ class Fusion(nn.Module):
         return (weights[..., None] * experts).sum(dim=1).to(query.dtype), kept, weights
 
 
-def _distributions(outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Read (batch, modes, steps x 4) as velocities and spreads: the shift that they add up to, and its scale."""
-    velocity, spread = outputs.float().unflatten(2, (-1, 4)).chunk(2, dim=3)
-    seconds = torch.arange(1, velocity.shape[2] + 1, device=outputs.device)[:, None] * TRACK_STEP_S
-    return (velocity * seconds).cumsum(dim=2) * TRACK_STEP_S, (functional.softplus(spread) / 2 + 0.02) * seconds
-
-
 class RagTpModel(DrivingModel):
     config_class = RagTpConfig
     main_input_name = "history"
@@ -90,6 +85,7 @@ class RagTpModel(DrivingModel):
         self.anchor = mlp(2 * config.future_steps + config.num_modes, width, width)
         self.context = mlp(own + width if config.uses_retrieval else own, wide, width)
         self.refine = mlp(own + width, wide, wide, outputs + 1)
+        self.traffic = TrafficDecoder(config) if config.refines_traffic else None
         self.post_init()
         self.pretrained.requires_grad_(False)
 
@@ -138,6 +134,9 @@ class RagTpModel(DrivingModel):
         values: Tensor | None = None,
         found: Tensor | None = None,
         labels: Tensor | None = None,
+        tracks: Tensor | None = None,
+        track_distances: Tensor | None = None,
+        is_track: Tensor | None = None,
     ) -> RagTpOutput:
         """All positions are in the agent's frame.
 
@@ -147,13 +146,15 @@ class RagTpModel(DrivingModel):
             query: (batch, hidden) from `embed_history`.
             keys: (batch, candidates, hidden) that it retrieved, with their `values`; `found` marks those that exist.
             labels: (batch, steps, 2) what was driven.
+            tracks: (batch, tracks, history and future steps, 2) that passed the same spot, with their
+                `track_distances` from the agent's state; `is_track` marks those that exist.
         """
         modes, retrieved = self.config.num_modes, {}
         own = [self.history_encoder(history)]
         if self.scene_encoder is not None:
             each_lane, scene = self.scene_encoder(lanes, is_lane)
             own.append(scene)
-        shift, proposal_scales = _distributions(self.propose(torch.cat(own, dim=1)).unflatten(1, (modes, -1)))
+        shift, proposal_scales = distributions(self.propose(torch.cat(own, dim=1)).unflatten(1, (modes, -1)))
         proposals = coasting(history.float(), self.config.future_steps)[:, None] + shift
 
         if self.fusion is not None:
@@ -173,10 +174,30 @@ class RagTpModel(DrivingModel):
             tokens, hidden = torch.cat([scene[:, None], each_lane], dim=1), functional.pad(~is_lane, (1, 0))
             parts.append(self.lane_attention(parts[0] + parts[1], tokens, tokens, hidden, need_weights=False)[0])
         outputs = self.refine(torch.cat(parts, dim=2))
-        correction, scales = _distributions(outputs[..., 1:])
+        correction, scales = distributions(outputs[..., 1:])
         logits = outputs[..., 0].float()
         output = RagTpOutput(None, anchors + correction, scales, logits, proposals, proposal_scales, **retrieved)
+        if tracks is not None and track_distances is not None and is_track is not None:
+            output = self._with_traffic(output, (history, tracks, track_distances, is_track), lanes, is_lane)
         return output if labels is None else replace(output, loss=forecast_loss(output, labels).mean())
+
+    def _with_traffic(
+        self,
+        output: RagTpOutput,
+        seen: tuple[Tensor, Tensor, Tensor, Tensor],
+        lanes: Tensor | None,
+        is_lane: Tensor | None,
+    ) -> RagTpOutput:
+        """`output`, with the forecast from remembered traffic for each agent that has any."""
+        traffic = self.traffic(*seen, lanes, is_lane) if self.traffic else forecast_from_anchors(self.config, *seen)
+        is_known = seen[-1].any(dim=1)
+        return replace(
+            output,
+            trajectories=traffic.trajectories.where(is_known[:, None, None, None], output["trajectories"]),
+            scales=traffic.scales.where(is_known[:, None, None, None], output["scales"]),
+            logits=traffic.logits.where(is_known[:, None], output["logits"]),
+            track_weights=traffic.weights,
+        )
 
 
 AutoModel.register(RagTpConfig, RagTpModel, exist_ok=True)

@@ -18,7 +18,7 @@ class MotionForecastingPipeline(BatchPipeline):
     """Forecasts from `{"history": (x, y) rows at 10 Hz, "lanes": polylines}`, in the frame of the input.
 
     A row that was not seen is None or NaN. `heading` matters for an agent that stood still, and `place` with
-    `same_place=True`. `knowledge_base` replaces the model's own.
+    `same_place=True` or a knowledge base that is searched by position. `knowledge_base` replaces the model's own.
     """
 
     options = ("same_place",)

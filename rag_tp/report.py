@@ -8,14 +8,22 @@ import numpy as np
 from data_builders.geometry import to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene, flags_of
+from data_builders.report.content import MODE_COLOURS, Detail, Entry, Figures, Line, Report, Scene, flags_of
+from data_builders.scenarios.record import TRACK_STEP_S
 from data_builders.scenarios.samples import AgentSamples, Shape
 from rag_tp.baselines import ConstantVelocity
 from rag_tp.forecasts import Forecast, Forecaster, forecast_all
 from rag_tp.metrics import MISS_M, errors_of, score
 
-METRICS = {"min_ade": "minADE (m)", "min_fde": "minFDE (m)", "miss_rate": "miss rate", "brier_min_fde": "Brier-minFDE"}
+METRICS = {
+    "min_ade": "minADE (m)",
+    "min_fde": "minFDE (m)",
+    "miss_rate": "miss rate (0 to 1)",
+    "brier_min_fde": "Brier-minFDE (m)",
+}
 _THINNED = np.r_[0:19:3, 19]  # of a lane's points
+_TRACK_POINTS = slice(None, None, 4)
+_MOST_EXEMPLARS = 8
 
 
 def comparison(forecasters: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:
@@ -31,16 +39,28 @@ def scene_of(samples: AgentSamples, row: int, title: str, extra: Sequence[Line] 
     return Scene(title, from_above=[*lines, *extra])
 
 
+def _seconds(name: str) -> float | None:
+    """The present of a sample, which its id ends with."""
+    step = name.rpartition("/")[2]
+    return int(step) * TRACK_STEP_S if step.isdecimal() else None
+
+
 def forecast_detail(samples: AgentSamples, row: int, forecast: Forecast, forecaster: Forecaster | None) -> Detail:
-    modes = to_ego_frame(forecast.trajectories, samples["pose"][row])
-    label = "modes: " + ", ".join(f"{probability:.0%}" for probability in forecast.probabilities)
-    lines = [Line("result", mode, "" if n else label, float(forecast.probabilities[n])) for n, mode in enumerate(modes)]
-    exemplars = []
+    pose, lines, exemplars = samples["pose"][row], [], []
     if forecast.exemplars and forecaster is not None and hasattr(forecaster, "experiences"):
         entries = forecaster.experiences([exemplar["id"] for exemplar in forecast.exemplars])
-        titles = (f"{exemplar['id']}\nweight {exemplar['weight']:.2f}" for exemplar in forecast.exemplars)
-        exemplars = [scene_of(entries, n, title, truth="exemplar") for n, title in enumerate(titles)]
-    return Detail(scene_of(samples, row, samples["id"][row], lines), exemplars)
+        for n, exemplar in enumerate(forecast.exemplars[:_MOST_EXEMPLARS]):
+            moment = f"{entries['scenario'][n]}, track {entries['track'][n]} at {_seconds(exemplar['id']) or 0:.1f} s"
+            exemplars.append(scene_of(entries, n, f"{moment}\nweight {exemplar['weight']:.0%}", truth="exemplar"))
+        if forecast.by_position and not forecast.fallback:
+            for n, future in enumerate(entries["future"]):
+                path = to_ego_frame(entries.in_world(n, future[_TRACK_POINTS]), pose)
+                lines.append(Line("exemplar", path, "" if n else "remembered tracks", 0.0))
+    for n, (mode, probability) in enumerate(zip(forecast.trajectories, forecast.probabilities.tolist(), strict=True)):
+        colour = MODE_COLOURS[n % len(MODE_COLOURS)]
+        lines.append(Line("result", to_ego_frame(mode, pose), f"mode {n + 1}: {probability:.0%}", probability, colour))
+    texts = {"Not from remembered traffic": forecast.fallback} if forecast.fallback else {}
+    return Detail(scene_of(samples, row, samples["id"][row], lines), exemplars, texts)
 
 
 def forecast_report(
@@ -48,29 +68,45 @@ def forecast_report(
 ) -> Report:
     """None in `given` is a missing forecast, which is shown as constant velocity."""
     coasting, has_future = forecast_all(ConstantVelocity(), samples), samples.has_future()
-    forecasts, entries, figures = [own or other for own, other in zip(given, coasting, strict=True)], [], None
-    for row, name in enumerate(samples["id"]):
-        error = (
-            errors_of(forecasts[row], samples.in_world(row, samples["future"][row]))["min_fde"]
-            if has_future[row]
-            else None
+    forecasts = [own or other for own, other in zip(given, coasting, strict=True)]
+    compared, unaided = {settings["forecaster"]: forecasts}, None
+    if forecaster is not None and hasattr(forecaster, "without_traffic") and (plain := forecaster.without_traffic()):
+        unaided = compared["without remembered traffic"] = forecast_all(plain, samples)
+    compared["constant-velocity"] = coasting
+
+    def error(each: Sequence[Forecast] | None, row: int) -> float | None:
+        if each is None or not has_future[row]:
+            return None
+        return errors_of(each[row], samples.in_world(row, samples["future"][row]))["min_fde"]
+
+    def entry(row: int) -> Entry:
+        name, own, fallback = samples["id"][row], error(forecasts, row), forecasts[row].fallback
+        return Entry(
+            name,
+            samples["scenario"][row],
+            own,
+            flags_of(miss=own and own > MISS_M, fallback=given[row] is None or fallback),
+            time=_seconds(name),
+            position=samples["pose"][row, :2].tolist(),
+            error_without_memory=error(unaided, row),
+            memory_weight=None if unaided is None else float(not fallback),
         )
-        flags = flags_of(miss=error and error > MISS_M, fallback=given[row] is None)
-        entries.append(Entry(name, name.rsplit("/", 1)[0], error, flags))
+
+    figures = None
     if len(known := np.flatnonzero(has_future)):
-        both = {settings["forecaster"]: forecasts, "constant-velocity": coasting}
-        scores = {name: score(samples.take(known), [each[row] for row in known]) for name, each in both.items()}
+        scores = {name: score(samples.take(known), [each[row] for row in known]) for name, each in compared.items()}
         figures = comparison(
             scores, f"On {len(known):,} samples, by the mode with the least final error. A miss is over 2 m."
         )
     return Report(
         "RAG-TP: motion forecasting",
-        entries,
+        [entry(row) for row in range(len(samples))],
         lambda row: forecast_detail(samples, row, forecasts[row], forecaster),
         figures,
         "minFDE (m)",
         settings,
         ("miss", "fallback"),
+        "m",
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from data_builders.scenarios.samples import AGENT_SAMPLES, AgentSamples
 from data_builders.sources import PathName
 from rag_tp.index import empty_index
 from rag_tp.modeling import RagTpModel
+from rag_tp.traffic_search import TrafficMemory
 
 
 class TrackRetriever:
@@ -82,6 +84,19 @@ class StoredRetriever(TrackRetriever):
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{base.folder}: is damaged ({error}). Build it again.") from error
         super().__init__(attach_index(base, index) if len(base) else index, keys, values, names)
+        self.traffic = None
+        """The same entries by where they were, if the knowledge base is searched by position."""
+        if base.manifest.keys.get("by_position") is True:
+            self.traffic = TrafficMemory(self._without_lanes())
+
+    def _without_lanes(self) -> AgentSamples:
+        shape = replace(self._shape, lanes=0)
+        try:
+            return AgentSamples.joined(
+                AgentSamples.from_table(rows, shape) for rows in self.base.table.to_batches(4096)
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{self.base.folder}: is damaged ({error}). Build it again.") from error
 
     def entries(self, rows: Any = None) -> AgentSamples:
         return AgentSamples.from_table(self.base.table if rows is None else self.base.table.take(rows), self._shape)

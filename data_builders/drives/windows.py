@@ -47,6 +47,8 @@ class Window:
     """The last frame's row in its drive."""
     origin: str = ""
     provenance: Provenance | None = None
+    when_and_where: tuple[float, float, float] | None = None
+    """Seconds, x and y in its drive, for a report. A stored window has none."""
 
 
 @cache
@@ -90,9 +92,8 @@ def cut_windows(drive: Drive, part: tuple[float, float], every: int, skipped: Co
                 skipped["missing image"] += 1
             else:
                 target = float(drive.speed[row]), float(drive.yaw_rate[row])
-                windows.append(
-                    Window(f"{drive.name}/{row}", shown, target, drive.name, row, drive.origin, drive.provenance)
-                )
+                source = drive.origin, drive.provenance, (float(drive.time[row]), *drive.poses[row, :2].tolist())
+                windows.append(Window(f"{drive.name}/{row}", shown, target, drive.name, row, *source))
     return windows
 
 

@@ -10,7 +10,9 @@ from data_builders.report.content import Detail, Entry, Figures, Report, Scene
 _EXAMPLES = 8
 
 
-def cluster_report(base: KnowledgeBase, clusters: Sequence[str], scene_of: Callable[[int], Scene]) -> Report:
+def cluster_report(
+    base: KnowledgeBase, clusters: Sequence[str], scene_of: Callable[[int], Scene], noun: str = "cluster"
+) -> Report:
     """`clusters` names each row's cluster. A cluster is shown by rows spread evenly over it."""
     names, members, sizes = np.unique(clusters, return_inverse=True, return_counts=True)
     order = np.argsort(-sizes, kind="stable").tolist()
@@ -22,9 +24,9 @@ def cluster_report(base: KnowledgeBase, clusters: Sequence[str], scene_of: Calla
         )
         title = f"{entries[place].id}. Shown: {first.title}"
         return Detail(
-            Scene(title, first.frame, first.on_frame, first.from_above), others, heading="More of this cluster"
+            Scene(title, first.frame, first.on_frame, first.from_above), others, heading=f"More of this {noun}"
         )
 
     entries = [Entry(f"{names[number]}: {sizes[number]:,} entries", "") for number in order]
-    figures = Figures("", ["", "count"], [["entries", f"{len(base):,}"], ["clusters", str(len(names))]])
+    figures = Figures("", ["", "count"], [["entries", f"{len(base):,}"], [f"{noun}s", str(len(names))]])
     return Report(f"Knowledge base {base.folder.resolve().name}", entries, detail, figures, settings=base.info())

@@ -1,6 +1,6 @@
 """What a report shows. A model's package fills these in, and the page, the picture and the video draw them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +19,7 @@ COLOURS = {
     "result": "#e8590c",
 }
 """The kinds of line, in drawing order. Lanes and boxes are backdrop: they do not set the view's extent."""
+MODE_COLOURS = ("#e8590c", "#c2255c", "#f59f00", "#7048e8", "#0c8599", "#8d5524")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Line:
     label: str = ""
     weight: float = 0.5
     """From 0 to 1: how boldly it is drawn."""
+    colour: str | None = None
+    """In place of its kind's, to tell it from others of that kind."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,12 @@ class Entry:
     """The drive, track or cluster that the slider moves through."""
     error: float | None = None
     flags: tuple[str, ...] = ()
+    time: float | None = None
+    """In seconds, on any clock that its group shares."""
+    position: Sequence[float] | None = None
+    """x and y in metres, in any frame that its group shares."""
+    error_without_memory: float | None = None
+    memory_weight: float | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +94,8 @@ class Report:
     settings: dict[str, Any] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
     """Those that the list can be filtered by."""
+    error_unit: str = ""
+    skipped: Mapping[str, int] = field(default_factory=dict)
 
 
 def flags_of(**conditions: object) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """The page and the video that a caller asked for."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,15 +25,19 @@ class ReportFiles:
         for path in (self.report, self.video):
             require_apart(path, *sources)
 
-    def write(self, make: Callable[[], "Report"], rate: float = 2.0) -> dict[str, Any]:
+    def write(
+        self, make: Callable[[], "Report"], rate: float = 2.0, skipped: Mapping[str, int] | None = None
+    ) -> dict[str, Any]:
         """Returns the files' names by option. `rate` is samples a second in the video."""
-        if not (self.report or self.video) or not is_main_process():
+        if not (self.report or self.video):
+            return {}
+        report = replace(make(), skipped=skipped or {})  # in every process, since they may share the work
+        if not is_main_process():
             return {}
         from data_builders.report.page import write_page
         from data_builders.report.picture import draw
         from data_builders.report.video import MAX_GIF_FRAMES, write_video
 
-        report = make()
         if self.report:
             write_page(report, self.report)
         if self.video:

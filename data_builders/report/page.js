@@ -1,86 +1,50 @@
-"use strict";
-// Text from a dataset enters the page as text nodes, and never as markup.
-const data = JSON.parse(document.getElementById("data").textContent);
-const byId = (id) => document.getElementById(id);
+// The page's state: which moment is shown, the list, and playing.
 const PAGE = 200;
-let current, drive, listed, shown;
+const STEP_MS = 250;
+let current, drive, listed, shown, timer;
 
-function make(tag, attributes, ...children) {
-  const isSvg = ["svg", "polyline", "circle", "text"].includes(tag);
-  const element = isSvg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.append(...children);
-  return element;
-}
-
-function drawLines(viewBox, lines, place) {
-  return make("svg", { viewBox, preserveAspectRatio: "none", role: "img" }, ...lines.map(([kind, , weight, points]) =>
-    make("polyline", {
-      class: kind,
-      points: points.map(place).join(" "),
-      stroke: data.colours[kind],
-      "stroke-width": kind === "lane" || kind === "box" ? 1 : 1 + 4 * weight,
-    })));
-}
-
-function fromAbove({ above, extent: [forward, left, reach] }) {
-  const svg = drawLines([-left - reach, -forward - reach, 2 * reach, 2 * reach].join(" "), above, ([x, y]) => [-y, -x]);
-  const [x, y] = [-left - 0.92 * reach, -forward + 0.92 * reach];
-  const metres = reach < 5 ? 1 : 5;
-  const ends = above.filter(([kind]) => kind === "result").map(([, , , points]) => points.at(-1));
-  svg.append(
-    ...ends.map(([ahead, aside]) => make("circle", { cx: -aside, cy: -ahead, r: reach / 55, fill: data.colours.result })),
-    make("circle", { r: reach / 50, fill: "currentColor" }),
-    make("polyline", { points: `${x},${y} ${x + metres},${y}`, stroke: "currentColor" }),
-    make("text", { x, y: y - reach / 40, "font-size": reach / 12, fill: "currentColor" }, `${metres} m`),
-  );
-  return make("div", { class: "above" }, svg);
-}
-
-function views(scene) {
-  const both = make("div", { class: "views" });
-  if (scene.image !== null) {
-    const image = make("img", { src: `data:image/jpeg;base64,${data.images[scene.image]}`, alt: "Front camera" });
-    both.append(make("div", { class: "frame" }, image, drawLines("0 0 1 1", scene.onFrame, (point) => point)));
-  }
-  if (scene.above.length) both.append(fromAbove(scene));
-  return both;
-}
-
-function describe({ scene, exemplars, heading, texts }) {
-  const labels = new Map(scene.above.filter(([, label]) => label).map(([kind, label]) => [label, kind]));
-  const legend = [...labels].map(([label, kind]) =>
-    make("span", {}, make("i", { style: `background: ${data.colours[kind]}` }), label));
-  const cards = exemplars.map((one) => make("figure", {}, views(one), make("figcaption", {}, one.title)));
-  const least = exemplars.some((one) => one.image !== null) ? "280px" : "150px";
-  const open = new Set([...byId("detail").querySelectorAll("details[open] summary")].map((one) => one.textContent));
-  return [
-    views(scene),
-    make("p", { class: "legend" }, ...legend),
-    ...(cards.length ? [make("h3", {}, heading)] : []),
-    make("div", { class: "exemplars", style: `--least: ${least}` }, ...cards),
-    ...Object.entries(texts).map(([name, text]) =>
-      make("details", open.has(name) || text.length < 400 ? { open: "" } : {}, make("summary", {}, name), make("pre", {}, text))),
-  ];
-}
-
-const errorOf = (sample) => (sample.error === null ? "" : sample.error.toPrecision(3));
+const errorOf = (sample) => (sample.error === null ? "" : withUnit(sample.error));
 const flagsOf = (sample) => make("span", { class: "flag" }, sample.flags.join(", "));
 
 function markCurrent() {
   [...byId("list").querySelectorAll("button")].forEach((button, row) => button.setAttribute("aria-current", listed[row] === current));
 }
 
+function verdictOf(sample) {
+  const parts = sample.error === null ? [] : [`Error: ${withUnit(sample.error)}`];
+  if (sample.unaided !== null) parts.push(`Without the memory: ${withUnit(sample.unaided)}`);
+  if (sample.weight !== null) parts.push(`The memory's weight: ${Math.round(100 * sample.weight)}%`);
+  return parts.map((part) => `${part}. `).join("");
+}
+
 function select(sample) {
+  if (sample.group !== current?.group) {
+    drive = data.samples.filter((other) => other.group === sample.group).sort((a, b) => a.time - b.time);
+    byId("drive").value = sample.group;
+    drawOverview(drive);
+  }
   current = sample;
-  drive = data.samples.filter((other) => other.group === sample.group);
   const place = drive.indexOf(sample);
   Object.assign(byId("slider"), { max: drive.length - 1, value: place });
-  byId("place").textContent = `${place + 1} of ${drive.length} (\u2190 \u2192)`;
+  byId("place").textContent = `${place + 1} of ${drive.length}`;
   byId("name").textContent = sample.detail ? sample.detail.scene.title : sample.id;
-  byId("verdict").replaceChildren(sample.error === null ? "" : `${data.errorName}: ${errorOf(sample)} `, flagsOf(sample));
+  byId("verdict").replaceChildren(verdictOf(sample), flagsOf(sample));
   byId("detail").replaceChildren(...(sample.detail ? describe(sample.detail) : [make("p", {}, "This sample's pictures were left out.")]));
+  moveMarkers(sample);
   markCurrent();
+}
+
+function step(by) {
+  const next = drive[drive.indexOf(current) + by];
+  if (next) select(next);
+  return Boolean(next);
+}
+
+function play(isOn) {
+  clearInterval(timer);
+  if (isOn && current === drive.at(-1)) select(drive[0]);
+  timer = isOn ? setInterval(() => step(1) || play(false), STEP_MS) : undefined;
+  byId("play").textContent = isOn ? "Pause" : "Play";
 }
 
 function showList(count) {
@@ -112,6 +76,8 @@ if (data.figures) {
 for (const [name, value] of Object.entries(data.settings)) {
   byId("settings").append(make("dt", {}, name), make("dd", {}, typeof value === "string" ? value : JSON.stringify(value)));
 }
+const reasons = Object.entries(data.skipped).map(([reason, count]) => `${reason} (${count.toLocaleString("en")})`);
+byId("skipped").textContent = reasons.length ? `Skipped when reading: ${reasons.join(", ")}.` : "";
 byId("left-out").textContent = data.leftOut;
 byId("filter").append(...data.flags.map((flag) => make("option", { value: flag }, flag)));
 byId("filter").parentElement.hidden = !data.flags.length;
@@ -119,11 +85,24 @@ byId("order").parentElement.hidden = data.samples.every((sample) => sample.error
 for (const id of ["order", "filter"]) byId(id).addEventListener("change", () => showList(PAGE));
 byId("more").addEventListener("click", () => showList(shown + PAGE));
 byId("slider").addEventListener("input", (event) => select(drive[event.target.value]));
+byId("play").addEventListener("click", () => play(!timer));
+byId("drive").append(...data.groups.map((name, number) => make("option", { value: number }, name)));
+byId("drive").parentElement.hidden = data.groups.length < 2;
+byId("drive").addEventListener("change", (event) => select(data.samples.find((sample) => sample.group === Number(event.target.value))));
+byId("colouring").parentElement.hidden = data.samples.every((sample) => sample.weight === null);
+if (data.samples.every((sample) => sample.error === null)) byId("colouring").value = "weight";
+byId("colouring").addEventListener("change", () => {
+  drawOverview(drive);
+  moveMarkers(current);
+});
 document.addEventListener("keydown", (event) => {
-  const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-  if (!step || !current || event.altKey || event.metaKey || event.target.tagName === "SELECT") return;
+  if (!current || event.altKey || event.metaKey || event.target.tagName === "SELECT") return;
+  const by = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+  const togglesPlay = event.key === " " && !["BUTTON", "SUMMARY"].includes(event.target.tagName);
+  if (!by && !togglesPlay) return;
   event.preventDefault();
-  select(drive[drive.indexOf(current) + step] ?? current);
+  if (by) step(by);
+  else play(!timer);
 });
 showList(PAGE);
 byId("sample").hidden = !data.samples.length;

@@ -14,12 +14,13 @@ import numpy as np
 from data_builders.files.frames import Frame, decode, encode
 from data_builders.files.outputs import write_text
 from data_builders.progress import track
-from data_builders.report.content import COLOURS, Detail, Line, Report, Scene
+from data_builders.report.content import COLOURS, Detail, Entry, Line, Report, Scene
 
-MAX_LISTED, MAX_DETAILED, MAX_DETAIL_BYTES = 10_000, 1_000, 20_000_000
+MAX_LISTED, MAX_DETAILED, MAX_DETAIL_BYTES = 10_000, 2_500, 20_000_000
 _WORST = 100
 _FRAME_PIXELS, _EXEMPLAR_PIXELS = 640, 320
 _MAX_TEXT = 20_000
+_SCRIPTS = ("drawing.js", "overview.js", "page.js")
 _HERE = Path(__file__).parent
 
 
@@ -47,8 +48,14 @@ class _Details:
         def lines(given: Any, digits: int) -> list[Any]:
             ordered: list[Line] = sorted(given, key=lambda line: list(COLOURS).index(line.kind))
             return [
-                [ln.kind, ln.label, round(ln.weight, 2), ln.points.astype(float).round(digits).tolist()]
-                for ln in ordered
+                {
+                    "kind": line.kind,
+                    "label": line.label,
+                    "weight": round(line.weight, 2),
+                    "colour": line.colour or COLOURS[line.kind],
+                    "points": line.points.astype(float).round(digits).tolist(),
+                }
+                for line in ordered
             ]
 
         drawn = {"onFrame": lines(scene.on_frame, 4), "above": lines(scene.from_above, 2), "extent": scene.extent()}
@@ -81,11 +88,24 @@ def _by_interest(report: Report) -> Iterator[int]:
 
 
 def _left_out(total: int, listed: int, detailed: int) -> str:
+    if detailed == total:
+        return ""
     unlisted = f" The list holds {listed:,} of them; the figures are for all." if listed < total else ""
     chosen = "the largest errors, the first flagged ones, and then the first in order"
-    return f"To keep this file small, {detailed:,} of {total:,} samples have pictures: {chosen}.{unlisted}" * (
-        detailed < total
-    )
+    return f"To keep this file small, {detailed:,} of {total:,} samples have pictures: {chosen}.{unlisted}"
+
+
+def _listed(entry: Entry) -> dict[str, Any]:
+    has_place = entry.position is not None and np.isfinite(entry.position).all()
+    return {
+        "id": entry.id[-200:],
+        "error": entry.error,
+        "unaided": entry.error_without_memory,
+        "weight": entry.memory_weight,
+        "flags": entry.flags,
+        "time": entry.time,
+        "position": np.round(entry.position or (), 2).tolist() if has_place else None,
+    }
 
 
 def write_page(report: Report, path: Path) -> None:
@@ -102,22 +122,21 @@ def write_page(report: Report, path: Path) -> None:
         "figures": report.figures and asdict(report.figures),
         "settings": report.settings,
         "errorName": report.error_name,
+        "errorUnit": report.error_unit,
+        "skipped": dict(report.skipped),
         "flags": report.flags,
         "leftOut": _left_out(total, len(rows), len(details.by_row)),
         "colours": COLOURS,
         "images": details.images,
+        "groups": [name[-200:] for name in groups],
         "samples": [
-            {
-                "id": e.id[-200:],
-                "group": groups[e.group],
-                "error": e.error,
-                "flags": e.flags,
-                "detail": details.by_row.get(row),
-            }
-            for row, e in ((row, report.entries[row]) for row in rows)
+            _listed(report.entries[row])
+            | {"group": groups[report.entries[row].group], "detail": details.by_row.get(row)}
+            for row in rows
         ],
     }
-    script, style = ((_HERE / name).read_text(encoding="utf-8") for name in ("page.js", "page.css"))
+    script = "".join((_HERE / name).read_text(encoding="utf-8") for name in _SCRIPTS)
+    style = (_HERE / "page.css").read_text(encoding="utf-8")
     parts = {"title": html.escape(report.title), "style": style, "script": script, "data": _as_json(data)}
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     write_text(path, (_HERE / "page.html").read_text(encoding="utf-8").format(script_digest=digest, **parts))

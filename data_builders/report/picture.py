@@ -16,7 +16,11 @@ _MOST_WITH_FRAMES, _MOST_WITHOUT = 3, 8
 
 def _style(line: Line) -> dict:
     width = 0.8 if line.kind in ("lane", "box") else 0.8 + 3 * line.weight
-    return {"color": COLOURS[line.kind], "linewidth": width, "zorder": 2 + list(COLOURS).index(line.kind)}
+    return {
+        "color": line.colour or COLOURS[line.kind],
+        "linewidth": width,
+        "zorder": 2 + list(COLOURS).index(line.kind),
+    }
 
 
 def _has_frame(scene: Scene) -> bool:

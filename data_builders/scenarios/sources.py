@@ -21,7 +21,7 @@ from data_builders.scenarios.cutting import TrackCut, cut_samples
 from data_builders.scenarios.formats import READERS, find_scenarios
 from data_builders.scenarios.record import Scenario
 from data_builders.scenarios.samples import AGENT_SAMPLES, SCHEMA, AgentSamples
-from data_builders.simulator.seeds import simulated_seeds
+from data_builders.simulator.seeds import simulated_passes, simulated_seeds
 from data_builders.sources import SourceCounts, Sources, found_in, source_names
 
 _Part = tuple[AgentSamples, int, Counter[str]]
@@ -31,7 +31,8 @@ _Part = tuple[AgentSamples, int, Counter[str]]
 def _units(sources: Sequence[str]) -> Iterator[tuple[str, Any]]:
     for source in dict.fromkeys(sources):
         if source.startswith("sim:"):
-            yield from (("simulator", seed) for seed in simulated_seeds(source))
+            named = simulated_passes(source) if source.startswith("sim:junction") else simulated_seeds(source)
+            yield from (("simulator", each) for each in named)
             continue
         yield from ((name, where) for name, where, _ in found_in(source, find_scenarios, "scenario", READERS))
 
@@ -39,9 +40,10 @@ def _units(sources: Sequence[str]) -> Iterator[tuple[str, Any]]:
 def _scenarios(name: str, where: Any) -> Iterable[Scenario]:
     if name != "simulator":
         return READERS[name](where)
+    from data_builders.simulator.junctions import simulate_junction
     from data_builders.simulator.scenarios import simulate_scenario
 
-    return [simulate_scenario(where)]
+    return [simulate_junction(*where) if isinstance(where, tuple) else simulate_scenario(where)]
 
 
 def _cut_unit(name: str, where: Any, cut: TrackCut) -> _Part:

@@ -1,5 +1,6 @@
 """Pinhole cameras on the ego car, and flat-shaded pictures of what they see."""
 
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -100,7 +101,9 @@ def render(world: World, moment: Moment, camera: PinholeCamera) -> Image.Image:
         outlines[index] = (clipped[:, :2] / clipped[:, 2:] * size).ravel().tolist()
     for outline, fill in zip(outlines, fills.tolist(), strict=True):
         draw.polygon(outline, tuple(fill))
-    return _speckled(image.reduce(_OVERSAMPLING), camera.noise, round(moment.time * 1000))
+    # The pose is in the seed, or two laps would share their noise, and a memory could tell the time by it.
+    seed = zlib.crc32(np.append(moment.pose, moment.time).round(3).tobytes())
+    return _speckled(image.reduce(_OVERSAMPLING), camera.noise, seed)
 
 
 def _speckled(image: Image.Image, share: float, seed: int) -> Image.Image:

@@ -1,4 +1,4 @@
-"""The SOURCE `sim:<seed>`, `sim:route<seed>/<pass>` and `sim:course<seed>/<pass>`."""
+"""The SOURCE `sim:<seed>`, and `sim:route<seed>/<pass>` with its kin, `sim:course` and `sim:junction`."""
 
 import re
 
@@ -21,7 +21,7 @@ def is_route(source: str) -> bool:
 
 def simulated_passes(source: str) -> list[tuple[int, int]]:
     """The road's seed and the pass's number, for each drive that `source` names."""
-    kind = "course" if source.startswith("sim:course") else "route"
+    kind = next((kind for kind in ("course", "junction") if source.startswith(f"sim:{kind}")), "route")
     match = re.fullmatch(rf"sim:{kind}(\d{{1,18}})(?:-(\d{{1,18}}))?/(\d{{1,9}})(?:-(\d{{1,9}}))?", source)
     if match:
         routes = range(int(match[1]), int(match[2] or match[1]) + 1)

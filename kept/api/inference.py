@@ -84,7 +84,8 @@ def predict(
     summary["settings"] = planner.settings()
     if out:
         summary["out"] = str(out)
-    return Predictions(plans, summary | files.write(lambda: plan_report(clips, plans, planner, planner.settings())))
+    written = files.write(lambda: plan_report(clips, plans, planner, planner.settings()), skipped=clips.skipped)
+    return Predictions(plans, summary | written)
 
 
 def evaluate(
@@ -167,5 +168,7 @@ def evaluate(
     incomplete = clips.skipped[NO_FUTURE]
     scores = score(clips, paths, collision, frame, incomplete)
     settings |= {"collision": collision, "frame": frame}
-    written = files.write(lambda: plan_report(clips, plans, planner, settings, scores, incomplete))
+    written = files.write(
+        lambda: plan_report(clips, plans, planner, settings, scores, incomplete), skipped=clips.skipped
+    )
     return scores | {"skipped": dict(clips.skipped), "settings": settings} | written

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from data_builders.drives.boxes import boxes_in_frame, footprints
-from data_builders.drives.clip import Clip, constant_velocity, future_from_positions
+from data_builders.drives.clip import FUTURE_TIMES, Clip, constant_velocity, future_from_positions
 from data_builders.drives.clip_rows import clip_from_row
 from data_builders.drives.record import FRONT
 from data_builders.geometry import FloatArray, to_world_frame
@@ -19,13 +20,15 @@ from kept.evaluation.collisions import require_rule
 from kept.evaluation.frames import lidar_to_ego, require_lidar
 from kept.evaluation.metrics import by_protocol
 from kept.evaluation.predictions import Result, path_of
+from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
 from kept.plans import Planner
 from kept.retrieval.index import open_index
-from prompts.answer import write_answer
+from prompts.messages import MARKER, Prompt
 
 _PROTOCOLS = {"noavg": "NoAvg", "temavg": "TemAvg"}
 _NEAREST_M = 0.5
+_CALENDAR_S = 1e8
 
 
 def comparison(planners: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:
@@ -40,7 +43,15 @@ def comparison(planners: Mapping[str, Mapping[str, Any]], caption: str = "") -> 
         ]
         for name, scores in planners.items()
     ]
-    headers = ["", "L2 NoAvg (m)", "L2 TemAvg (m)", "95% interval", "Collision NoAvg (%)", "TemAvg (%)", "failed"]
+    headers = [
+        "",
+        "L2 NoAvg (m)",
+        "L2 TemAvg (m)",
+        "95% interval (m)",
+        "Collision NoAvg (%)",
+        "TemAvg (%)",
+        "failed clips",
+    ]
     return Figures(caption, headers, rows)
 
 
@@ -73,32 +84,65 @@ def scene_of(clip: Clip, title: str, extra: Sequence[Line] = (), truth: str = "t
     return scene if outlines else replace(scene, least_reach=1.0)
 
 
-def plan_detail(clip: Clip, result: Result, planner: Planner | None) -> Detail:
+def _readable(prompt: Prompt) -> str:
+    """With a few words where the model is given a picture, or a scene's numbers."""
+    pictures, scenes, turns = iter(prompt.pictures), iter(prompt.scenes), []
+
+    def words(part: dict[str, str]) -> str:
+        if part["type"] == "image":
+            picture = next(pictures)
+            return f"[{picture.camera.replace('_', ' ')} camera, {picture.seconds_ago:g} s ago] "
+        if part["text"] == MARKER:
+            return "[this car's motion, as numbers]" if next(scenes) is prompt.target else "[an exemplar, as numbers] "
+        return part["text"]
+
+    for message in prompt.messages:
+        turns.append(f"{message['role'].capitalize()}:\n" + "".join(map(words, message["content"])))
+    return "\n\n".join(turns)
+
+
+def _moment(clip: Clip) -> str:
+    """Its drive and time. A clock that is not the drive's own gives a date."""
+    if clip.time < _CALENDAR_S:
+        return f"{clip.drive} at {clip.time:.1f} s"
+    return f"{clip.drive} at {datetime.fromtimestamp(clip.time, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-5] + " UTC"
+
+
+def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Result | None = None) -> Detail:
+    """`unaided` is the plan with no memory."""
     retriever, path = getattr(planner, "retriever", None), np.array(result["trajectory"])
     found = [
         (retriever.clip(retriever.base.rows[e["id"]]), e) for e in result.get("exemplars", ()) if retriever is not None
     ]
-    lines = [_from_origin("baseline", constant_velocity(clip.history), "constant velocity", 0.0)]
+    if unaided is None:
+        lines = [_from_origin("baseline", constant_velocity(clip.history), "constant velocity", 0.0)]
+    else:
+        lines = [_from_origin("baseline", np.array(unaided["trajectory"]), "plan with no memory", 0.3)]
     lines += [
         _from_origin("exemplar", other.future, "" if n else "exemplars", 0.1) for n, (other, _) in enumerate(found)
     ]
     texts = {"Fallback": result["fallback"]} if result.get("fallback") else {}
     if planner is not None and hasattr(planner, "prompt"):  # the model, not a baseline
-        prompt = planner.prompt(clip, [other for other, _ in found])
-        turns = (
-            f"{m['role']}: " + "".join(part.get("text", "<image>") for part in m["content"]) for m in prompt.messages
-        )
-        texts["Prompt"] = "\n\n".join(turns)
-        texts |= {"Answer": result["answer"]} if "answer" in result else {"Plan, as text": write_answer(path)}
-    title = clip.id if clip.id.startswith(clip.drive) else f"{clip.drive}, {clip.id}"
+        prompt = planner.prompt(clip, [other for other, _ in found], [e["similarity"] for _, e in found])
+        texts["Prompt"] = _readable(prompt)
+        if "answer" in result:
+            texts["Answer, in metres and km/h"] = result["answer"]
+        else:
+            steps = zip(FUTURE_TIMES, path, strict=True)
+            texts["Plan"] = "\n".join(
+                f"{time:.1f} s: {x:6.2f} m ahead, {y:6.2f} m left, {speed:5.2f} m/s" for time, (x, y, speed) in steps
+            )
+    title = clip.id if clip.id.startswith(clip.drive) else f"{_moment(clip)}, {clip.id}"
     scene = scene_of(clip, title, [*lines, _from_origin("result", path, "plan", 0.4)])
     exemplars = [
-        scene_of(other, f"{other.id}\nsimilarity {e['similarity']:.3f}, weight {e['weight']:.2f}", truth="exemplar")
+        scene_of(
+            other, f"{_moment(other)}\nsimilarity {e['similarity']:.2f}, weight {e['weight']:.0%}", truth="exemplar"
+        )
         for other, e in found
     ]
     detail = Detail(scene, exemplars, texts)
     if share := result.get("memory_weight"):
-        return replace(detail, heading=f"{detail.heading}: the memory's share in this plan is {share:.0%}")
+        return replace(detail, heading=f"The best matches. All that were weighed make {share:.0%} of this plan")
     return detail
 
 
@@ -114,6 +158,13 @@ def results_of(clips: Sequence[Clip], paths: Sequence[FloatArray | None], frame:
     ]
 
 
+def _error(clip: Clip, result: Result | None) -> float | None:
+    if result is None or clip.future is None:
+        return None
+    distances = np.linalg.norm(np.array(result["trajectory"])[:, :2] - clip.future[:, :2], axis=1)
+    return by_protocol(distances)["temavg"]["avg"]
+
+
 def plan_report(
     clips: Sequence[Clip],
     results: Sequence[Result],
@@ -125,18 +176,31 @@ def plan_report(
     """`scores` are the planner's own, if it has been scored. `incomplete` is as for `score`."""
     rule, frame = settings.get("collision", "exact"), settings.get("frame", "ego")
 
-    def entry(clip: Clip, result: Result) -> Entry:
-        path, fallback = np.array(result["trajectory"])[:, :2], result.get("fallback")
-        if clip.future is None:
-            return Entry(clip.id, clip.drive, None, flags_of(fallback=fallback))
-        hits = clip.boxes is not None and require_rule(rule)([clip], path[None], 0).any()
-        error = by_protocol(np.linalg.norm(path - clip.future[:, :2], axis=1))["temavg"]["avg"]
-        return Entry(clip.id, clip.drive, error, flags_of(fallback=fallback, collision=hits))
+    forgetful = planner.without_memory() if planner is not None and hasattr(planner, "without_memory") else None
+    unaided: Sequence[Result | None] = plan_all(forgetful, clips) if forgetful else [None] * len(clips)
+
+    def entry(clip: Clip, result: Result, other: Result | None) -> Entry:
+        path, is_scored = np.array(result["trajectory"])[:, :2], clip.future is not None
+        hits = is_scored and clip.boxes is not None and require_rule(rule)([clip], path[None], 0).any()
+        return Entry(
+            clip.id,
+            clip.drive,
+            _error(clip, result),
+            flags_of(fallback=result.get("fallback"), collision=hits),
+            time=float(clip.time),
+            position=clip.pose[:2].tolist(),
+            error_without_memory=_error(clip, other),
+            memory_weight=result.get("memory_weight") if other else None,
+        )
 
     figures = None
     if known := [row for row, clip in enumerate(clips) if clip.future is not None]:
         scored = [clips[row] for row in known]
         planners = {settings["planner"]: scores or score(scored, [path_of(results[row]) for row in known], rule)}
+        if forgetful:
+            planners["kept, no memory"] = score(
+                scored, [path_of(unaided[row] or {}) for row in known], rule, incomplete=incomplete
+            )
         for baseline in (ConstantVelocity(), ConstantTurnRate()):
             paths = [plan.trajectory for plan in baseline.plan(scored)]
             planners.setdefault(baseline.settings()["planner"], score(scored, paths, rule, incomplete=incomplete))
@@ -144,20 +208,32 @@ def plan_report(
         figures = comparison(
             planners, f"Means over 1, 2 and 3 s on {len(known):,} clips. Collision rule: {rule}.{lidar}"
         )
-    entries = [entry(clip, result) for clip, result in zip(clips, results, strict=True)]
+    entries = [entry(*parts) for parts in zip(clips, results, unaided, strict=True)]
     return Report(
         "KEPT: trajectory planning",
         entries,
-        lambda row: plan_detail(clips[row], results[row], planner),
+        lambda row: plan_detail(clips[row], results[row], planner, unaided[row]),
         figures,
         "L2 TemAvg (m)",
         settings,
         ("collision", "fallback"),
+        "m",
     )
 
 
+def knowledge_report(base: KnowledgeBase) -> Report:
+    def scene(row: int) -> Scene:
+        clip = clip_from_row(base.table.slice(row, 1).to_pylist()[0], base)
+        return scene_of(clip, clip.id)
+
+    cells = open_index(base).cells()
+    if len(set(cells)) > 1:
+        return cluster_report(base, [f"Cluster {cell}" for cell in cells], scene)
+    return cluster_report(base, base.column("drive").to_pylist(), scene, "drive")
+
+
 def with_plan_beside(report: Report, others: Sequence[Result], label: str) -> Report:
-    """`report` with another planner's results in the place of constant velocity."""
+    """`report` with another planner's results in the place of the baseline."""
 
     def detail(row: int) -> Detail:
         shown = report.detail(row)
@@ -166,11 +242,3 @@ def with_plan_beside(report: Report, others: Sequence[Result], label: str) -> Re
         return replace(shown, scene=replace(shown.scene, from_above=lines))
 
     return replace(report, detail=detail)
-
-
-def knowledge_report(base: KnowledgeBase) -> Report:
-    def scene(row: int) -> Scene:
-        clip = clip_from_row(base.table.slice(row, 1).to_pylist()[0], base)
-        return scene_of(clip, clip.id)
-
-    return cluster_report(base, [f"Cluster {cell}" for cell in open_index(base).cells()], scene)

@@ -52,7 +52,7 @@ def predict(
         out: FILE.jsonl.
         report: FILE.html, one page that works offline.
         video: FILE.mp4 or FILE.gif.
-        key: what the memory is searched by: "prediction" or "features".
+        key: what the memory is searched by: "place", "prediction" or "features".
         k: neighbours. 0 is the network alone.
         alpha: the memory's share in the result.
         reach: the distance between keys at which a neighbour's weight is 1/e.
@@ -80,7 +80,7 @@ def predict(
         scores, _ = metrics.evaluate(controller, windows, None, batch_size)
         return control_report(windows, controls, controller, rows_of(scores), controller.settings())
 
-    lines.summary |= files.write(make_report, _FRAMES_A_SECOND)
+    lines.summary |= files.write(make_report, _FRAMES_A_SECOND, windows.skipped)
     return lines
 
 
@@ -145,5 +145,7 @@ def evaluate(
         return control_report(windows, controls, controller, rows_of(scores), settings)
 
     return (
-        scores | {"skipped": dict(windows.skipped), "settings": settings} | files.write(make_report, _FRAMES_A_SECOND)
+        scores
+        | {"skipped": dict(windows.skipped), "settings": settings}
+        | files.write(make_report, _FRAMES_A_SECOND, windows.skipped)
     )

@@ -75,6 +75,7 @@ def build_knowledge_base(
     out: PathName,
     model: "ModelName" = None,
     *,
+    backbone: str | None = None,
     device: str | None = None,
     part: Part = (0, 1),
     every: int = 1,
@@ -84,15 +85,17 @@ def build_knowledge_base(
 
     Args:
         model: the network that the memory is to correct. None is the bundled one.
+        backbone: a pretrained image model, by Hub id or folder, to recognise places with. None needs no download.
     """
     windows = read_windows(sources, part=part, every=every, **reader)
     require_apart(Path(out), *windows.sources, model)
     windows.require_windows()
     from memdccp import knowledge
     from memdccp.loading import load_model
+    from memdccp.looks import new_descriptor
 
     loaded = load_model(model, device)
-    knowledge.build_knowledge_base(loaded, windows, Path(out))
+    knowledge.build_knowledge_base(loaded, windows, Path(out), new_descriptor(backbone, loaded.device))
     built = MemDCCPKnowledgeBase(out, loaded, device)
     built.skipped = dict(windows.skipped)
     return built

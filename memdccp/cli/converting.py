@@ -20,6 +20,9 @@ def import_keras(
         24,
     ),
     w_range: Annotated[tuple[float, float], typer.Option(help="The same in rad/s.")] = (-7.1, 7.1),
+    as_declared: Annotated[
+        bool, typer.Option("--as-declared", help="Its input of 100 x 50 really was fed frames 100 high.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Convert a Keras checkpoint. TensorFlow is not needed.
@@ -30,7 +33,9 @@ def import_keras(
         require_vacant(folder := out or Path(file.stem))
         from memdccp import keras_files
 
-        model = keras_files.import_keras(file, lower_half=lower_half, v_range=list(v_range), w_range=list(w_range))
+        model = keras_files.import_keras(
+            file, lower_half=lower_half, v_range=list(v_range), w_range=list(w_range), as_declared=as_declared
+        )
         model.save_pretrained(folder)
         result |= {"out": str(folder)} | {n: getattr(model.config, n) for n in ("image_height", "image_width", "gate")}
 

@@ -1,5 +1,9 @@
 """`memdccp kb build` and `memdccp kb add`."""
 
+from typing import Annotated
+
+import typer
+
 import memdccp
 from data_builders.command_line.options import (
     AsJson,
@@ -18,6 +22,9 @@ def build(
     out: NewKnowledgeBase,
     how: WindowOptions,
     model: Model = None,
+    backbone: Annotated[
+        str | None, typer.Option(help="A pretrained image model for --key place, such as facebook/dinov2-small.")
+    ] = None,
     device: Device = None,
     as_json: AsJson = False,
 ) -> None:
@@ -26,7 +33,7 @@ def build(
     Example: memdccp kb build laps/ --out my-memory
     """
     with reporting(as_json, describe_fields) as result:
-        built = memdccp.build_knowledge_base(sources, out, model=model, device=device, **vars(how))
+        built = memdccp.build_knowledge_base(sources, out, model=model, backbone=backbone, device=device, **vars(how))
         result |= built.info() | {"skipped": built.skipped}
 
 

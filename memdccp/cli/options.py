@@ -25,7 +25,7 @@ class ControlOptions:
     model: Model = None
     knowledge_base: KnowledgeBase = None
     device: Device = None
-    key: Annotated[str | None, _retrieval(help="prediction or features.")] = None
+    key: Annotated[str | None, _retrieval(help="place, prediction or features.")] = None
     k: Annotated[int | None, _retrieval("--k", help="Neighbours; 0 for the network alone.")] = None
     alpha: Annotated[float | None, _retrieval(help="The memory's share in the result.")] = None
     reach: Annotated[float | None, _retrieval(help="The key distance at which a neighbour's weight is 1/e.")] = None

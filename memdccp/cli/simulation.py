@@ -55,8 +55,8 @@ def drive(
         require_apart(gif, circuit)
         road, conditions = lap.on(circuit)
         from memdccp.closed_loop import drive_lap
-        from memdccp.controller import ControlStream
         from memdccp.loading import load_controller
+        from memdccp.stream import ControlStream
 
         controller = None if expert else load_controller(circuit=road.name, **vars(using))
         result |= drive_lap(ControlStream(controller) if controller else None, road, conditions, lap.seed, gif)

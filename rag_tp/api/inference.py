@@ -74,7 +74,9 @@ def predict(
     if picture:
         row = ids.index(sample) if sample else 0
         write_picture(forecast_detail(samples, row, forecasts[row], forecaster), picture)
-    summary |= files.write(lambda: forecast_report(samples, forecasts, forecaster, forecaster.settings()))
+    summary |= files.write(
+        lambda: forecast_report(samples, forecasts, forecaster, forecaster.settings()), skipped=stream.skipped
+    )
     return Predictions(result_lines(samples, forecasts), summary)
 
 
@@ -147,4 +149,6 @@ def evaluate(
         settings = {"forecaster": "predictions", "predictions": str(predictions)}
     settings |= {"history_steps": shape.history, "future_steps": shape.future, "focal": focal}
     result = score(samples, forecasts) | {"skipped": dict(stream.skipped), "settings": settings}
-    return result | files.write(lambda: forecast_report(samples, forecasts, forecaster, settings))
+    return result | files.write(
+        lambda: forecast_report(samples, forecasts, forecaster, settings), skipped=stream.skipped
+    )

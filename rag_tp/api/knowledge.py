@@ -105,6 +105,7 @@ def build_knowledge_base(
     *,
     clusters: int = 64,
     per_cluster: int = 200,
+    by_position: bool = False,
     device: str | None = None,
     part: Part = (0, 1),
     stride: float | None = None,
@@ -116,6 +117,8 @@ def build_knowledge_base(
         model: the model whose encoders embed them. None is the bundled one.
         clusters: k-means clusters of history and map.
         per_cluster: the representatives kept of each.
+        by_position: these recordings and later queries share a world frame at each `place`. Keep every sample, and
+            recall the tracks that passed where an agent is.
     """
     require_counts(clusters=clusters, per_cluster=per_cluster)
     from rag_tp import knowledge
@@ -125,7 +128,7 @@ def build_knowledge_base(
     stream = stream_of(sources, loaded.config.sample_shape, part, stride, focal)
     require_apart(Path(out), *stream.sources, model)
     clustering = Clustering(clusters=clusters, per_cluster=per_cluster)
-    knowledge.build_knowledge_base(loaded, stream.read(), Path(out), clustering)
+    knowledge.build_knowledge_base(loaded, stream.read(), Path(out), clustering, by_position)
     built = RagTpKnowledgeBase(out, loaded, device)
     built.skipped = dict(stream.skipped)
     return built

@@ -24,6 +24,9 @@ def build(
     model: Model = None,
     clusters: Annotated[int, typer.Option(min=1, help="k-means clusters of history and map.")] = 64,
     per_cluster: Annotated[int, typer.Option(min=1, help="Representatives kept of each.")] = 200,
+    by_position: Annotated[
+        bool, typer.Option("--by-position", help="Keep every sample, and recall the tracks that passed the same spot.")
+    ] = False,
     device: Device = None,
     as_json: AsJson = False,
 ) -> None:
@@ -33,7 +36,14 @@ def build(
     """
     with reporting(as_json, describe_fields) as result:
         built = rag_tp.build_knowledge_base(
-            sources, out, model=model, clusters=clusters, per_cluster=per_cluster, device=device, **vars(how)
+            sources,
+            out,
+            model=model,
+            clusters=clusters,
+            per_cluster=per_cluster,
+            by_position=by_position,
+            device=device,
+            **vars(how),
         )
         result |= built.info() | {"skipped": built.skipped}
 

@@ -7,7 +7,7 @@ seed: 0
 validation: 0.1 # the share of scenarios that is held out
 validation_samples: 4096
 
-# transformers.TrainingArguments for both steps. A step's own `trainer` goes on top.
+# transformers.TrainingArguments for every step. A step's own `trainer` goes on top.
 trainer:
   num_train_epochs: 100
   per_device_train_batch_size: 128
@@ -40,3 +40,11 @@ finetune:
   same_place: 0.3 # the share of recorded samples that retrieve from their own place alone
   # Made-up domains, each with a knowledge base of `entries`. They take that `share` of the samples.
   variations: { count: 16, entries: 1000, share: 0.25 }
+
+# The decoder for knowledge bases that are searched by position. It learns at named places with several recordings.
+traffic:
+  enabled: true
+  optimizer: trainer
+  final_weight: 1.0
+  thinned: 0.3 # the share of samples that see only some of their tracks, down to one
+  resized: 0.15 # scenes are made larger or smaller by up to this share, and mirrored

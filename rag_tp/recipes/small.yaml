@@ -10,3 +10,4 @@ trainer:
   logging_steps: 0.1
 pretrain: { optimizer: muon, trainer: { max_steps: 800, learning_rate: 4e-3 } }
 finetune: { optimizer: muon, trainer: { max_steps: 3000, per_device_train_batch_size: 256, learning_rate: 3e-3 } }
+traffic: { optimizer: muon, trainer: { max_steps: 6000, learning_rate: 3e-3 } }

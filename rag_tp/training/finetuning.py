@@ -93,6 +93,8 @@ def finetune(
     checkpoints: Path,
 ) -> Metrics:
     settings = recipe.finetune
+    if model.traffic is not None:  # it has a step of its own
+        model.traffic.requires_grad_(False)
     collate = _Collate(train, validation, settings, recipe.seed)
     leaves = [model.propose[-1], model.refine[-1]] if settings.optimizer == "muon" else None
     trainer = _Trainer.of(

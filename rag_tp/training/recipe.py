@@ -34,6 +34,13 @@ class Finetuning(_Step):
     variations: Variations
 
 
+class TrafficTraining(_Step):
+    enabled: bool
+    final_weight: NonNegativeFloat
+    thinned: Share
+    resized: float = Field(ge=0, lt=1)
+
+
 class Recipe(Settings):
     base: str | None
     model: dict[str, Any]
@@ -43,11 +50,12 @@ class Recipe(Settings):
     pretrain: Pretraining
     knowledge: Clustering
     finetune: Finetuning
+    traffic: TrafficTraining
 
 
 def load_recipe(name: PathName = "default", overrides: Overrides = ()) -> Recipe:
     """A built-in recipe or a YAML file, with `overrides` such as "model.uses_lanes=false" on top."""
     fields = read_recipe(RECIPES, name, overrides)
     shared = {"trainer": fields.pop("trainer")}
-    fields |= {step: merged(shared, fields[step]) for step in ("pretrain", "finetune")}
+    fields |= {step: merged(shared, fields[step]) for step in ("pretrain", "finetune", "traffic")}
     return validated(Recipe, fields, RECIPES, name)

@@ -1,4 +1,4 @@
-"""The whole recipe in order: pretraining, the knowledge base, and fine-tuning."""
+"""The whole recipe in order: pretraining, the knowledge base, fine-tuning, and remembered traffic."""
 
 import hashlib
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from rag_tp.retrieval import open_retriever
 from rag_tp.training.finetuning import finetune
 from rag_tp.training.pretraining import pretrain
 from rag_tp.training.recipe import Recipe
+from rag_tp.training.traffic import train_traffic
 
 _FIXED_AT_START = ("base", "model", "seed", "validation")
 
@@ -30,6 +31,9 @@ def config_of(recipe: Recipe) -> RagTpConfig:
         base = read_config(locate_or_bundled(BUNDLED, recipe.base), [RagTpConfig.model_type], FORMAT_VERSION)
         settings |= {name: base[name] for name in ENCODER_SETTINGS}
     config = RagTpConfig.from_recipe(settings)
+    config.refines_traffic = recipe.traffic.enabled and config.uses_retrieval
+    if config.traffic_size % 4:
+        raise InputError("The recipe's model needs a traffic_size that 4 divides.")
     if config.history_steps < 2 or config.hidden_size % config.num_attention_heads or config.hidden_size % 4:
         raise InputError("The recipe's model needs 2 history_steps, and a hidden_size that 4 and its heads divide.")
     return config
@@ -84,9 +88,17 @@ def train(samples: AgentSamples, recipe: Recipe, out: Path) -> dict[str, Metrics
         retriever, checkpoints = open_retriever(model, None), run.checkpoints("finetune")
         return run.keeping(model, lambda: finetune(model, retriever, training, validation, recipe, checkpoints))
 
+    def train_decoder(model: RagTpModel) -> Metrics:
+        if model.traffic is None:  # the run was begun without one
+            return {"samples": 0}
+        checkpoints = run.checkpoints("traffic")
+        return run.keeping(model, lambda: train_traffic(model, training, validation, recipe, checkpoints))
+
     if not recipe.base:
         step("pretrain", train_encoders)
     if config_of(recipe).uses_retrieval:
         step("knowledge", build)
     step("finetune", train_all)
+    if config_of(recipe).refines_traffic:
+        step("traffic", train_decoder)
     return run.finished()

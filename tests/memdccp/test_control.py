@@ -101,7 +101,7 @@ def test_a_batch_equals_its_items_and_k_of_0_is_the_network_alone(control, windo
         ({"frames": INPUTS["kept"]["frames"]}, {}, "three images"),
         ({"frames": ["absent.png"] * 3}, {}, "absent.png: cannot be read"),
         (INPUTS["memdccp"], {"alpha": 2}, "alpha is wrong"),
-        (INPUTS["memdccp"], {"key": "pixels"}, "'prediction' or 'features'"),
+        (INPUTS["memdccp"], {"key": "pixels"}, "'features' or 'place'"),
     ],
 )
 def test_bad_input_names_its_cause(control, item, options, message):

@@ -20,6 +20,7 @@ validation: 0.3
 trainer: {eval_steps: 0.99, save_steps: 0.99, logging_steps: 0.99}
 pretrain: {trainer: {max_steps: 40, per_device_train_batch_size: 32}}
 finetune: {variations: {count: 2, entries: 50}, trainer: {max_steps: 80, per_device_train_batch_size: 32}}
+traffic: {trainer: {max_steps: 60, per_device_train_batch_size: 32}}
 """
 
 
@@ -36,9 +37,19 @@ def training(tmp_path_factory):
     return arguments
 
 
+def test_the_decoder_of_remembered_traffic_learns_where_places_were_recorded_twice(rag_tp_cli, training, tmp_path):
+    briefly = "pretrain.trainer.max_steps=2", "finetune.trainer.max_steps=2"
+    step = rag_tp_cli(*training(tmp_path, *briefly, data="sim:junction0-2/0-3"), "--stride", "2").json["steps"][
+        "traffic"
+    ]
+    assert step["after"]["loss"] < 0.95 * step["before"]["loss"]
+    assert load_file(tmp_path / "model.safetensors")["traffic.output.weight"].any()
+
+
 def test_one_command_trains_all_while_the_query_encoder_stays_frozen(rag_tp_cli, training, tmp_path):
     steps = rag_tp_cli(*training(tmp_path / "run")).json["steps"]
-    assert list(steps) == ["pretrain", "knowledge", "finetune"]
+    assert list(steps) == ["pretrain", "knowledge", "finetune", "traffic"]
+    assert steps["traffic"]["samples"] == 0  # these roads name no place
     assert steps["pretrain"]["after"]["loss"] < steps["pretrain"]["before"]["loss"]
     assert steps["finetune"]["after"]["min_fde"] < 0.8 * steps["finetune"]["before"]["min_fde"]
     assert rag_tp_cli(*training(tmp_path / "run")).json["steps"] == steps

@@ -13,6 +13,7 @@ import pytest
 from transformers import pipeline
 
 from data_builders.knowledge.base import KnowledgeBase
+from rag_tp import RagTpModel
 from tests.examples import INPUTS, TASKS, flattened
 
 
@@ -25,7 +26,7 @@ def as_then(now, then):
     return now
 
 
-@pytest.mark.parametrize(("package", "version"), [*((package, 1) for package in TASKS), ("kept", 2)])
+@pytest.mark.parametrize(("package", "version"), [(package, version) for package in TASKS for version in (1, 2)])
 def test_a_stored_model_knowledge_base_and_dataset_still_work(cli, tmp_path, package, version):
     with tarfile.open(Path(__file__).with_name(f"{package}-{version}.tar.xz")) as archive:
         archive.extractall(tmp_path, filter="data")
@@ -33,6 +34,10 @@ def test_a_stored_model_knowledge_base_and_dataset_still_work(cli, tmp_path, pac
     then, model = json.loads((tmp_path / "expected.json").read_text()), tmp_path / "model"
     now = pipeline(TASKS[package], model=str(model))(INPUTS[package])
     assert flattened(as_then(now, then["result"])) == pytest.approx(flattened(then["result"]), abs=2e-3)
+    if "by_place" in then:  # what format version 2 added
+        item, options, result = then["by_place"]
+        now = pipeline(TASKS[package], model=str(model))(item or INPUTS[package], **options)
+        assert flattened(as_then(now, result)) == pytest.approx(flattened(result), abs=2e-3)
     added = cli(package, "kb", "add", model / "knowledge_base", tmp_path / "dataset", "--model", model, "--json").json
     assert added["added"] + sum(added["skipped"].values()) == then["dataset"]
     assert added["entries"] == then["entries"] + added["added"] > then["entries"]
@@ -57,3 +62,7 @@ def test_a_knowledge_base_of_the_first_bundled_model_still_plans_and_grows(kept_
     assert grown.keys[:13] == pytest.approx(KnowledgeBase(fresh).keys, abs=1e-6)
     after = kept_cli("predict", "sim:4", "--part", "0:0.2", "--kb", kb, "--json")
     assert (len(after.json["plans"][0]["exemplars"]), "embedded again" in after.err) == (2, False)
+
+
+def test_the_bundled_rag_tp_keeps_the_encoders_that_made_users_knowledge_bases():
+    assert RagTpModel.from_pretrained("bundled").fingerprint() == "rag-tp-5194976d2a884f51"

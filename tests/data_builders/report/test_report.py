@@ -1,10 +1,12 @@
+import re
 import shutil
+from dataclasses import replace
 
 import av
 import numpy as np
 import pytest
 from PIL import Image
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from data_builders.drives.sources import read_clips
 from data_builders.files.frames import BytesFrame, encode
@@ -65,12 +67,52 @@ def test_a_drive_whose_name_is_html_is_shown_as_text_and_can_be_stepped_through(
         text in page.inner_text("#figures") for text in ("TemAvg", "NoAvg", "kept", "constant-velocity", "exact")
     )
     assert page.locator("figcaption").count() == 2
-    assert "<image>" in page.text_content("#detail")
+    assert "[front camera, 0.5 s ago]" in page.text_content("#detail")
+    assert "Skipped when reading" in page.inner_text("#skipped")
     for key, row in (("ArrowLeft", 6), ("ArrowRight", 7), ("ArrowRight", 8), ("ArrowLeft", 7)):
         page.keyboard.press(key)
         assert page.inner_text("#name") == f"{HOSTILE}/{row}"
     page.fill("#slider", "4")
     assert page.inner_text("#name") == f"{HOSTILE}/10"
+
+
+def test_a_click_on_the_route_or_the_errors_goes_to_that_moment_and_it_plays(visit, tmp_path):
+    entries = [Entry(str(n), "x", n, (), 100.0 + n, (10.0 * n, 0.0), 2.0 * n, 1 - n / 4) for n in range(5)]
+    pages.write_page(replace(made_up(entries), error_unit="m"), tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    assert (
+        page.inner_text("#errors-legend") == "without the memory: 4.00 m on averagewith the memory: 2.00 m on average"
+    )
+
+    def click(chart, across):
+        box = page.locator(chart).bounding_box()
+        page.click(chart, position={"x": across * box["width"], "y": box["height"] / 2})
+        return page.inner_text("#name")
+
+    assert [click("#route svg", 0.95), click("#route svg", 0.3), click("#errors svg", 0.75)] == ["4", "1", "3"]
+    assert page.inner_text("#verdict").strip() == "Error: 3.00 m. Without the memory: 6.00 m. The memory's weight: 25%."
+    by_error = page.locator("#route circle").nth(4).get_attribute("style")
+    page.select_option("#colouring", "weight")
+    assert page.locator("#route circle").first.get_attribute("style") == by_error
+
+    widths = [page.locator(".canvas svg").get_attribute("viewBox").split()[2]]
+    page.click("[aria-label='Zoom in']")
+    assert float(page.locator(".canvas svg").get_attribute("viewBox").split()[2]) == float(widths[0]) / 2
+    page.click("#play")
+    expect(page.locator("#name")).to_have_text("4")
+    expect(page.locator("#play")).to_have_text("Play")
+
+
+def test_remembered_traffic_is_drawn_with_six_modes_that_can_be_told_apart(rag_tp_cli, visit, tmp_path):
+    rag_tp_cli("kb", "build", "sim:junction3/1", "--by-position", "--stride", "1", "--out", tmp_path / "kb")
+    rag_tp_cli("evaluate", "sim:junction3/0", "--kb", tmp_path / "kb", "--report", tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    modes = page.locator("#detail > .views polyline.result").all()
+    assert len({mode.get_attribute("stroke") for mode in modes}) == 6
+    assert page.locator("#detail > .views polyline.exemplar").count()
+    assert re.search(r"remembered tracks.*mode 1: \d+%.*mode 6", page.text_content("#detail .legend"))
+    assert re.match(r"sim-junction3-1, track \d+ at [\d.]+ s", page.locator("figcaption").first.inner_text())
+    assert page.locator("#errors polyline.unaided").count() == 1
 
 
 def test_the_list_sorts_by_error_and_filters_by_flag(visit, tmp_path):

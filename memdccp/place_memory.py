@@ -1,0 +1,86 @@
+"""A memory that sees: windows are found by the look of their place, and trusted as far as it is recognised."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_builders.drives.windows import SPAN
+from data_builders.geometry import FloatArray, IntArray
+from data_builders.knowledge.faiss_search import NO_ROW, search_allowed
+from data_builders.knowledge.places import Whitening
+
+_FRAME_WEIGHTS = np.array([0.25, 0.3, 0.45], np.float32)  # of a window's three frames, oldest first
+_TEMPERATURE = 0.06
+_RECOGNISED_FROM, _RAMP, _IF_NETWORK_SEES = 0.37, 0.1, 0.19
+"""The memory's share rises from 0 to 1 over `_RAMP` of similarity, and later where the network is of use."""
+_LAG = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Recollection:
+    """For some windows: what was recalled, and what it says of each one's command."""
+
+    ids: list[list[str | None]]
+    similarities: FloatArray
+    """(windows, k)"""
+    shares: FloatArray
+    """(windows, k). The rest is the network's."""
+    commands: FloatArray
+    """(windows, k, 2), normalised."""
+
+
+def network_reliance(predictions: FloatArray, targets: FloatArray) -> FloatArray:
+    """For v and w, from 0 to 1: how much of the network's moment-to-moment change one drive's commands share.
+
+    It is near 1 where the network sees the car drift and steers back, which no remembered command can do for it,
+    and 0 where the network is lost.
+    """
+    before, now, after = slice(None, -2 * _LAG), slice(_LAG, -_LAG), slice(2 * _LAG, None)
+    if len(targets) <= 2 * _LAG:
+        return np.zeros(2)
+    predicted, driven = (v[now] - (v[before] + v[after]) / 2 for v in (predictions, targets))
+    slopes = np.linspace(0, 1, 11)
+    return slopes[abs(driven - slopes[:, None, None] * predicted).mean(axis=1).argmin(axis=0)]
+
+
+class PlaceMemory:
+    """Entries in the order of their recording. `looks` is (entries, 3 frames, size); controls are normalised."""
+
+    def __init__(
+        self, ids: Sequence[str], looks: FloatArray, predictions: FloatArray, targets: FloatArray, moments: IntArray
+    ) -> None:
+        """`moments` holds each entry's drive, as a number, and its frame."""
+        import faiss
+
+        self._ids, self._predictions, self._targets, self._moments = ids, predictions, targets, moments
+        self._whitening = Whitening.fit(looks[:, -1])
+        keys = self._keys(looks)
+        self._index = faiss.IndexFlatIP(keys.shape[1])
+        self._index.add(keys)
+        self._reliance = np.empty((len(ids), 2))
+        for drive in np.unique(moments[:, 0]):  # each drive may have been in other conditions
+            rows = np.flatnonzero(moments[:, 0] == drive)
+            self._reliance[rows] = network_reliance(predictions[rows], targets[rows])
+
+    def _keys(self, looks: FloatArray) -> FloatArray:
+        """Their dot product is the weighted mean of the three frames' cosines."""
+        return (self._whitening(looks) * np.sqrt(_FRAME_WEIGHTS)[:, None]).reshape(len(looks), -1).astype(np.float32)
+
+    def recall(self, looks: FloatArray, predictions: FloatArray, moments: IntArray, count: int) -> Recollection:
+        """No entry that shares a frame's time with its query is recalled."""
+
+        def overlapping(rows: IntArray) -> np.ndarray:
+            apart = abs(self._moments[rows] - moments[:, None])
+            return (apart[..., 0] == 0) & (apart[..., 1] <= SPAN)
+
+        count = min(count, len(self._ids))
+        rows, similarities = search_allowed(self._index, self._keys(looks), count, overlapping, 2 * SPAN + 1)
+        weights = np.exp(similarities.astype(float) / _TEMPERATURE) * (rows != NO_ROW)
+        weights /= weights.sum(axis=1, keepdims=True).clip(1e-30)
+        reliance = self._reliance[rows]
+        start = _RECOGNISED_FROM + _IF_NETWORK_SEES * (weights * reliance.max(axis=2)).sum(axis=1)
+        recognition = ((similarities[:, 0] - start) / _RAMP).clip(0, 1)
+        commands = self._targets[rows] + reliance * (predictions[:, None] - self._predictions[rows])
+        ids = [[None if row == NO_ROW else self._ids[row] for row in found] for found in rows.tolist()]
+        return Recollection(ids, similarities, recognition[:, None] * weights, commands)
