@@ -1,9 +1,10 @@
 PYTHON ?= python3
+DEVICE ?= cpu
 BIN := .venv/bin
 # These stop glibc from handing memory back after every training step.
 KEEP_MEMORY := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 
-.PHONY: setup demo test bench bundled
+.PHONY: setup demo lint test docs bench bundled
 
 setup: .venv/installed
 
@@ -16,25 +17,34 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/kept demo
 
-test: setup
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test: lint docs
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-# TensorFlow is a baseline alone. It goes in a folder of its own, so that it changes none of the tested versions.
+docs: setup
+	$(BIN)/mkdocs build --strict
+
+# TensorFlow and OpenVINO are baselines alone. In a folder of their own, they change none of the tested versions.
 .venv/tensorflow: | setup
 	$(BIN)/pip install --quiet --target $@ "numpy>=2,<3" tensorflow-cpu
 	$(BIN)/pip install --quiet --target $@ --no-deps tf-keras
 
-bench: .venv/tensorflow
-	mkdir -p runs
-	$(KEEP_MEMORY) $(BIN)/python -m benchmarks $(PARTS) > runs/bench.json
+.venv/openvino: | setup
+	$(BIN)/pip install --quiet --target $@ --no-deps openvino
 
-# Retrains the three bundled models from nothing.
+bench: .venv/tensorflow .venv/openvino
+	mkdir -p runs
+	$(KEEP_MEMORY) PYTHONPATH=.venv/openvino $(BIN)/python -m benchmarks $(PARTS) --device $(DEVICE) --out runs/bench.json > /dev/null
+
+# Retrains the three bundled models. RAG-TP keeps its pretrained encoders, so that knowledge bases stay valid.
 bundled: setup
 	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled --data sim:route1000-1399/0-2 --data sim:course1000-1279/0-4 --data sim:1000-1499 --out runs/bundled/kept
-	$(KEEP_MEMORY) $(BIN)/rag-tp train --config bundled --data sim:1000-1799 --stride 1 --out runs/bundled/rag_tp
+	$(KEEP_MEMORY) $(BIN)/rag-tp train --config bundled --base rag_tp/bundled --data sim:1000-1799 --data sim:junction1000-1039/0-3 --stride 1 --out runs/bundled/rag_tp
 	$(KEEP_MEMORY) $(BIN)/memdccp train --config bundled --data sim:1000-1039 --out runs/bundled/memdccp
 	for name in kept rag_tp memdccp; do rm -rf $$name/bundled && cp -r runs/bundled/$$name $$name/bundled; done
+	rm -f */bundled/knowledge_base/.huggingface.yaml # a wheel cannot hold a link

@@ -3,28 +3,39 @@
 A table goes to standard error, and JSON to standard output. Run it on an idle machine.
 """
 
+import argparse
 import json
 import multiprocessing
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
-from benchmarks.measuring import run_part
+from benchmarks.measuring import DEVICE_VARIABLE, run_part
 
 PARTS = {
-    "lora": "full_size.lora_step",
-    "first-plan": "full_size.first_plan",
-    "plan": "full_size.plans",
-    "int8": "full_size.int8_plans",
+    "flops": "arithmetic.flops",
+    "smolvlm": "smolvlm.plans",
+    "runtimes": "smolvlm.runtimes",
+    "step": "smolvlm.training_step",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",
     "stream": "planning.stream_memory",
     "scaling": "planning.scaling",
+    "video": "videos.reading",
     "search": "searching.embeddings",
     "million": "searching.million",
     "memdccp": "controlling.step",
     "rag-tp": "forecasting.agents",
+}
+LARGE_PARTS = {
+    "lora": "full_size.lora_step",
+    "first-plan": "full_size.first_plan",
+    "plan": "full_size.plans",
+    "int8": "full_size.int8_plans",
     "nuscenes": "nuscenes_tables.opening",
 }
+"""They need 11 to 18 GB, and run only when they are named."""
 
 
 def _line(row):
@@ -37,18 +48,26 @@ def _line(row):
     return f"{row['work']}: {side('ours')}{against}, {verdict}. {notes}"
 
 
-def main(parts):
-    if unknown := set(parts) - PARTS.keys():
-        sys.exit(f"{', '.join(unknown)}: no such part. The parts are {', '.join(PARTS)}.")
-    rows = []
-    for part in parts or PARTS:
+def main():
+    known = PARTS | LARGE_PARTS
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; and only by name {', '.join(LARGE_PARTS)}")
+    parser.add_argument("--device", default="cpu", help="For the parts that run a vision-language model.")
+    parser.add_argument("--out", type=Path, help="A JSON file, which is written again after each part.")
+    arguments, rows = parser.parse_args(), []
+    if unknown := set(arguments.parts) - known.keys():
+        parser.error(f"{', '.join(unknown)}: no such part. The parts are {', '.join(known)}.")
+    os.environ[DEVICE_VARIABLE] = arguments.device
+    for part in arguments.parts or PARTS:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # so that each peak is its own
-            for row in pool.submit(run_part, PARTS[part]).result():
+            for row in pool.submit(run_part, known[part]).result():
                 print(_line(row), file=sys.stderr, flush=True)
                 rows.append(row)
+        if arguments.out:
+            arguments.out.write_text(json.dumps(rows, indent=2))
     print(json.dumps(rows, indent=2))
     sys.exit(not all(row["agrees"] for row in rows))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 from torch.overrides import TorchFunctionMode
 
-from benchmarks.measuring import Row, in_turn
+from benchmarks.measuring import Row, device, in_turn
 from data_builders.drives.sources import read_clips
 from data_builders.files.outputs import staged
 from kept.batching import Example
@@ -44,7 +44,7 @@ def write_once():
 def _load():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # so that its peak is not ours
         pool.submit(write_once).result()
-    model = load_model(str(CHECKPOINT), "cpu")
+    model = load_model(str(CHECKPOINT), device())
     model.config.image_size, model.config.plans_with_head = IMAGE_SIZE, True
     return model
 
@@ -132,10 +132,15 @@ def _stock_answer(planner, clip, exemplars):
     tokenizer, vlm = planner.batcher.tokenizer, planner.model.vlm
     batch = planner.batcher([Example(planner.prompt(clip, exemplars))])
     inputs = {name: batch[name] for name in ("input_ids", "attention_mask", "pixel_values", "image_grid_thw")}
+    if vlm.config.model_type == "idefics3":
+        del inputs["image_grid_thw"]
+        inputs["pixel_values"] = inputs["pixel_values"][None]
+    else:
+        inputs["mm_token_type_ids"] = (inputs["input_ids"] == vlm.config.image_token_id).int()
+    inputs = {name: value.to(vlm.device) for name, value in inputs.items()}
     start = inputs["input_ids"].shape[1]
     tokens = vlm.generate(
         **inputs,
-        mm_token_type_ids=(inputs["input_ids"] == vlm.config.image_token_id).int(),
         do_sample=False,
         max_new_tokens=400,
         eos_token_id=tokenizer.eos_token_id,
@@ -150,13 +155,21 @@ def _shortfall(planner, clip, exemplars, tokens):
     model, tokenizer = planner.model, planner.batcher.tokenizer
     batch = planner.batcher([Example(planner.prompt(clip, exemplars))], planner.caches.vision)
     ids = torch.cat([batch["input_ids"], torch.tensor([tokens[:-1]])], dim=1)
-    logits = model(**batch | {"input_ids": ids, "attention_mask": None}, logits_to_keep=len(tokens)).logits[0].float()
+    batch = {
+        name: v if name == "image_tokens" else v.to(model.device) for name, v in (batch | {"input_ids": ids}).items()
+    }
+    logits = model(**batch | {"attention_mask": None}, logits_to_keep=len(tokens)).logits[0].float()
     return max(float(row[allowed_after(tokenizer, tokens[:n])].max() - row[tokens[n]]) for n, row in enumerate(logits))
 
 
 def plans():
+    return compare_plans(_load(), "Qwen2-VL-2B", ROUNDS)
+
+
+def compare_plans(model, size, rounds):
+    """Our exact paths against stock `generate`, all on the paper's layout."""
     with tempfile.TemporaryDirectory() as name:
-        model, keys = _load(), KeyMaker(None)
+        keys = KeyMaker(None)
         known, clips = read_clips(["sim:1"]).with_future().clips, read_clips(["sim:0"]).clips
         # Two knowledge bases of two clips each: changing between them makes all exemplars new.
         pairs = [known[:2], known[2:4]]
@@ -186,7 +199,7 @@ def plans():
             "text": lambda _: plan(text, True),
             "stock": lambda _: _stock_answer(text, last["clip"], last["exemplars"]),
         }
-        seconds, results = in_turn(paths, ROUNDS, warm=False)
+        seconds, results = in_turn(paths, rounds, warm=False)
         (made, scene), (theirs, prompt_tokens) = results["text"][-1], results["stock"][-1]
         ours = head.batcher.tokenizer.encode(made.answer.removesuffix("}}"))
         shortfall = _shortfall(text, scene["clip"], scene["exemplars"], ours)
@@ -203,7 +216,7 @@ def plans():
     # In bfloat16, sums depend on how tokens are grouped into passes, so a near tie can fall either way.
     return [
         Row(
-            f"a plan at the 2B size: {work}",
+            f"a plan on {size}: {work}",
             seconds["stock"],
             seconds[name],
             shortfall < 0.1,

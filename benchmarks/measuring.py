@@ -1,5 +1,6 @@
 """Timing a baseline and our path in turn, and the row of the table that results."""
 
+import os
 import resource
 import statistics
 import sys
@@ -7,7 +8,12 @@ import time
 from dataclasses import dataclass, field
 from importlib import import_module
 
+DEVICE_VARIABLE = "BENCH_DEVICE"
 _LONG_S = 10  # a call this long is reported at once, so that a run that is stopped still says something
+
+
+def device():
+    return os.environ.get(DEVICE_VARIABLE, "cpu")
 
 
 def peak_gb():

@@ -17,6 +17,7 @@ from data_builders.files.frames import Frame, decode, encode
 from kept.backbones.families import backbone_of
 from kept.configuration import KeptConfig
 from kept.kinematics import box_vector, scene_vector
+from kept.layout import shown_shape
 from kept.modeling import IGNORED
 from kept.retrieval.exemplars import EVIDENCE_SIZE, PATH_POINTS, Exemplar
 from prompts.messages import MARKER, Box, Prompt
@@ -106,7 +107,9 @@ class Batcher:
         """With `vision`, the batch holds the tokens that it gives for each frame in place of pixels."""
         prompts = [example.prompt for example in examples]
         shapes, images = self._images(examples, vision)
-        questions = self._tokenized(prompts, shapes)
+        ages = [round(picture.seconds_ago / STEP_S) for prompt in prompts for picture in prompt.pictures]
+        shown = [shown_shape(self.config.layout, shape, age) for shape, age in zip(shapes, ages, strict=True)]
+        questions = self._tokenized(prompts, shown)
         answers: list[list[int]] = [
             self.tokenizer.encode(example.answer + self.backbone.end_of_turn, add_special_tokens=False)
             if example.answer
@@ -131,7 +134,6 @@ class Batcher:
         }
         if images:
             batch |= images | {"image_grid_thw": self.grids_of(shapes)}
-            ages = [round(picture.seconds_ago / STEP_S) for prompt in prompts for picture in prompt.pictures]
             batch["frame_steps"] = torch.tensor(ages)
         if any(markers):
             batch["scenes"] = torch.from_numpy(np.array([_numbers_of(s) for p in prompts for s in p.scenes]))

@@ -32,6 +32,8 @@ class KeptConfig(DrivingConfig):
     image_size: list[int] | None = None
     """A fixed (height, width) for all frames. None keeps each frame's shape, within `max_pixels`."""
     top_k: int = 2
+    layout: str = "paper"
+    """Or `fast`, in which the frames before the present are pooled to four tokens each."""
     # The next four default to what a model of format version 1 is.
     key_kind: str = "encoder"
     """What keys a new knowledge base gets: `place`, or `encoder` for the TFSF encoder's (with none, motion alone)."""

@@ -16,6 +16,7 @@ from transformers import AutoModel, AutoModelForImageTextToText, PreTrainedModel
 from transformers.utils import ModelOutput
 
 from data_builders.drives.clip import FUTURE_TIMES, PAST_TIMES, STEP_S
+from data_builders.errors import InputError
 from data_builders.models.pretrained import DrivingModel
 from kept import losses, storage
 from kept.backbones.families import backbone_of
@@ -23,6 +24,7 @@ from kept.configuration import STUB, KeptConfig
 from kept.folders import BUNDLED
 from kept.gate import MemoryGate
 from kept.kinematics import SCENE_SIZE
+from kept.layout import LAYOUTS, pooled, shown_shape
 from prompts.templates import Templates
 
 IGNORED = -100
@@ -88,6 +90,8 @@ class KeptModel(DrivingModel):
 
     def __init__(self, config: KeptConfig, vlm: PreTrainedModel | None = None) -> None:
         super().__init__(config)
+        if config.layout not in LAYOUTS:
+            raise InputError(f"The model's layout is {config.layout!r}. Choose from {', '.join(LAYOUTS)}.")
         self.backbone = backbone_of(config.vlm_config)
         self.vlm = vlm or AutoModelForImageTextToText.from_config(config.vlm_config)
         width = config.get_text_config().hidden_size
@@ -163,6 +167,8 @@ class KeptModel(DrivingModel):
             embeddings = embeddings.index_put(tuple(scene_places.T), numbers, accumulate=True)
         if pixel_values is not None:
             image_tokens = self._encode(pixel_values, image_grid_thw)
+        if image_tokens and self.config.layout != "paper" and frame_steps is not None and image_grid_thw is not None:
+            image_tokens, image_grid_thw = self._pooled(image_tokens, image_grid_thw, frame_steps)
         if image_tokens:
             tokens = torch.cat(list(image_tokens)).to(embeddings)
             wider = (0, tokens.shape[1] - width)
@@ -174,6 +180,18 @@ class KeptModel(DrivingModel):
         elif self.training and torch.distributed.is_initialized():
             embeddings = embeddings + self._nothing_seen(input_ids.device).to(embeddings)
         return embeddings, self.backbone.positions(self.vlm, input_ids, image_grid_thw, attention_mask)
+
+    def _pooled(self, images: Sequence[Tensor], grids: Tensor, steps: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Each image's tokens as the layout shows them, and their grids."""
+        vlm_config, kept, shown_grids = self.config.vlm_config, [], []
+        _, patches_a_token, _ = self.backbone.grid(vlm_config, 1, 1)
+        for tokens, (*shape, step) in zip(
+            images, torch.column_stack([grids[:, 1:] // patches_a_token, steps]).tolist(), strict=True
+        ):
+            shown = shown_shape(self.config.layout, shape, step)
+            kept.append(pooled(tokens, shape, shown))
+            shown_grids.append(self.backbone.grid(vlm_config, *shown))
+        return kept, grids.new_tensor(shown_grids)
 
     def _encode(self, pixel_values: Tensor, grids: Any) -> Sequence[Tensor]:
         """With no gradient through a frozen tower, which activation checkpointing would otherwise ask for."""

@@ -12,6 +12,7 @@ from data_builders.files.text import read_text
 from prompts.answer import one_decimal
 
 NAMES = ("system", "plan", "question", "reply")
+_SETS = ("default", "fast", "brief", "compact")
 _BUILT_IN = Path(__file__).parent / "template_sets"
 
 # Templates come with models from the Hub, so they run in the sandbox.
@@ -37,12 +38,12 @@ class Templates:
 
     @classmethod
     def load(cls, name: str | Path = "default", fallback: "Templates | None" = None) -> "Templates":
-        """`default`, `brief`, `compact` or a folder. A file that it lacks comes from `fallback`, else `default`."""
-        folder = _BUILT_IN / name if name in ("default", "brief", "compact") else Path(name)
+        """One of our sets, or a folder. A file that it lacks comes from `fallback`, else `default`."""
+        folder = _BUILT_IN / name if name in _SETS else Path(name)
         found = {part: folder / f"{part}.jinja" for part in NAMES if (folder / f"{part}.jinja").is_file()}
         if not found:
             files = ", ".join(f"{part}.jinja" for part in NAMES)
-            raise InputError(f"{name}: holds none of {files}. Give a folder with some, or default, brief or compact.")
+            raise InputError(f"{name}: holds none of {files}. Give a folder with some, or one of {', '.join(_SETS)}.")
         others = fallback.files if fallback else {part: _BUILT_IN / "default" / f"{part}.jinja" for part in NAMES}
         return cls(others | found)
 

@@ -140,11 +140,18 @@ def _processor_files(config):
     return files
 
 
+def write_settings(folder, config):
+    """All of a checkpoint but its weights."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in (_processor_files(config) | {"config.json": config}).items():
+        (folder / name).write_text(json.dumps(content))
+    for name, text in zip(("vocab.json", "merges.txt"), _vocabulary(), strict=True):
+        (folder / name).write_text(text, encoding="utf-8")
+
+
 def write_checkpoint(folder, config):
     """Returns the weights by the names that transformers gives them in memory."""
-    folder.mkdir(parents=True, exist_ok=True)
-    files = _processor_files(config)
-    (folder / "config.json").write_text(json.dumps(config))
+    write_settings(folder, config)
     torch.manual_seed(0)
     dtype = getattr(torch, config["torch_dtype"])
     weights = AutoModelForImageTextToText.from_config(AutoConfig.from_pretrained(folder), dtype=dtype).state_dict()
@@ -157,9 +164,5 @@ def write_checkpoint(folder, config):
     shards = {name: f"model-0000{1 + ('vis' in name)}-of-00002.safetensors" for name in flat}
     for shard in set(shards.values()):
         save_file({name: flat[name] for name in flat if shards[name] == shard}, folder / shard, {"format": "pt"})
-    files["model.safetensors.index.json"] = {"metadata": {}, "weight_map": shards}
-    for name, content in files.items():
-        (folder / name).write_text(json.dumps(content))
-    for name, text in zip(("vocab.json", "merges.txt"), _vocabulary(), strict=True):
-        (folder / name).write_text(text, encoding="utf-8")
+    (folder / "model.safetensors.index.json").write_text(json.dumps({"metadata": {}, "weight_map": shards}))
     return weights

@@ -1,13 +1,18 @@
+import json
 import re
+import runpy
 import shlex
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 
+from tests.recordings import write_clock_video, write_gpx
+
 ROOT = Path(__file__).parent.parent
-PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+PAGES = {page.name: page for page in sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])}
 COMMANDS = {name: typer.main.get_command(import_module(f"{name}.cli").app) for name in ("kept", "rag_tp", "memdccp")}
 
 
@@ -60,3 +65,27 @@ def test_every_verb_has_an_example_that_parses_and_the_version_prints(cli, packa
     for verb in verbs(COMMANDS[package]):
         assert not unknown_flags(verb.help.split("Example: ")[1].strip()), verb.name
     assert re.fullmatch(r"\d+\.\d+\.\d+\n", cli(package, "--version").out)
+
+
+def test_the_quickstart_runs_as_typed_on_a_video_and_a_gps_track(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for day in ("monday", "tuesday"):
+        write_clock_video(write_gpx(tmp_path / "drives" / day) / "front.mp4", np.arange(81) / 10)
+    for line in "".join(blocks("quickstart.md", "sh")).splitlines():
+        assert cli(*shlex.split(line), "--json").json, line
+    first = json.loads((tmp_path / "plans.jsonl").read_text().splitlines()[0])
+    assert first["exemplars"][0]["id"].startswith("monday/")
+    assert "kept, no memory" in (tmp_path / "tuesday.html").read_text()
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_each_example_is_better_with_its_memory(script, capsys):
+    runpy.run_path(str(script))
+    without, with_memory = map(float, re.findall(r"the memory: ([\d.]+)", capsys.readouterr().out))
+    assert with_memory < without
+
+
+@pytest.mark.parametrize("package", COMMANDS)
+def test_the_api_reference_lists_every_public_name(package):
+    listed = re.findall(rf"^::: (?:{package}|data_builders)\..*\.(\w+)$", PAGES["api.md"].read_text(), re.MULTILINE)
+    assert set(import_module(package).__all__) - {"__version__"} <= set(listed)

@@ -1,6 +1,7 @@
 """Frames of a video file, decoded on demand."""
 
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import av
 import numpy as np
+from cachetools import LRUCache, cached
 
 from data_builders.errors import InputError
 from data_builders.files.frames import encode
@@ -16,6 +18,7 @@ from data_builders.geometry import FloatArray
 VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg"}
 VIDEO_SUFFIXES |= {".wmv", ".asf", ".flv", ".3gp", ".ogv", ".mxf", ".h264", ".h265", ".hevc", ".mjpeg", ".mjpg"}
 _SEEK_BEYOND_FRAMES = 120
+_CACHED_BYTES = 256_000_000
 
 
 def is_video(path: Path) -> bool:
@@ -60,6 +63,10 @@ class Video:
 
     def read(self, index: int) -> bytes:
         """Frame `index` as JPEG. Reading in order decodes each frame once."""
+        # Each clip steps back 3 s from its present, which would otherwise mean a seek and decoding it all again.
+        return _recently_read(self, index)
+
+    def _decoded(self, index: int) -> bytes:
         # One decoder is open at a time, however many videos a dataset has.
         owner, position, pictures = _playing.pop() if _playing else (None, 0, iter(()))
         if owner is not self or not position < index < position + _SEEK_BEYOND_FRAMES:
@@ -70,6 +77,11 @@ class Video:
             raise InputError(f"{self.path}: frame {index} cannot be decoded. Export the video again.") from error
         _playing.append((self, index, pictures))
         return encode(picture.to_image().rotate(picture.rotation, expand=True), "JPEG", quality=95)
+
+
+@cached(LRUCache(_CACHED_BYTES, getsizeof=len), lock=threading.Lock())
+def _recently_read(video: Video, index: int) -> bytes:
+    return video._decoded(index)
 
 
 _playing: list[tuple[Video, int, Iterator[Any]]] = []

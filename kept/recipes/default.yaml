@@ -7,8 +7,8 @@ attention: null # such as flash_attention_2
 load_in_4bit: false # QLoRA: the frozen language model in 4 bits. It needs the `qlora` extra.
 store_visual_tokens: true # encode each frame once for all stages and epochs, and keep its tokens in the run's folder
 max_questions: 120000 # in Stage A
-model: {} # max_pixels (262144), image_size, top_k, max_acceleration, max_curvature, adaptive_limits
-templates: null # default, brief, compact or a folder; null keeps the base's
+model: {} # max_pixels (262144), image_size, top_k, layout (paper or fast), max_acceleration, max_curvature, adaptive_limits
+templates: null # default, fast, brief, compact or a folder; null takes those of a layout that is named, else the base's
 seed: 0
 skip: [] # steps that `train all` leaves out
 
@@ -20,7 +20,7 @@ split:
   validation: [0.882, 1.0]
 validation_samples: 1000
 
-index: { clusters: 10, probes: 3, m: 16, ef_construction: 200, ef: 50 }
+index: { clusters: 1, probes: 3, m: 16, ef_construction: 200, ef: 30 }
 
 memory:
   keys: place # or encoder: the TFSF encoder's, as in the paper

@@ -20,7 +20,7 @@ from kept.configuration import FORMAT_VERSION, KeptConfig
 from kept.folders import TEMPLATES, locate_model
 from kept.retrieval.exemplars import Exemplar
 from kept.storage import config_on_base
-from kept.training.folder import require_model_settings
+from kept.training.folder import require_model_settings, templates_of
 from kept.training.quantization import require_bitsandbytes
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.schedule import Schedule
@@ -45,7 +45,7 @@ def _reader_of(recipe: Recipe) -> tuple[Batcher, Templates]:
         processor = AutoProcessor.from_pretrained(folder, trust_remote_code=False)
     config.update(recipe.model)
     config.candidates, config.exemplars_in_prompt = recipe.memory.candidates, recipe.memory.exemplars_in_prompt
-    return Batcher(processor, config), Templates.load(recipe.templates or part_of(folder, TEMPLATES) or "default")
+    return Batcher(processor, config), Templates.load(templates_of(recipe) or part_of(folder, TEMPLATES) or "default")
 
 
 def _length(kind: Any, settings: dict[str, Any], samples: int, recipe: Recipe) -> dict[str, int]:

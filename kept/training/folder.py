@@ -13,19 +13,35 @@ from data_builders.training.runs import Run
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ENCODER, TEMPLATES, locate_model
+from kept.layout import LAYOUTS
 from kept.modeling import KeptModel
 from kept.storage import config_on_base
 from kept.training.recipe import Recipe
 from kept.training.scratch import new_model
 from prompts.templates import Templates
 
-_MODEL_SETTINGS = ("max_pixels", "image_size", "top_k", "max_acceleration", "max_curvature", "adaptive_limits")
+_MODEL_SETTINGS = (
+    "max_pixels",
+    "image_size",
+    "top_k",
+    "layout",
+    "max_acceleration",
+    "max_curvature",
+    "adaptive_limits",
+)
 _FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split"}
 
 
 def require_model_settings(recipe: Recipe) -> None:
     if unknown := sorted(recipe.model.keys() - set(_MODEL_SETTINGS)):
         raise InputError(f"The recipe's model.{unknown[0]} is not a setting. They are {', '.join(_MODEL_SETTINGS)}.")
+    if recipe.model.get("layout", "paper") not in LAYOUTS:
+        raise InputError(f"The recipe's model.layout is {recipe.model['layout']!r}. Choose from {', '.join(LAYOUTS)}.")
+
+
+def templates_of(recipe: Recipe) -> str | None:
+    """Those that it names, or else its layout's. None keeps the base's."""
+    return recipe.templates or {"fast": "fast", "paper": "default"}.get(recipe.model.get("layout", ""))
 
 
 class RunFolder(Run):
@@ -78,8 +94,8 @@ def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
         config = KeptConfig.from_pretrained(folder)
         # The base's encoder carries over, and the knowledge base is made from this run's data.
         shutil.rmtree(folder / KNOWLEDGE_BASE, ignore_errors=True)
-    if recipe.templates or not (folder / TEMPLATES).exists():
-        Templates.load(recipe.templates or "default").save(folder / TEMPLATES)
+    if templates_of(recipe) or not (folder / TEMPLATES).exists():
+        Templates.load(templates_of(recipe) or "default").save(folder / TEMPLATES)
     config.format_version, config.key_kind = FORMAT_VERSION, recipe.memory.keys
     config.candidates, config.exemplars_in_prompt = recipe.memory.candidates, recipe.memory.exemplars_in_prompt
     config.update(recipe.model)

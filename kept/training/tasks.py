@@ -119,7 +119,8 @@ class PlanningTask:
         if rng and target.frames and rng.random() < settings.decoy_frames:
             target = self._with_decoys(target, rng)
         shown = [as_shown(other, waypoint=waypoint, frames=len(target.frames), future=True) for other in others]
-        prompt = plan_prompt(self.templates, target, shown, surround=self.surround)
+        similarities = [exemplar.similarity for exemplar in found]
+        prompt = plan_prompt(self.templates, target, shown, surround=self.surround, similarities=similarities)
         candidates = None
         if self.trains_gate:
             few = rng and rng.random() < _FEW_CANDIDATES

@@ -13,6 +13,7 @@ from transformers import AutoModelForImageTextToText, AutoProcessor, BitsAndByte
 
 import kept
 from data_builders.files.frames import decode
+from data_builders.knowledge.base import KnowledgeBase
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.batching import Batcher, Example
 from kept.decoding import AnswerGrammar, Continuation
@@ -213,3 +214,27 @@ def test_a_checkpoint_with_a_missing_weight_is_refused(tmp_path):
     save_file({name: w for name, w in load_file(shard).items() if name != "model.norm.weight"}, shard, {"format": "pt"})
     with pytest.raises(kept.InputError, match=r"lacks 1 weights, such as .*norm\.weight"):
         kept.KeptModel.from_pretrained(tmp_path)
+
+
+@torch.no_grad()
+def test_a_streamed_fast_plan_is_the_plain_one_and_pools_all_frames_but_the_present(checkpoint, sim_clips, tmp_path):
+    torch.manual_seed(0)
+    model = kept.KeptModel.from_pretrained(checkpoint[0])
+    model.config.layout, model.config.plans_with_head, model.templates = "fast", True, Templates.load("fast")
+    for name in ADDED_MODULES:
+        for weight in getattr(model, name).parameters():
+            weight.normal_(std=0.03)
+    model.save_pretrained(tmp_path / "model")
+    build_knowledge_base(sim_clips[60:70], tmp_path / "kb", PlaceKeys())
+    kept.register()
+    planner = pipeline("trajectory-planning", model=str(tmp_path / "model"), knowledge_base=tmp_path / "kb")
+    clips, stream = sim_clips[:9], planner.stream()
+    streamed = [stream(clip.frames[-1], clip.pose) for clip in clips]
+
+    plain = KeptPlanner(planner.model, Retriever(KnowledgeBase(tmp_path / "kb"), PlaceKeys()))
+    for clip, plan in zip(clips[6:], streamed[6:], strict=True):
+        batch = plain_batch(plain, clip)
+        assert plan["fallback"] is None
+        assert np.array(plan["trajectory"]) == pytest.approx(planner.model(**batch).trajectory[0].numpy(), abs=2e-3)
+    whole = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3}.get(model.vlm.config.model_type, 3 * 6)
+    assert (batch["input_ids"] == model.vlm.config.image_token_id).sum() == whole + 6 * 4

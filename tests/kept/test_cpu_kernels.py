@@ -12,7 +12,7 @@ from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 import kept
 from data_builders.models.sharding import has_bfloat16, has_onednn
 from data_builders.models.weights import weights_state
-from kept.acceleration.attention import after_prefix, attend
+from kept.acceleration.attention import after_prefix, attend, attend_without_mask
 from kept.acceleration.linear import LinearKernels
 
 CPU = torch.device("cpu")
@@ -20,12 +20,13 @@ on_x86 = pytest.mark.skipif(not has_onednn(CPU), reason="needs an x86 CPU")
 
 
 @pytest.mark.parametrize(("new", "known"), [(1, 0), (1, 40), (5, 3), (128, 0), (129, 7), (300, 200)])
-def test_attention_after_a_prefix_is_masked_attention(new, known):
+@pytest.mark.parametrize("attention", [attend, attend_without_mask])
+def test_attention_after_a_prefix_is_masked_attention(attention, new, known):
     torch.manual_seed(0)
     query, key, value = torch.randn(1, 6, new, 8), *torch.randn(2, 1, 2, known + new, 8)
     allowed = torch.arange(known + new) <= known + torch.arange(new)[:, None]
     expected = functional.scaled_dot_product_attention(query, key, value, allowed, scale=0.3, enable_gqa=True)
-    torch.testing.assert_close(attend(None, query, key, value, None, 0.3)[0], expected.transpose(1, 2))
+    torch.testing.assert_close(attention(None, query, key, value, None, 0.3)[0], expected.transpose(1, 2))
 
 
 def test_attention_is_swapped_and_is_the_model_s_own_again_after_an_interruption(bundled):
