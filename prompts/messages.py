@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from data_builders.drives.clip import PAST_TIMES, Clip
+from data_builders.drives.clip import PAST_TIMES, Clip, constant_velocity
 from data_builders.drives.record import FRONT, SURROUND
 from data_builders.drives.timed_points import KMH_PER_MPS
 from data_builders.errors import InputError
@@ -95,6 +95,10 @@ class _Scene:
     def future(self) -> list[dict[str, float]]:
         rows = [] if self._clip.future is None else self._clip.future.tolist()
         return [{"x": x, "y": y, "kmh": speed * KMH_PER_MPS} for x, y, speed in rows]
+
+    @property
+    def steady_answer(self) -> str:
+        return write_answer(constant_velocity(self._clip.history))
 
     @property
     def answer(self) -> str | None:
