@@ -59,7 +59,10 @@ def main():
     arguments = parser.parse_args()
     model = load_model(arguments.model)
     shape = model.config.sample_shape
-    known = read_samples([arguments.memory or arguments.interaction / "train"], TrackCut(shape, stride=5))
+    if arguments.memory:
+        known = read_samples([arguments.memory], TrackCut(shape))
+    else:
+        known = read_samples([arguments.interaction / "train"], TrackCut(shape, stride=5))
     test = read_samples([arguments.interaction / "val"], TrackCut(shape))
     places = arguments.place or sorted(set(test["place"]))
     test, is_here = test.take(np.isin(test["place"], places)), np.isin(known["place"], places)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from data_builders.drives.clip import Clip, constant_velocity
+from data_builders.drives.clip import Clip
 from data_builders.drives.cutting import Cut
 from data_builders.drives.sources import read_clips
 from data_builders.report.page import write_page
@@ -16,7 +16,7 @@ from data_builders.report.picture import write_picture
 from data_builders.simulator.courses import build_course
 from data_builders.simulator.routes import build_route
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
-from kept.evaluation.predictions import path_of
+from kept.evaluation.predictions import Result, path_of
 from kept.evaluation.report import comparison, plan_report
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
@@ -42,10 +42,10 @@ def _routes() -> list[str]:
     return [*islice(courses, _COURSES), *islice(routes, _ROUTES)]
 
 
-def _bend_ahead(clips: list[Clip]) -> int:
-    """A clip with a bend ahead, chosen by what was driven and not by how well it was planned."""
-    bends = [abs(c.future - constant_velocity(c.history))[-1, 1] for c in clips if c.future is not None]
-    return int(np.argsort(bends)[len(bends) * 9 // 10])
+def _much_changed(plans: list[Result], unaided: list[Result]) -> int:
+    """A clip whose plan the memory moved far, whether or not for the better."""
+    ends = np.array([[result["trajectory"][-1][:2] for result in each] for each in (plans, unaided)])
+    return int(np.argsort(np.linalg.norm(ends[0] - ends[1], axis=1))[len(plans) * 19 // 20])
 
 
 def _show(clips: list[Clip], retriever: Retriever, out: Path) -> dict[str, Any]:
@@ -61,7 +61,7 @@ def _show(clips: list[Clip], retriever: Retriever, out: Path) -> dict[str, Any]:
     settings = planner.settings() | {"knowledge_base": "pass 0 of each road"}
     report = replace(plan_report(clips, plans, planner, settings), figures=comparison(scores, _CAPTION))
     write_page(report, out / "report.html")
-    write_picture(report.detail(_bend_ahead(clips)), out / "demo.png")
+    write_picture(report.detail(_much_changed(plans, unaided)), out / "demo.png")
     return scores
 
 

@@ -92,7 +92,8 @@ def cut_windows(drive: Drive, part: tuple[float, float], every: int, skipped: Co
                 skipped["missing image"] += 1
             else:
                 target = float(drive.speed[row]), float(drive.yaw_rate[row])
-                source = drive.origin, drive.provenance, (float(drive.time[row]), *drive.poses[row, :2].tolist())
+                x, y = drive.poses[row, :2].tolist()
+                source = drive.origin, drive.provenance, (float(drive.time[row]), x, y)
                 windows.append(Window(f"{drive.name}/{row}", shown, target, drive.name, row, *source))
     return windows
 

@@ -85,7 +85,7 @@ class OutlineDescriptor(EdgeDescriptor):
 
     size = _CELLS * (_DIRECTIONS + _ORIENTATIONS)
     fingerprint = "edges-2"
-    frame_weights = (0.3, 0.7)
+    frame_weights: tuple[float, ...] = (0.3, 0.7)
 
     def _describe(self, image: Image.Image) -> FloatArray:
         right, down = _gradients(image)

@@ -56,6 +56,15 @@ function drawRoute(samples) {
   };
 }
 
+// Runs of samples. No line is drawn across a pause of ten times the usual step.
+function withoutGaps(samples) {
+  const steps = samples.slice(1).map((sample, place) => sample.time - samples[place].time);
+  const longest = 10 * ([...steps].sort((a, b) => a - b)[steps.length >> 1] || Infinity);
+  const runs = [];
+  samples.forEach((sample, place) => (place && steps[place - 1] <= longest ? runs.at(-1).push(sample) : runs.push([sample])));
+  return runs;
+}
+
 function drawErrors(samples) {
   const { width, height, left, right, top, bottom } = CHART;
   const [first, last] = rangeOf(samples.map((sample) => sample.time));
@@ -77,8 +86,10 @@ function drawErrors(samples) {
   for (const [field, kind, label] of series) {
     const known = samples.filter((sample) => sample[field] !== null);
     if (!known.length) continue;
-    const points = known.map((sample) => [xOf(sample.time), yOf(sample[field])]);
-    parts.push(make("polyline", { class: field, points: points.join(" "), stroke: data.colours[kind], "stroke-width": 1.5 }));
+    for (const run of withoutGaps(known)) {
+      const points = [run[0], ...run].map((sample) => [xOf(sample.time), yOf(sample[field])]); // one point makes a dot
+      parts.push(make("polyline", { class: field, points: points.join(" "), stroke: data.colours[kind], "stroke-width": 1.5 }));
+    }
     const mean = known.reduce((sum, sample) => sum + sample[field], 0) / known.length;
     legend.push(legendItem(data.colours[kind], `${label}: ${withUnit(mean)} on average`));
   }

@@ -66,8 +66,9 @@ function showList(count) {
 }
 
 if (data.figures) {
-  const { caption, headers, rows } = data.figures;
-  byId("caption").textContent = caption;
+  const isFilled = (_, column) => data.figures.rows.some((row) => row[column] !== "");
+  const [headers, ...rows] = [data.figures.headers, ...data.figures.rows].map((row) => row.filter(isFilled));
+  byId("caption").textContent = data.figures.caption;
   byId("table").append(
     make("tr", {}, ...headers.map((text) => make("th", { scope: "col" }, text))),
     ...rows.map(([name, ...cells]) => make("tr", {}, make("th", { scope: "row" }, name), ...cells.map((text) => make("td", {}, text)))),

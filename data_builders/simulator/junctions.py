@@ -91,7 +91,8 @@ def _stations(way: _Way, rng: np.random.Generator) -> FloatArray:
     stops = []
     if rng.random() < way.stopping:  # at the line, and before it for each vehicle in the queue
         stops = [way.line + rng.normal(0, 1.0) - 7.0 * place for place in range(rng.geometric(0.65))]
-    station, acceleration, wait, stations = 0.0, 0.0, rng.exponential(1.5), []
+    stations: list[float] = []
+    station, acceleration, wait = 0.0, 0.0, rng.exponential(1.5)
     speed = min(allowed[0], np.sqrt(2 * braking * max(stops[-1], 0.0))) if stops else allowed[0]
     while station < way.road.length and len(stations) < _MOST_STEPS:
         wanted = allowed[min(int((station + speed) / SPACING_M), len(allowed) - 1)] * moods[len(stations)]

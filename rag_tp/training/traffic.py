@@ -49,7 +49,8 @@ class _Collate:
         if not validation:
             shown = np.array([self._shown(found, rng) for found, rng in zip(rows != NO_ROW, rngs, strict=True)])
             order = np.argsort(~shown, axis=1, kind="stable")[:, : self.count]
-            rows, distances = (np.take_along_axis(v, order, 1) for v in (np.where(shown, rows, NO_ROW), distances))
+            rows = np.take_along_axis(np.where(shown, rows, NO_ROW), order, axis=1)
+            distances = np.take_along_axis(distances, order, axis=1)
         inputs = tensors_of(batch) | self.memory.inputs(batch, rows, distances) | {"truth": futures_of(batch)}
         if not validation:  # larger or smaller, and mirrored
             size, side = np.array([rng.uniform(-1, 1, 2) for rng in rngs]).T
