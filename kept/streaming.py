@@ -13,21 +13,12 @@ import numpy as np
 
 from data_builders.drives.clip import FUTURE_TIMES, HORIZON_S, PAST_TIMES, STEP_S, Clip, future_from_positions
 from data_builders.errors import InputError
-from data_builders.files.frames import BytesFrame, Frame, as_frame, decode, encode
+from data_builders.files.frames import BytesFrame, Frame, as_frame, as_jpeg
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from kept.inputs import clip_from_input, pose_from_input
 from kept.retrieval.memory import Memory
 from kept.retrieval.stream_memory import StreamMemory
-
-_JPEG = b"\xff\xd8"
-
-
-def _compressed(frame: Frame) -> Frame:
-    """As a JPEG. An array from a camera would take ten times the room."""
-    if frame.read().startswith(_JPEG):
-        return frame
-    return BytesFrame(encode(decode(frame), "JPEG", quality=90))
 
 
 class PlanStream:
@@ -95,7 +86,7 @@ class PlanStream:
         # Read now: the caller may reuse the file or the array.
         picture: Frame | None = None if frame is None else BytesFrame(as_frame(frame).read())
         if picture is not None and self._memory is not None:
-            picture = _compressed(picture)
+            picture = as_jpeg(picture)
         self._past.append((picture, now))
         self._step += 1
         if len(self._past) < len(PAST_TIMES):

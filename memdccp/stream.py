@@ -9,7 +9,7 @@ import numpy as np
 
 from data_builders.drives.windows import SPACING, SPAN, Window
 from data_builders.errors import InputError
-from data_builders.files.frames import BytesFrame, Frame, as_frame
+from data_builders.files.frames import Frame, as_frame, as_jpeg
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.manifest import is_stored
@@ -114,7 +114,7 @@ class ControlStream:
         readings = read_pictures(controller.model, np.array([list(self._pictures)[::SPACING]]))
         control = controller.correct(readings, None, looks, self._memory)[0]
         if self._remembers:
-            self._frames.append(BytesFrame(frame.read()))  # a camera may write its next frame over this one
+            self._frames.append(as_jpeg(frame))
             self._remember(command, readings.prediction[0])
         return control.to_json()
 

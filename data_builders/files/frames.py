@@ -128,3 +128,9 @@ def as_frame(image: Any) -> Frame:
     if isinstance(image, Image.Image):
         return BytesFrame(encode(to_rgb(image), "BMP"))
     raise InputError(f"A frame is a {type(image).__name__}. Give a path, a PIL image or a uint8 array.")
+
+
+def as_jpeg(frame: Frame) -> Frame:
+    """For keeping in memory. An array from a camera would take ten times the room."""
+    data = frame.read()
+    return BytesFrame(data if data.startswith(b"\xff\xd8") else encode(decode(frame), "JPEG", quality=90))
