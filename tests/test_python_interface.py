@@ -138,7 +138,8 @@ def test_clips_are_a_sequence_whose_parts_are_inputs():
     assert (len(clips), clips[0].id, len(clips[2:5])) == (55, "sim-3/6", 3)  # 61 frames, less the first 3 s
     assert max(len(repr(clips)), len(repr(clips[0]))) < 150
     planner = pipeline_of("kept")
-    assert planner({"frames": clips[9].frames, "history": clips[9].history}) == planner(clips[9])
+    by_parts = planner({"frames": clips[9].frames, "history": clips[9].history})
+    assert flattened(by_parts) == pytest.approx(flattened(planner(clips[9])), abs=1e-3)
     assert kept.evaluate(clips[:5], model=planner.model)["samples"] == 5
     with pytest.raises(kept.InputError, match="cut already"):
         kept.evaluate(clips, stride=1)

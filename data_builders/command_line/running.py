@@ -40,6 +40,13 @@ def new_app(description: str) -> typer.Typer:
     return app
 
 
+def _leave_process_group() -> None:
+    """Or its threads may abort the process as it exits, after all the work is done."""
+    distributed = sys.modules.get("torch.distributed")
+    if distributed is not None and distributed.is_available() and distributed.is_initialized():
+        distributed.destroy_process_group()
+
+
 def run(app: typer.Typer, name: str) -> None:
     """Run a command. Bad input ends in one message and status 2."""
     # The libraries read these when they are imported, which has not happened yet.
@@ -50,6 +57,10 @@ def run(app: typer.Typer, name: str) -> None:
     try:
         with naming_flags():
             app(prog_name=name)
+    except SystemExit as ending:
+        if not ending.code:
+            _leave_process_group()
+        raise
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -30,12 +30,12 @@ _FIT_ON = 20_000
 class IndexSettings(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    clusters: PositiveInt = 1
+    clusters: PositiveInt = 10
     probes: PositiveInt = 3
     """How many of the nearest cells a query searches. The paper searches one."""
     m: int = Field(default=16, ge=2)
     ef_construction: PositiveInt = 200
-    ef: PositiveInt = 30
+    ef: PositiveInt = 50
 
 
 class StoredIndexSettings(IndexSettings):

@@ -40,10 +40,10 @@ def planned_as_plainly(planner, clip):
     return plan.trajectory
 
 
-def counting(monkeypatch, owner, name):
+def counting(monkeypatch, owner, name, size=len):
     """The sizes of the first argument of each call."""
     sizes, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda items: sizes.append(len(items)) or original(items))
+    monkeypatch.setattr(owner, name, lambda items: sizes.append(size(items)) or original(items))
     return sizes
 
 
@@ -53,7 +53,7 @@ def test_the_next_clip_costs_one_frame_and_reuses_the_prompts_start(planner, sim
     planned_as_plainly(planner, sim_clips[20])
     for_vlm, for_keys = (
         counting(monkeypatch, planner.caches.vision, "encode"),
-        counting(monkeypatch, keys, "descriptor"),
+        counting(monkeypatch, keys.descriptor, "_describe", lambda image: 1),
     )
     planner.plan([sim_clips[21]])
     assert (for_vlm, for_keys) == ([1], [1])

@@ -46,7 +46,9 @@ def test_the_prompt_shows_exemplars_with_their_futures_and_then_the_target():
     assert [picture.seconds_ago for picture in prompt.pictures[:7]] == [3, 2.5, 2, 1.5, 1, 0.5, 0]
     assert prompt.scenes == [EXEMPLAR, TARGET]
     assert text.index('"x": 15.0, "y": 0.0, "velocity": 18.0') < text.index('"x": -30.0, "y": 0.0, "velocity": 36.0')
-    assert text.endswith(MARKER)
+    assert (
+        '"3.0 seconds": {"x": 30.0, "y": 0.0, "velocity": 36.0}' in text.rpartition(MARKER)[2]
+    )  # at constant velocity
     assert not any(word in text for word in ("aypoint", "Status", "im_end", "image_pad", "49"))
 
 

@@ -20,7 +20,7 @@ validation: 0.3
 trainer: {eval_steps: 0.99, save_steps: 0.99, logging_steps: 0.99}
 pretrain: {trainer: {max_steps: 40, per_device_train_batch_size: 32}}
 finetune: {variations: {count: 2, entries: 50}, trainer: {max_steps: 80, per_device_train_batch_size: 32}}
-traffic: {trainer: {max_steps: 60, per_device_train_batch_size: 32}}
+traffic: {thinned: 0.0, resized: 0.0, trainer: {max_steps: 200, per_device_train_batch_size: 32, learning_rate: 1e-3}}
 """
 
 
