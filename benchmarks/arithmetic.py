@@ -1,10 +1,11 @@
 """The floating-point operations in a plan, counted with no weights allocated."""
 
+import math
 import tempfile
 from pathlib import Path
 
 import torch
-from torch.utils.flop_counter import FlopCounterMode
+from torch import nn
 from transformers import AutoProcessor
 
 from benchmarks.full_size import IMAGE_SIZE
@@ -21,12 +22,19 @@ from tests.checkpoints import QWEN2_VL_2B, write_settings
 
 
 def frame_flops(model, batcher, frame):
-    """Of one frame in the vision tower, as PyTorch counts them."""
-    image = batcher.image(frame)
-    pixels = model.backbone.pixel_values(batcher.processor, [image]).to(model.device, model.dtype)
-    with FlopCounterMode(display=False) as counter, torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH):
-        model.backbone.encode(model.vlm, pixels, batcher.grids_of([batcher.shape_of(image)]))
-    return counter.get_total_flops()
+    """Of one frame in a vision tower whose patches all attend to one another, as Qwen2-VL's and SmolVLM's do."""
+    shape = batcher.shape_of(batcher.image(frame))
+    tokens, patches, total = math.prod(shape), int(batcher.grids_of([shape]).prod()), 0
+    for name, module in model.vlm.model.named_modules():
+        if not name.startswith(model.backbone.vision_names):
+            continue
+        if isinstance(module, nn.Conv2d | nn.Conv3d):
+            width = module.out_channels
+        if isinstance(module, nn.Linear | nn.Conv2d | nn.Conv3d):
+            total += 2 * module.weight.numel() * (tokens if "merger" in name or "connector" in name else patches)
+        elif type(module).__name__.endswith("Attention"):
+            total += 4 * patches**2 * width
+    return total
 
 
 def language_flops(model, new, cached=0):

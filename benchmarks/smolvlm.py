@@ -73,8 +73,7 @@ def plans():
         rows = compare_plans(_load("paper"), "SmolVLM", rounds=2)
         seconds, results = in_turn({"fast": fast}, 9)
     model, (new, cached) = fast.planner.model, fast.tokens()
-    with torch.no_grad():
-        frame = frame_flops(model, fast.planner.batcher, fast.clip.frames[-1])
+    frame = frame_flops(model, fast.planner.batcher, fast.clip.frames[-1])
     rate, planned = _matrix_rate(model.vlm.lm_head.weight), not any(plan.fallback for plan in results["fast"])
     operations = frame + language_flops(model, new, cached)
     notes = {"new_tokens": new, "cached_tokens": cached, "gflop": operations / 1e9, "frame_gflop": frame / 1e9}
