@@ -58,9 +58,8 @@ def embeddings():
         index.add(keys)
     searchers = {
         "ours": _searcher(keys),
-        "one probe, as in the paper": _searcher(keys, probes=1),
-        "one HNSW graph": _searcher(keys, clusters=1),
-        "one HNSW graph, ef 8": _searcher(keys, clusters=1, ef=8),
+        "ten cells, one probe, as in the paper": _searcher(keys, clusters=10, probes=1, ef=50),
+        "ten cells, three probes": _searcher(keys, clusters=10, probes=3, ef=50),
         "k-means only": lambda query: cells.search(query[None], 2)[1][0],
         "FAISS flat": lambda query: flat.search(query[None], 2)[1][0],
     }
@@ -76,7 +75,7 @@ def million():
         block += 0.02 * rng.standard_normal(block.shape, np.float32)
         block /= np.linalg.norm(block, axis=1, keepdims=True)
     before = peak_gb()
-    searcher = _searcher(vectors[100:], clusters=32, probes=6, ef_construction=40)
+    searcher = _searcher(vectors[100:], clusters=32, probes=6, ef_construction=40, ef=50)
     (row,) = _compare("top-2 of 1,000,000 vectors", vectors[100:], vectors[:100], {"ours": searcher}, 5)
     row.notes["process_gb_before_the_index"] = before
     return [row]

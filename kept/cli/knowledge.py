@@ -40,9 +40,9 @@ def build(
         bool,
         typer.Option("--by-position", help="These drives and later queries share a world frame: recall by pose."),
     ] = False,
-    clusters: Annotated[int, typer.Option(min=1, help="k-means cells, each with its own HNSW graph.")] = 10,
+    clusters: Annotated[int, typer.Option(min=1, help="k-means cells, each with its own HNSW graph.")] = 1,
     probes: Annotated[int, typer.Option(min=1, help="Cells that a query searches.")] = 3,
-    ef: Annotated[int, typer.Option(min=1, help="Candidates that a search of a graph holds.")] = 50,
+    ef: Annotated[int, typer.Option(min=1, help="Candidates that a search of a graph holds.")] = 32,
     device: Device = None,
     as_json: AsJson = False,
 ) -> None:

@@ -20,7 +20,7 @@ split:
   validation: [0.882, 1.0]
 validation_samples: 1000
 
-index: { clusters: 10, probes: 3, m: 16, ef_construction: 200, ef: 50 }
+index: { clusters: 1, probes: 3, m: 16, ef_construction: 200, ef: 32 }
 
 memory:
   keys: place # or encoder: the TFSF encoder's, as in the paper

@@ -1,5 +1,5 @@
 # The paper's setting, where the default recipe departs from it.
-index: { probes: 1 }
+index: { clusters: 10, probes: 1, ef: 50 }
 memory: { keys: encoder, candidates: 0 }
 encoder:
   model: { motion_weight: 0.0 }

@@ -1,10 +1,11 @@
-"""The paper's two-level search: k-means cells, with an HNSW graph in each."""
+"""An HNSW graph, or the paper's two-level search: k-means cells, with a graph in each."""
 
+import hashlib
 import io
 import os
 import tempfile
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -25,17 +26,18 @@ from kept.retrieval.graph_files import labels_of
 from kept.retrieval.key_space import MOTION_SIZE, fit_whitening, searchable
 
 _FIT_ON = 20_000
+_NO_TWINS = np.empty((0, 2), np.int64)
 
 
 class IndexSettings(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    clusters: PositiveInt = 10
+    clusters: PositiveInt = 1
     probes: PositiveInt = 3
     """How many of the nearest cells a query searches. The paper searches one."""
     m: int = Field(default=16, ge=2)
     ef_construction: PositiveInt = 200
-    ef: PositiveInt = 50
+    ef: PositiveInt = 32
 
 
 class StoredIndexSettings(IndexSettings):
@@ -48,16 +50,42 @@ def _closeness(centroids: FloatArray, keys: FloatArray) -> FloatArray:
     return keys @ centroids.T - (centroids**2).sum(axis=1) / 2
 
 
+def _twins(keys: FloatArray) -> IntArray:
+    """(twins, 2): each row whose key all but equals an earlier row's, with the first such row."""
+    firsts: dict[bytes, int] = {}
+    pairs = []
+    for row, key in enumerate(keys):
+        rounded = (key * 1000).round().astype(np.int16)
+        first = firsts.setdefault(hashlib.blake2b(rounded.tobytes(), digest_size=12).digest(), row)
+        if first != row:
+            pairs.append((row, first))
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
 class ClusteredIndex:
-    """Finds the unit vectors among `keys` with the largest dot product. Rows after the graphs' are searched exactly."""
+    """Finds the unit vectors among `keys` with the largest dot product. Rows after the indexed are searched exactly.
+
+    A parked car gives hundreds of equal keys, which in a graph would link only to one another and trap a search. So
+    only the first is in a graph, and its `twins` are found through it.
+    """
 
     whitening: Whitening | None = None
     """What made `keys` out of a knowledge base's place keys, and must be applied to a query too."""
 
-    def __init__(self, keys: FloatArray, settings: IndexSettings, centroids: FloatArray, graphs: list[Any]) -> None:
-        self.keys, self.settings, self.centroids, self.graphs = keys, settings, centroids, graphs
+    def __init__(
+        self,
+        keys: FloatArray,
+        settings: IndexSettings,
+        centroids: FloatArray,
+        graphs: list[Any],
+        twins: IntArray = _NO_TWINS,
+    ) -> None:
+        self.keys, self.settings, self.centroids, self.graphs, self.twins = keys, settings, centroids, graphs, twins
         self._sizes = [graph.element_count for graph in graphs]
-        self._unindexed = np.arange(sum(self._sizes), len(keys))
+        self._unindexed = np.arange(sum(self._sizes) + len(twins), len(keys))
+        self._twins_of: dict[int, list[int]] = {}
+        for row, first in twins.tolist():
+            self._twins_of.setdefault(first, []).append(row)
         self._half_squares = (centroids**2).sum(axis=1) / 2
         self._gaps = cdist(centroids, centroids, "sqeuclidean").tolist()
         for graph in graphs:
@@ -69,10 +97,10 @@ class ClusteredIndex:
         distinct = np.unique(keys[rng.permutation(len(keys))[:_FIT_ON]].round(4), axis=0)
         with warnings.catch_warnings(action="ignore"):  # of empty cells, which are dropped below
             centroids, _ = kmeans2(distinct, min(settings.clusters, len(distinct)), iter=20, minit="++", rng=rng)
-        blocks = np.array_split(keys, -(-len(keys) // _FIT_ON))
-        used, cells = np.unique(
-            np.concatenate([_closeness(centroids, b).argmax(axis=1) for b in blocks]), return_inverse=True
-        )
+        blocks, twins = np.array_split(keys, -(-len(keys) // _FIT_ON)), _twins(keys)
+        cells = np.concatenate([_closeness(centroids, block).argmax(axis=1) for block in blocks])
+        cells[twins[:, 0]] = -1
+        used = np.unique(cells[cells >= 0])
 
         def graph_of(cell: int) -> Any:
             members = np.flatnonzero(cells == cell)
@@ -82,23 +110,28 @@ class ClusteredIndex:
             return graph
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            return cls(keys, settings, centroids[used], list(pool.map(graph_of, range(len(used)))))
+            return cls(keys, settings, centroids[used], list(pool.map(graph_of, used)), twins)
 
     @classmethod
     def load(cls, keys: FloatArray, settings: IndexSettings, files: Mapping[str, Path]) -> "ClusteredIndex":
         centroids = np.load(files["centroids"], allow_pickle=False)
         labels = [labels_of(files[f"graph-{cell}"].read_bytes(), keys.shape[1]) for cell in range(len(centroids))]
-        rows = np.sort(np.concatenate(labels))
+        twins = np.load(files["twins"], allow_pickle=False) if "twins" in files else _NO_TWINS
+        if twins.dtype != np.int64 or twins.shape[1:] != (2,) or not np.isin(twins[:, 1], np.concatenate(labels)).all():
+            raise ValueError("twins of no row")
+        rows = np.sort(np.concatenate([*labels, twins[:, 0]]))
         if centroids.shape[1:] != keys.shape[1:] or len(rows) > len(keys) or (rows != np.arange(len(rows))).any():
             raise ValueError("an index of other rows")
         graphs = [hnswlib.Index("ip", keys.shape[1]) for _ in centroids]
         for cell, graph in enumerate(graphs):
             graph.load_index(str(files[f"graph-{cell}"]))
-        return cls(keys, settings, centroids, graphs)
+        return cls(keys, settings, centroids, graphs, twins)
 
     def files(self) -> dict[str, bytes]:
         """The inverse of `load`."""
         files = {"centroids": _array_file(self.centroids)}
+        if len(self.twins):
+            files["twins"] = _array_file(self.twins)
         if self.whitening is not None:
             files["whitening"] = _array_file(np.column_stack([self.whitening.mean, self.whitening.axes]))
         with tempfile.TemporaryDirectory() as folder:
@@ -135,14 +168,16 @@ class ClusteredIndex:
             found.sort()
         return found
 
-    def _in_cell(self, cell: int, query: FloatArray, count: int) -> Iterable[tuple[float, int]]:
+    def _in_cell(self, cell: int, query: FloatArray, count: int) -> list[tuple[float, int]]:
         """As `_exactly` gives them."""
         graph = self.graphs[cell]
         try:
             rows, distances = graph.knn_query(query, min(count, self._sizes[cell]), 1)
-        except RuntimeError:  # identical keys, as a parked car gives, can leave part of a graph unreachable
-            return self._exactly(np.array(graph.get_ids_list()), query, count)
-        return zip(distances.tolist()[0], rows.tolist()[0], strict=False)
+            found = list(zip(distances.tolist()[0], rows.tolist()[0], strict=False))
+        except RuntimeError:  # part of the graph cannot be reached
+            found = self._exactly(np.array(graph.get_ids_list()), query, count)
+        twins = [twin for _, row in found for twin in self._twins_of.get(row, ())[:count]]
+        return sorted(found + self._exactly(np.array(twins), query, count)) if twins else found
 
     def _exactly(self, rows: IntArray, query: FloatArray, count: int) -> list[tuple[float, int]]:
         """The nearest of `rows`, each after its distance as hnswlib gives it: 1 less the similarity."""

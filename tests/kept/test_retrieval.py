@@ -27,7 +27,7 @@ def ids(retriever, clip, top_k, **options):
 def test_probing_every_cell_finds_the_exact_top_two_and_one_cell_does_not():
     keys = np.random.default_rng(0).normal(size=(1100, 16)).astype(np.float32)
     keys /= np.linalg.norm(keys, axis=1, keepdims=True)
-    index = ClusteredIndex.build(keys[100:], IndexSettings(probes=1))
+    index = ClusteredIndex.build(keys[100:], IndexSettings(clusters=10, probes=1, ef=50))
     exact = np.argsort(-keys[:100] @ keys[100:].T)[:, :2].tolist()
     assert [[row for row, _ in index.search(query, 2, probes=10)] for query in keys[:100]] == exact
     assert 0.3 < index.recall() < 0.8
@@ -46,6 +46,20 @@ def test_a_search_gives_the_best_rows_that_are_not_excluded(clusters, indexed):
         assert rows == (best[1], best[3], best[4])
         assert similarities == pytest.approx(keys[list(rows)] @ query, abs=1e-6)
     assert index.search(keys[0], 0) == []
+
+
+@pytest.mark.parametrize("clusters", [1, 4])
+def test_equal_keys_trap_no_search_and_are_found_in_a_stored_index_with_rows_added_since(clusters, tmp_path):
+    rng = np.random.default_rng(0)
+    keys = rng.normal(size=(700, 8))
+    keys[:500] = keys[0] + 1e-6 * rng.normal(size=(500, 8))
+    keys = (keys / np.linalg.norm(keys, axis=1, keepdims=True)).astype(np.float32)
+    settings = IndexSettings(clusters=clusters, probes=4)
+    for name, data in ClusteredIndex.build(keys[:690], settings).files().items():
+        (tmp_path / name).write_bytes(data)
+    index = ClusteredIndex.load(keys, settings, {file.name: file for file in tmp_path.iterdir()})
+    assert [index.search(keys[row], 1)[0][0] for row in range(500, 700)] == list(range(500, 700))
+    assert sorted(row for row, _ in index.search(keys[0], 100, set(range(400)))) == list(range(400, 500))
 
 
 def test_k_above_the_size_gives_fewer_exemplars_nearest_first(tmp_path):
