@@ -57,7 +57,7 @@ class _FastStream:
     def tokens(self):
         """How many the last plan computed, and how many it found in the cache."""
         prefix = self.planner.caches.prefix
-        return prefix._embeddings.shape[1] - prefix.reused, prefix.reused
+        return len(prefix.prompt) - prefix.reused, prefix.reused
 
 
 def _matrix_rate(like):

@@ -39,7 +39,7 @@ def along_paths(steps: Tensor, distances: Tensor) -> Tensor:
 
     A path goes straight on beyond its end, and straight ahead if it never moved.
     """
-    ahead = steps.new_tensor([1e-4, 0.0])
+    ahead = functional.pad(steps.new_full((1,), 1e-4), (0, 1))  # made on the device: a copy to it would wait
     onward = steps[..., -1, :] + 0.02 * steps.sum(dim=-2) + ahead
     steps = torch.cat([steps, _ENDLESS_M * functional.normalize(onward, dim=-1).unsqueeze(-2)], dim=-2)
     lengths = steps.norm(dim=-1)

@@ -157,16 +157,26 @@ class KeptModel(DrivingModel):
         frame_steps: Tensor | None = None,
         scenes: Tensor | None = None,
         scene_places: Tensor | None = None,
+        device: torch.device | None = None,
         **unused: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """The language model's input, and its rotary positions (axes, batch, tokens). The arguments are `forward`'s."""
-        embeddings = self.get_input_embeddings()(input_ids)
+        """The language model's input, and its rotary positions (axes, batch, tokens). The arguments are `forward`'s.
+
+        With `device`, those that hold integers may stay on the host, as the positions then do, so that nothing here
+        waits for the device.
+        """
+
+        def sent(tensor: Tensor) -> Tensor:
+            return tensor.to(device or input_ids.device, non_blocking=True)
+
+        embeddings = self.get_input_embeddings()(sent(input_ids))
         width, is_image = embeddings.shape[2], input_ids == self.vlm.config.image_token_id
         if scenes is not None and scene_places is not None:
-            numbers = self.kinematic_projection(scenes).to(embeddings)
-            embeddings = embeddings.index_put(tuple(scene_places.T), numbers, accumulate=True)
+            numbers = self.kinematic_projection(sent(scenes)).to(embeddings)
+            markers = tuple(sent(scene_places.T))
+            embeddings = embeddings.index_put(markers, embeddings[markers] + numbers)
         if pixel_values is not None:
-            image_tokens = self._encode(pixel_values, image_grid_thw)
+            image_tokens = self._encode(sent(pixel_values), image_grid_thw)
         if image_tokens and self.config.layout != "paper" and frame_steps is not None and image_grid_thw is not None:
             image_tokens, image_grid_thw = self._pooled(image_tokens, image_grid_thw, frame_steps)
         if image_tokens:
@@ -174,9 +184,9 @@ class KeptModel(DrivingModel):
             wider = (0, tokens.shape[1] - width)
             if frame_steps is not None:
                 counts = frame_steps.new_tensor([len(image) for image in image_tokens])
-                ages = self.time_embedding(frame_steps.repeat_interleave(counts))
+                ages = self.time_embedding(sent(frame_steps.repeat_interleave(counts)))
                 tokens = tokens + functional.pad(ages, wider).to(tokens)
-            embeddings = functional.pad(embeddings, wider).index_put((is_image,), tokens)
+            embeddings = functional.pad(embeddings, wider).index_put(tuple(sent(is_image.nonzero().T)), tokens)
         elif self.training and torch.distributed.is_initialized():
             embeddings = embeddings + self._nothing_seen(input_ids.device).to(embeddings)
         return embeddings, self.backbone.positions(self.vlm, input_ids, image_grid_thw, attention_mask)

@@ -32,12 +32,6 @@ _LONG_PROMPT = 512
 _TRUSTED = 0.02  # an exemplar with this share in a plan shows what the vehicle can do
 
 
-def _as_plans(trajectories: torch.Tensor) -> FloatArray:
-    plans = trajectories.cpu().double().numpy()
-    plans[..., 2] = plans[..., 2].clip(min=0)
-    return plans
-
-
 @dataclass(frozen=True, eq=False)
 class _Decoded:
     trajectory: FloatArray | None
@@ -47,10 +41,13 @@ class _Decoded:
 
 
 def _from_head(outputs: Any) -> list[_Decoded]:
-    trajectories = _as_plans(outputs["trajectory"])
-    if "exemplar_weights" not in outputs:
-        return [_Decoded(trajectory) for trajectory in trajectories]
-    return [_Decoded(*pair) for pair in zip(trajectories, outputs["exemplar_weights"].tolist(), strict=True)]
+    trajectories = outputs["trajectory"].flatten(1)
+    weights = outputs.get("exemplar_weights", trajectories[:, :0])
+    rows = torch.cat([trajectories, weights], dim=1).cpu().double().numpy()  # the one wait for a plan
+    plans, shares = np.split(rows, [trajectories.shape[1]], axis=1)
+    plans = plans.reshape(len(rows), -1, 3)
+    plans[..., 2] = plans[..., 2].clip(min=0)
+    return [_Decoded(plan, share) for plan, share in zip(plans, shares.tolist(), strict=True)]
 
 
 class Caches:
@@ -150,13 +147,19 @@ class KeptPlanner:
         batch = self.batcher(examples, self.caches.vision)
         if self.options.decoding == "head":
             batch = up_to_readout(batch, self.model.config.vlm_config.image_token_id)
-        return {name: value if name == "image_tokens" else value.to(self.model.device) for name, value in batch.items()}
+        return batch
+
+    def _on_device(self, batch: dict[str, Any]) -> dict[str, Any]:
+        tensors = {name: value for name, value in batch.items() if name != "image_tokens"}
+        return batch | {name: value.to(self.model.device, non_blocking=True) for name, value in tensors.items()}
 
     def _decode_one(self, example: Example) -> _Decoded:
-        batch, prefix = self._tensors([example]), self.caches.prefix
-        readout, last = prefix.read(batch, self.options.int8)
+        prefix = self.caches.prefix
+        weights = prefix.weights()
+        batch = self._tensors([example])
+        readout, last = prefix.read(batch, self.options.int8, weights)
         if self.model.config.plans_with_head:
-            (draft,) = _from_head(self.model.read_out(readout, **batch))
+            (draft,) = _from_head(self.model.read_out(readout, **self._on_device(batch)))
         else:
             (draft,) = _from_head({"trajectory": batch["constant_velocity"]})
         if self.options.decoding == "head":
@@ -170,7 +173,7 @@ class KeptPlanner:
             batch = self._tensors(examples)
             # One long prompt fills a CPU, so there it pays more to go in turn and reuse the last one's start.
             if self.model.device.type != "cpu" or batch["input_ids"].shape[1] < _LONG_PROMPT:
-                return _from_head(self.model(**batch))
+                return _from_head(self.model(**self._on_device(batch)))
         return [self._decode_one(example) for example in examples]
 
     def recall(self, clips: Sequence[Clip]) -> list[list[Exemplar]]:

@@ -11,6 +11,23 @@ from kept.acceleration.linear import LinearKernels
 from kept.modeling import KeptModel
 
 
+def _contents(batch: dict[str, Any], positions: Tensor, image_token: int) -> list[tuple[Any, ...]]:
+    """For each token of the one prompt in `batch`, all that its embedding and its position are made from.
+
+    A frame stands there as the address of its visual tokens, so that two prompts are compared without the device.
+    """
+    ids = batch["input_ids"][0].tolist()
+    added: dict[int, Any] = {}
+    if "scenes" in batch:
+        added.update(zip(batch["scene_places"][:, 1].tolist(), batch["scenes"].tolist(), strict=True))
+    starts = [place for place, token in enumerate(ids) if token == image_token and ids[place - 1] != image_token]
+    for image, start in enumerate(starts):
+        address = batch["image_tokens"][image].data_ptr() if "image_tokens" in batch else object()
+        added[start] = address, int(batch["frame_steps"][image])
+    places = positions[:, 0].T.tolist()
+    return [(token, places[place], added.get(place)) for place, token in enumerate(ids)]
+
+
 class PrefixCache:
     """Holds one sequence: the last prompt, and whatever was fed after it."""
 
@@ -19,41 +36,47 @@ class PrefixCache:
         self._cache: Any = None
         self._state: Any = None
         self._kernels, self._int8 = LinearKernels(), False
-        self._embeddings = self._positions = torch.empty(0)
+        self.prompt: list[tuple[Any, ...]] = []
+        self._images: Any = None  # held, so that no other frame's tokens come to lie at their addresses
+        self._positions = torch.empty(0)
+        self._width = 0
+
+    def weights(self) -> tuple[Any, ...]:
+        """What the cache is valid for. It is read from the device, so it is best read before that is given work."""
+        return weights_state(self.model), self.model.device, self.model.dtype
 
     def _run(self, embeddings: Tensor, positions: Tensor, keep: int) -> Tensor:
         cache, self._cache = self._cache, None  # an interrupted pass leaves its layers at different lengths
         if cache is not None and (extra := cache.get_seq_length() - keep) > 0:
             cache.crop(-extra)
         vlm, backbone = self.model.vlm, self.model.backbone
-        language = backbone.language_model(vlm)
+        language, positions = backbone.language_model(vlm), positions.to(embeddings.device, non_blocking=True)
         with after_prefix(language), self._kernels.of(language, self._state, self._int8):
             output = backbone.run(vlm, embeddings, positions, cache=cache if keep else None, use_cache=True)
         self._cache, self.passes = output.cache, self.passes + 1
         return output.last_hidden_state[0]
 
-    def read(self, batch: dict[str, Any], int8: bool = False) -> tuple[Tensor, Tensor]:
+    def read(self, batch: dict[str, Any], int8: bool = False, weights: Any = None) -> tuple[Tensor, Tensor]:
         """The hidden states (1, hidden) at the `readout` and at the last token of the one prompt in `batch`."""
-        embeddings, positions = self.model.embed(**batch)
-        state = weights_state(self.model), self.model.device, self.model.dtype, int8
-        readout, self.reused, self._int8 = int(batch["readout"]), 0, int8
-        if self._cache is not None and state == self._state and embeddings.shape[2] == self._embeddings.shape[2]:
-            # Embeddings hold the frames and the numbers, so they differ wherever anything that the model sees does.
-            most = min(readout, self._embeddings.shape[1])
-            same = (embeddings[0, :most] == self._embeddings[0, :most]).all(dim=1)
-            self.reused = int(
-                (same & (positions[:, 0, :most] == self._positions[:, 0, :most]).all(dim=0)).cumprod(0).sum()
-            )
-        self._state, self._embeddings, self._positions = state, embeddings, positions
+        state = weights or self.weights(), int8
+        embeddings, positions = self.model.embed(**batch, device=self.model.device)
+        prompt = _contents(batch, positions, self.model.config.vlm_config.image_token_id)
+        readout, self.reused = int(batch["readout"]), 0
+        if self._cache is not None and state == self._state and embeddings.shape[2] == self._width:
+            most = min(readout, len(self.prompt))
+            self.reused = next((place for place in range(most) if prompt[place] != self.prompt[place]), most)
+        self._state, self._int8 = state, int8
+        self.prompt, self._images = prompt, batch.get("image_tokens")
+        self._positions, self._width = positions, embeddings.shape[2]
         hidden = self._run(embeddings[:, self.reused :], positions[..., self.reused :], self.reused)
         return hidden[None, readout - self.reused], hidden[-1:]
 
     def feed(self, tokens: list[int], after: int) -> Tensor:
         """The hidden states of `tokens`, which follow the prompt and the first `after` tokens fed so far."""
-        ids = torch.tensor([tokens], device=self._positions.device)
-        positions = self._positions.max() + 1 + after + torch.arange(len(tokens), device=ids.device)
+        ids = torch.tensor([tokens]).to(self.model.device, non_blocking=True)
+        positions = self._positions.max() + 1 + after + torch.arange(len(tokens))
         return self._run(
             self.model.get_input_embeddings()(ids),
             positions.expand(len(self._positions), 1, -1),
-            self._embeddings.shape[1] + after,
+            len(self.prompt) + after,
         )

@@ -1,6 +1,7 @@
 """The path that a user's download of each backbone takes, on random weights."""
 
 import json
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -214,6 +215,28 @@ def test_a_checkpoint_with_a_missing_weight_is_refused(tmp_path):
     save_file({name: w for name, w in load_file(shard).items() if name != "model.norm.weight"}, shard, {"format": "pt"})
     with pytest.raises(kept.InputError, match=r"lacks 1 weights, such as .*norm\.weight"):
         kept.KeptModel.from_pretrained(tmp_path)
+
+
+@torch.no_grad()
+def test_a_plan_after_a_reused_prefix_reads_nothing_from_the_device(checkpoint, sim_clips, monkeypatch):
+    """A tensor on the meta device has no values, so whatever would wait for a GPU's is an error there."""
+    if "deepstack" in (checkpoint[0] / "config.json").read_text():
+        pytest.skip("transformers adds Qwen3-VL's deeper features through a mask, which waits.")
+    model = kept.KeptModel.from_pretrained(checkpoint[0])
+    model.config.layout, model.templates = "fast", Templates.load("fast")
+    model.set_candidates(2)
+    planner = KeptPlanner(model, None, training=True)
+    exemplars = [Exemplar(sim_clips[60], 0.9)]
+    examples = [Example(planner.prompt(clip, [sim_clips[60]], [0.9]), candidates=exemplars) for clip in sim_clips[:2]]
+    batches = [planner.batcher([example], planner.caches.vision) for example in examples]
+    model.to("meta")
+    monkeypatch.setattr(torch, "autocast", lambda *arguments, **options: nullcontext())  # it knows no such device
+    for batch in batches:
+        batch["image_tokens"] = [tokens.to("meta") for tokens in batch["image_tokens"]]
+        readout, _ = planner.caches.prefix.read(batch)
+        plan = model.read_out(readout, **planner._on_device(batch))
+    assert planner.caches.prefix.reused > 50
+    assert (plan["trajectory"].shape, plan["exemplar_weights"].shape) == ((1, 6, 3), (1, 1))
 
 
 @torch.no_grad()
