@@ -6,7 +6,9 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from functools import wraps
 from importlib.metadata import version
+from inspect import Parameter, Signature, signature
 from typing import Annotated, Any
 
 import typer
@@ -14,11 +16,14 @@ from rich.console import Console
 from rich.table import Table
 
 from data_builders.arguments import naming_flags
+from data_builders.command_line.options import AsJson
 from data_builders.errors import InputError
 from data_builders.progress import is_main_process, notices
 from data_builders.results import Predictions
 
 _LISTED_DRIVES = 20
+
+Describe = Callable[[dict[str, Any]], list[str | Table]]
 
 
 def new_app(description: str) -> typer.Typer:
@@ -73,7 +78,7 @@ def run(app: typer.Typer, name: str) -> None:
 
 
 @contextmanager
-def reporting(as_json: bool, describe: Callable[[dict[str, Any]], list[str | Table]]) -> Iterator[dict[str, Any]]:
+def reporting(as_json: bool, describe: Describe) -> Iterator[dict[str, Any]]:
     """Yield a result to fill in, and print it at the end. Whatever else is printed meanwhile goes to standard error."""
     result: dict[str, Any] = {}
     with redirect_stdout(sys.stderr):
@@ -86,6 +91,25 @@ def reporting(as_json: bool, describe: Callable[[dict[str, Any]], list[str | Tab
     console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
     for part in describe(result):
         console.print(part, soft_wrap=isinstance(part, str))
+
+
+def prints(describe: Describe) -> Callable[[Callable[..., dict[str, Any]]], Callable[..., None]]:
+    """Makes a verb of a function: what it returns is printed through `describe`, or as JSON with `--json`."""
+
+    def decorate(work: Callable[..., dict[str, Any]]) -> Callable[..., None]:
+        flag = Parameter("as_json", Parameter.POSITIONAL_OR_KEYWORD, default=False, annotation=AsJson)
+        parameters = Signature([*signature(work).parameters.values(), flag])
+
+        @wraps(work)
+        def verb(*values: Any, **named: Any) -> None:
+            given = parameters.bind(*values, **named).arguments
+            with reporting(given.pop("as_json", False), describe) as result:
+                result |= work(**given)
+
+        vars(verb)["__signature__"] = parameters
+        return verb
+
+    return decorate
 
 
 def table(headers: list[str], rows: list[list[str]]) -> Table:
@@ -134,7 +158,7 @@ def describe_inspection(result: dict[str, Any]) -> list[str | Table]:
     return lines
 
 
-def describe_lines(key: str) -> Callable[[dict[str, Any]], list[str | Table]]:
+def describe_lines(key: str) -> Describe:
     """For a result that may hold a list under `key`: that as JSON lines, with the rest on standard error."""
 
     def describe(result: dict[str, Any]) -> list[str | Table]:

@@ -1,22 +1,12 @@
 """`kept kb build`, `add` and `encode`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import kept
-from data_builders.command_line.options import (
-    AsJson,
-    Device,
-    KnowledgeFolder,
-    Model,
-    NewKnowledgeBase,
-    Sources,
-)
-from data_builders.command_line.running import (
-    describe_fields,
-    reporting,
-)
+from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Sources
+from data_builders.command_line.running import describe_fields, prints
 from kept.cli.options import ClipOptions
 
 KeysOf = Annotated[
@@ -28,6 +18,7 @@ EncoderOf = Annotated[
 ]
 
 
+@prints(describe_fields)
 def build(
     sources: Sources,
     out: NewKnowledgeBase,
@@ -37,55 +28,47 @@ def build(
         str | None, typer.Option(help="Recognise places with this pretrained image model, a Hub id or a folder.")
     ] = None,
     by_position: Annotated[
-        bool,
-        typer.Option("--by-position", help="These drives and later queries share a world frame: recall by pose."),
+        bool, typer.Option("--by-position", help="These drives and later queries share a world frame: recall by pose.")
     ] = False,
     clusters: Annotated[int, typer.Option(min=1, help="k-means cells, each with its own HNSW graph.")] = 1,
     probes: Annotated[int, typer.Option(min=1, help="Cells that a query searches.")] = 3,
     ef: Annotated[int, typer.Option(min=1, help="Candidates that a search of a graph holds.")] = 32,
     device: Device = None,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Store clips, with their frames and futures, under their keys.
 
     Example: kept kb build drives/ --out my-kb
     """
-    with reporting(as_json, describe_fields) as result:
-        built = kept.build_knowledge_base(
-            sources,
-            out,
-            model=model,
-            backbone=backbone,
-            by_position=by_position,
-            clusters=clusters,
-            probes=probes,
-            ef=ef,
-            device=device,
-            **vars(how),
-        )
-        result |= built.info() | {"skipped": built.skipped}
+    built = kept.build_knowledge_base(
+        sources,
+        out,
+        model=model,
+        backbone=backbone,
+        by_position=by_position,
+        clusters=clusters,
+        probes=probes,
+        ef=ef,
+        device=device,
+        **vars(how),
+    )
+    return built.info() | {"skipped": built.skipped}
 
 
+@prints(describe_fields)
 def add(
-    kb: KnowledgeFolder,
-    sources: Sources,
-    how: ClipOptions,
-    model: EncoderOf = None,
-    device: Device = None,
-    as_json: AsJson = False,
-) -> None:
+    kb: KnowledgeFolder, sources: Sources, how: ClipOptions, model: EncoderOf = None, device: Device = None
+) -> dict[str, Any]:
     """Add the clips that a knowledge base does not hold yet.
 
     Example: kept kb add my-kb drives/tuesday
     """
-    with reporting(as_json, describe_fields) as result:
-        result |= kept.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))
+    return kept.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))
 
 
-def encode(kb: KnowledgeFolder, model: Model = None, device: Device = None, as_json: AsJson = False) -> None:
+@prints(describe_fields)
+def encode(kb: KnowledgeFolder, model: Model = None, device: Device = None) -> dict[str, Any]:
     """Keep a model's visual tokens for every frame beside a knowledge base, so that no exemplar is encoded again.
 
     Example: kept kb encode my-kb --model runs/kept-2b
     """
-    with reporting(as_json, describe_fields) as result:
-        result |= kept.open_knowledge_base(kb).encode(model, device=device)
+    return kept.open_knowledge_base(kb).encode(model, device=device)

@@ -8,7 +8,6 @@ import typer
 
 import kept
 from data_builders.command_line.options import (
-    AsJson,
     BatchSize,
     DemoFolder,
     Device,
@@ -17,13 +16,12 @@ from data_builders.command_line.options import (
     ReportOptions,
     Sources,
 )
-from data_builders.command_line.running import describe_lines, reporting, with_lines
+from data_builders.command_line.running import describe_lines, prints, with_lines
 from kept.cli.options import ClipOptions, Collision, Encoder, FittingOptions
 from kept.cli.tables import describe_comparison, describe_scores
 
 Out = Annotated[
-    Path | None,
-    typer.Option(help="FILE.jsonl, or FILE.json for the KEPT authors' form. An interrupted run resumes."),
+    Path | None, typer.Option(help="FILE.jsonl, or FILE.json for the KEPT authors' form. An interrupted run resumes.")
 ]
 
 
@@ -53,33 +51,29 @@ class PlanningOptions:
     int8: Annotated[bool, _option("--int8", help="Faster and less exact: 8-bit products, on an x86 CPU.")] = False
 
 
-def demo(out: DemoFolder = Path("kept-demo"), as_json: AsJson = False) -> None:
+@prints(describe_comparison)
+def demo(out: DemoFolder = Path("kept-demo")) -> dict[str, Any]:
     """Run the bundled model on simulated roads that it has not seen: with no memory, and after one earlier pass.
 
     Example: kept demo
     """
-    with reporting(as_json, describe_comparison) as result:
-        from kept.demo import run_demo
+    from kept.demo import run_demo
 
-        result |= run_demo(out)
+    return run_demo(out)
 
 
+@prints(describe_lines("plans"))
 def predict(
-    sources: Sources,
-    using: PlanningOptions,
-    how: ClipOptions,
-    showing: ReportOptions,
-    out: Out = None,
-    as_json: AsJson = False,
-) -> None:
+    sources: Sources, using: PlanningOptions, how: ClipOptions, showing: ReportOptions, out: Out = None
+) -> dict[str, Any]:
     """Plan every clip: one JSON line each, with its exemplars. With no --out, the lines go to standard output.
 
     Example: kept predict drives/monday --out plans.jsonl --report monday.html
     """
-    with reporting(as_json, describe_lines("plans")) as result:
-        result |= with_lines(kept.predict(sources, out=out, **vars(using), **vars(how), **vars(showing)), "plans")
+    return with_lines(kept.predict(sources, out=out, **vars(using), **vars(how), **vars(showing)), "plans")
 
 
+@prints(describe_scores)
 def evaluate(
     sources: Sources,
     using: PlanningOptions,
@@ -93,22 +87,20 @@ def evaluate(
     collision: Collision = "exact",
     frame: Annotated[str, typer.Option(help="The frame of --predictions: ego, or lidar as in UniAD and VAD.")] = "ego",
     out: Out = None,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Score a model, a baseline or a file of plans: L2 and collision rate under both protocols.
 
     Example: kept evaluate data/nuscenes --split val --baseline constant-velocity
     """
-    with reporting(as_json, describe_scores) as result:
-        result |= kept.evaluate(
-            sources,
-            baseline=baseline,
-            predictions=predictions,
-            collision=collision,
-            frame=frame,
-            out=out,
-            **vars(fitting),
-            **vars(using),
-            **vars(how),
-            **vars(showing),
-        )
+    return kept.evaluate(
+        sources,
+        baseline=baseline,
+        predictions=predictions,
+        collision=collision,
+        frame=frame,
+        out=out,
+        **vars(fitting),
+        **vars(using),
+        **vars(how),
+        **vars(showing),
+    )

@@ -4,10 +4,7 @@ from typing import Any
 
 from rich.table import Table
 
-from data_builders.command_line.running import (
-    describe_fields,
-    table,
-)
+from data_builders.command_line.running import describe_fields, table
 
 _PROTOCOLS = {"noavg": "NoAvg", "temavg": "TemAvg"}
 

@@ -1,13 +1,12 @@
 """`kept train`, `kept merge` and `kept ablate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import kept
 from data_builders.command_line.options import (
-    AsJson,
     BatchSize,
     Device,
     KnowledgeBase,
@@ -17,15 +16,16 @@ from data_builders.command_line.options import (
     Sources,
     TrainingData,
 )
-from data_builders.command_line.running import (
-    describe_fields,
-    describe_training,
-    reporting,
-)
+from data_builders.command_line.running import describe_fields, describe_training, prints
 from kept.cli.options import ClipOptions, Collision, FittingOptions
 from kept.cli.tables import describe_comparison, describe_dry_run
 
 
+def _describe_run(result: dict[str, Any]) -> list[Any]:
+    return describe_dry_run(result) if "dry_run" in result else describe_training(result)
+
+
+@prints(_describe_run)
 def train(
     data: TrainingData,
     out: RunFolder,
@@ -40,39 +40,29 @@ def train(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check all, print the run's size, and load no weight.")
     ] = False,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Train the encoder, build the knowledge base, and train Stages A, B and C.
 
     Example: accelerate launch -m kept train all --data data/nuscenes --split train --out runs/kept-2b
     """
-    with reporting(as_json, describe_dry_run if dry_run else describe_training) as result:
-        result |= kept.train(
-            step,
-            data=data,
-            out=out,
-            config=config,
-            base=base,
-            skip=skip,
-            overrides=overrides,
-            dry_run=dry_run,
-            **vars(how),
-        )
+    return kept.train(
+        step, data=data, out=out, config=config, base=base, skip=skip, overrides=overrides, dry_run=dry_run, **vars(how)
+    )
 
 
+@prints(describe_fields)
 def merge(
     model: Annotated[str, typer.Argument(metavar="MODEL", help="A folder or Hub id.")],
     out: Annotated[Path, typer.Option(help="A new folder.")],
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Write a model whose adapters are merged into its weights, so that it needs no base.
 
     Example: kept merge runs/kept-2b --out runs/kept-2b-merged
     """
-    with reporting(as_json, describe_fields) as result:
-        result |= kept.merge(model, out)
+    return kept.merge(model, out)
 
 
+@prints(describe_comparison)
 def ablate(
     sources: Sources,
     how: ClipOptions,
@@ -85,21 +75,19 @@ def ablate(
     collision: Collision = "exact",
     device: Device = None,
     batch_size: BatchSize = 8,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Run the paper's ablations (stages, top-K, ego status), no frames, random exemplars and the baselines.
 
     Example: kept ablate sim:0-99 --data sim:1000-2199 --out runs/ablations
     """
-    with reporting(as_json, describe_comparison) as result:
-        result |= kept.ablate(
-            sources,
-            model=model,
-            knowledge_base=kb,
-            out=out,
-            collision=collision,
-            device=device,
-            batch_size=batch_size,
-            **vars(fitting),
-            **vars(how),
-        )
+    return kept.ablate(
+        sources,
+        model=model,
+        knowledge_base=kb,
+        out=out,
+        collision=collision,
+        device=device,
+        batch_size=batch_size,
+        **vars(fitting),
+        **vars(how),
+    )

@@ -16,12 +16,7 @@ from data_builders.errors import InputError
 from data_builders.files.frames import decode
 from data_builders.models.checkpoints import without_weight_bars
 from data_builders.progress import notices
-from data_builders.training.loop import (
-    SeededTrainer,
-    run_trainer,
-    seeded_examples,
-    training_arguments,
-)
+from data_builders.training.loop import SeededTrainer, run_trainer, seeded_examples, training_arguments
 from kept.encoder.configuration import TFSFConfig
 from kept.encoder.modeling import TFSFModel, to_pixels
 from kept.losses import contrastive_loss

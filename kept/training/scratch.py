@@ -3,13 +3,7 @@
 from typing import Any
 
 import numpy as np
-from transformers import (
-    AutoConfig,
-    Qwen2Tokenizer,
-    Qwen2VLImageProcessor,
-    Qwen2VLProcessor,
-    Qwen2VLVideoProcessor,
-)
+from transformers import AutoConfig, Qwen2Tokenizer, Qwen2VLImageProcessor, Qwen2VLProcessor, Qwen2VLVideoProcessor
 
 from data_builders.drives.boxes import CATEGORIES
 from data_builders.errors import InputError

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 import memdccp
-from data_builders.command_line.options import AsJson, BatchSize, DemoFolder, ReportOptions, Sources
-from data_builders.command_line.running import describe_fields, describe_lines, reporting, table, with_lines
+from data_builders.command_line.options import BatchSize, DemoFolder, ReportOptions, Sources
+from data_builders.command_line.running import describe_fields, describe_lines, prints, table, with_lines
 from memdccp.cli.options import ControlOptions, WindowOptions
 
 Out = Annotated[Path | None, typer.Option(help="FILE.jsonl.")]
@@ -21,17 +21,18 @@ def describe_errors(result: dict[str, Any]) -> list[Any]:
     return [table(figures.headers, figures.rows), *describe_fields(rest)]
 
 
-def demo(out: DemoFolder = Path("memdccp-demo"), as_json: AsJson = False) -> None:
+@prints(describe_errors)
+def demo(out: DemoFolder = Path("memdccp-demo")) -> dict[str, Any]:
     """Drive the bundled model round a circuit that it has not seen, then adapt it to a shifted camera.
 
     Example: memdccp demo
     """
-    with reporting(as_json, describe_errors) as result:
-        from memdccp.demo import run_demo
+    from memdccp.demo import run_demo
 
-        result |= run_demo(out)
+    return run_demo(out)
 
 
+@prints(describe_lines("controls"))
 def predict(
     sources: Sources,
     using: ControlOptions,
@@ -39,17 +40,16 @@ def predict(
     showing: ReportOptions,
     out: Out = None,
     batch_size: BatchSize = 128,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Control every window: one JSON line each, with its neighbours. With no --out, they go to standard output.
 
     Example: memdccp predict laps/monday --out controls.jsonl --report monday.html
     """
-    with reporting(as_json, describe_lines("controls")) as result:
-        lines = memdccp.predict(sources, out=out, batch_size=batch_size, **vars(using), **vars(how), **vars(showing))
-        result |= with_lines(lines, "controls")
+    lines = memdccp.predict(sources, out=out, batch_size=batch_size, **vars(using), **vars(how), **vars(showing))
+    return with_lines(lines, "controls")
 
 
+@prints(describe_errors)
 def evaluate(
     sources: Sources,
     using: ControlOptions,
@@ -64,21 +64,19 @@ def evaluate(
     ] = None,
     out: Out = None,
     batch_size: BatchSize = 128,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """The paper's Table 2, beside a constant and a linear recalibration.
 
     Example: memdccp evaluate laps/montreal --model runs/f1 --key features --alpha 0.5
     """
-    with reporting(as_json, describe_errors) as result:
-        result |= memdccp.evaluate(
-            sources,
-            baseline=baseline,
-            predictions=predictions,
-            data=data,
-            out=out,
-            batch_size=batch_size,
-            **vars(using),
-            **vars(how),
-            **vars(showing),
-        )
+    return memdccp.evaluate(
+        sources,
+        baseline=baseline,
+        predictions=predictions,
+        data=data,
+        out=out,
+        batch_size=batch_size,
+        **vars(using),
+        **vars(how),
+        **vars(showing),
+    )

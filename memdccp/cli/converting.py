@@ -1,16 +1,17 @@
 """`memdccp import` and `memdccp export`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from data_builders.arguments import require_suffix
-from data_builders.command_line.options import AsJson, Model
-from data_builders.command_line.running import describe_fields, reporting
+from data_builders.command_line.options import Model
+from data_builders.command_line.running import describe_fields, prints
 from data_builders.files.outputs import require_vacant
 
 
+@prints(describe_fields)
 def import_keras(
     file: Annotated[Path, typer.Argument(metavar="FILE.h5")],
     out: Annotated[Path | None, typer.Option(help="A new folder.", show_default="FILE, in the present folder")] = None,
@@ -23,35 +24,31 @@ def import_keras(
     as_declared: Annotated[
         bool, typer.Option("--as-declared", help="Its input of 100 x 50 really was fed frames 100 high.")
     ] = False,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Convert a Keras checkpoint. TensorFlow is not needed.
 
     Example: memdccp import memdccp.h5 --out runs/imported --lower-half
     """
-    with reporting(as_json, describe_fields) as result:
-        require_vacant(folder := out or Path(file.stem))
-        from memdccp import keras_files
+    require_vacant(folder := out or Path(file.stem))
+    from memdccp import keras_files
 
-        model = keras_files.import_keras(
-            file, lower_half=lower_half, v_range=list(v_range), w_range=list(w_range), as_declared=as_declared
-        )
-        model.save_pretrained(folder)
-        result |= {"out": str(folder)} | {n: getattr(model.config, n) for n in ("image_height", "image_width", "gate")}
+    model = keras_files.import_keras(
+        file, lower_half=lower_half, v_range=list(v_range), w_range=list(w_range), as_declared=as_declared
+    )
+    model.save_pretrained(folder)
+    return {"out": str(folder)} | {n: getattr(model.config, n) for n in ("image_height", "image_width", "gate")}
 
 
-def export(out: Annotated[Path, typer.Option(help="FILE.onnx.")], model: Model = None, as_json: AsJson = False) -> None:
+@prints(describe_fields)
+def export(out: Annotated[Path, typer.Option(help="FILE.onnx.")], model: Model = None) -> dict[str, Any]:
     """Write the network, without its memory, as ONNX: resized RGB bytes in, and v and w out.
 
     Example: memdccp export --model runs/f1 --out f1.onnx
     """
-    with reporting(as_json, describe_fields) as result:
-        require_suffix(out, "out", ".onnx")
-        from memdccp.loading import load_model
-        from memdccp.onnx_files import export_onnx
+    require_suffix(out, "out", ".onnx")
+    from memdccp.loading import load_model
+    from memdccp.onnx_files import export_onnx
 
-        loaded = load_model(model, "cpu")
-        export_onnx(loaded, out)
-        result |= {"out": str(out)} | {
-            n: getattr(loaded.config, n) for n in ("image_height", "image_width", "lower_half")
-        }
+    loaded = load_model(model, "cpu")
+    export_onnx(loaded, out)
+    return {"out": str(out)} | {n: getattr(loaded.config, n) for n in ("image_height", "image_width", "lower_half")}

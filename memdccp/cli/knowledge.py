@@ -1,22 +1,16 @@
 """`memdccp kb build` and `memdccp kb add`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import memdccp
-from data_builders.command_line.options import (
-    AsJson,
-    Device,
-    KnowledgeFolder,
-    Model,
-    NewKnowledgeBase,
-    Sources,
-)
-from data_builders.command_line.running import describe_fields, reporting
+from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Sources
+from data_builders.command_line.running import describe_fields, prints
 from memdccp.cli.options import WindowOptions
 
 
+@prints(describe_fields)
 def build(
     sources: Sources,
     out: NewKnowledgeBase,
@@ -26,28 +20,21 @@ def build(
         str | None, typer.Option(help="A pretrained image model for --key place, such as facebook/dinov2-small.")
     ] = None,
     device: Device = None,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Remember windows, with their frames and commands.
 
     Example: memdccp kb build laps/ --out my-memory
     """
-    with reporting(as_json, describe_fields) as result:
-        built = memdccp.build_knowledge_base(sources, out, model=model, backbone=backbone, device=device, **vars(how))
-        result |= built.info() | {"skipped": built.skipped}
+    built = memdccp.build_knowledge_base(sources, out, model=model, backbone=backbone, device=device, **vars(how))
+    return built.info() | {"skipped": built.skipped}
 
 
+@prints(describe_fields)
 def add(
-    kb: KnowledgeFolder,
-    sources: Sources,
-    how: WindowOptions,
-    model: Model = None,
-    device: Device = None,
-    as_json: AsJson = False,
-) -> None:
+    kb: KnowledgeFolder, sources: Sources, how: WindowOptions, model: Model = None, device: Device = None
+) -> dict[str, Any]:
     """Add the windows that a memory does not hold yet. A running controller takes them up at its next step.
 
     Example: memdccp kb add my-memory laps/new-circuit
     """
-    with reporting(as_json, describe_fields) as result:
-        result |= memdccp.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))
+    return memdccp.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))

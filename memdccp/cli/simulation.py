@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from data_builders.arguments import require_suffix
-from data_builders.command_line.options import AsJson
-from data_builders.command_line.running import describe_fields, reporting
+from data_builders.command_line.running import describe_fields, prints
 from data_builders.files.outputs import require_apart, require_vacant
 from memdccp.cli.options import ControlOptions
 
@@ -38,31 +37,31 @@ class LapOptions:
         return Circuit.load(circuit, self.scale, self.reverse), Conditions(self.look, self.shift, self.tilt, self.noise)
 
 
+@prints(describe_fields)
 def drive(
     circuit: CircuitName,
     lap: LapOptions,
     using: ControlOptions,
     gif: Annotated[Path | None, typer.Option(help="FILE.gif: what the camera saw.")] = None,
     expert: Annotated[bool, typer.Option("--expert", help="Let the simulator's expert drive.")] = False,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Drive a closed-loop lap, and report completion, lap time and metres from the line.
 
     Example: memdccp drive sim:3 --reverse --noise 0.2 --gif lap.gif
     """
-    with reporting(as_json, describe_fields) as result:
-        require_suffix(gif, "gif", ".gif")
-        require_apart(gif, circuit)
-        road, conditions = lap.on(circuit)
-        from memdccp.closed_loop import drive_lap
-        from memdccp.loading import load_controller
-        from memdccp.stream import ControlStream
+    require_suffix(gif, "gif", ".gif")
+    require_apart(gif, circuit)
+    road, conditions = lap.on(circuit)
+    from memdccp.closed_loop import drive_lap
+    from memdccp.loading import load_controller
+    from memdccp.stream import ControlStream
 
-        controller = None if expert else load_controller(circuit=road.name, **vars(using))
-        result |= drive_lap(ControlStream(controller) if controller else None, road, conditions, lap.seed, gif)
-        result["settings"] = vars(lap) | (controller.settings() if controller else {"controller": "expert"})
+    controller = None if expert else load_controller(circuit=road.name, **vars(using))
+    result = drive_lap(ControlStream(controller) if controller else None, road, conditions, lap.seed, gif)
+    return result | {"settings": vars(lap) | (controller.settings() if controller else {"controller": "expert"})}
 
 
+@prints(describe_fields)
 def record(
     circuit: CircuitName,
     out: Annotated[Path, typer.Option(help="A new folder. Name it after the circuit, such as monaco-2.")],
@@ -70,8 +69,7 @@ def record(
     wobble: Annotated[
         float, typer.Option(min=0, max=2, help="rad/s of steering error for the expert to correct.")
     ] = 0.3,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Record one lap by the simulator's expert, as a drive.csv with images.
 
     Example: memdccp record sim:3 --shift 0.5 --out laps/sim3-1
@@ -79,8 +77,7 @@ def record(
     from data_builders.drives.readers.drive_csv import write_drive_csv
     from data_builders.simulator.circuits import record_lap
 
-    with reporting(as_json, describe_fields) as result:
-        require_vacant(out)
-        recorded = record_lap(*lap.on(circuit), lap.seed, out.name, wobble)
-        write_drive_csv(recorded, out)
-        result |= {"frames": len(recorded.time), "out": str(out)}
+    require_vacant(out)
+    recorded = record_lap(*lap.on(circuit), lap.seed, out.name, wobble)
+    write_drive_csv(recorded, out)
+    return {"frames": len(recorded.time), "out": str(out)}

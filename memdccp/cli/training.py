@@ -6,17 +6,8 @@ from typing import Annotated, Any
 import typer
 
 import memdccp
-from data_builders.command_line.options import (
-    AsJson,
-    Device,
-    KnowledgeBase,
-    Model,
-    Overrides,
-    RunFolder,
-    Sources,
-    TrainingData,
-)
-from data_builders.command_line.running import describe_fields, describe_training, reporting, table
+from data_builders.command_line.options import Device, KnowledgeBase, Model, Overrides, RunFolder, Sources, TrainingData
+from data_builders.command_line.running import describe_fields, describe_training, prints, table
 from memdccp.cli.controlling import describe_errors
 from memdccp.cli.options import WindowOptions
 
@@ -25,6 +16,7 @@ def _describe_run(result: dict[str, Any]) -> list[Any]:
     return describe_training(result) + (describe_errors(result["test"]) if "test" in result else [])
 
 
+@prints(_describe_run)
 def train(
     data: TrainingData,
     out: RunFolder,
@@ -36,16 +28,14 @@ def train(
     test: Annotated[list[str] | None, typer.Option(help="A SOURCE on other circuits, to score at the end.")] = None,
     test_part: Annotated[str, typer.Option(help="--part for --test.")] = "0:1",
     overrides: Overrides = None,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Train the network, and build its memory.
 
     Example: accelerate launch -m memdccp train --data laps/train --test laps/test --config paper --out runs/f1
     """
-    with reporting(as_json, _describe_run) as result:
-        result |= memdccp.train(
-            data, out, config=config, base=base, test=test, test_part=test_part, overrides=overrides, **vars(how)
-        )
+    return memdccp.train(
+        data, out, config=config, base=base, test=test, test_part=test_part, overrides=overrides, **vars(how)
+    )
 
 
 def _describe_tuning(result: dict[str, Any]) -> list[Any]:
@@ -55,6 +45,7 @@ def _describe_tuning(result: dict[str, Any]) -> list[Any]:
     return [table(["MAE with the paper's method", *(f"alpha = {alpha}" for alpha in alphas)], rows), *rest]
 
 
+@prints(_describe_tuning)
 def tune(
     sources: Sources,
     how: WindowOptions,
@@ -62,11 +53,9 @@ def tune(
     kb: KnowledgeBase = None,
     out: Annotated[Path | None, typer.Option(help="A new folder for the model with the chosen settings.")] = None,
     device: Device = None,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Choose the key, k, alpha and weighting on held-out training drives.
 
     Example: memdccp tune laps/held-out --model runs/f1 --out runs/f1-tuned
     """
-    with reporting(as_json, _describe_tuning) as result:
-        result |= memdccp.tune(sources, model=model, knowledge_base=kb, out=out, device=device, **vars(how))
+    return memdccp.tune(sources, model=model, knowledge_base=kb, out=out, device=device, **vars(how))

@@ -1,31 +1,26 @@
 """`rag-tp inspect` and `rag-tp prepare`."""
 
 import os
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import rag_tp
-from data_builders.command_line.options import AsJson, NewDataset, Sources
-from data_builders.command_line.running import describe_fields, reporting
+from data_builders.command_line.options import NewDataset, Sources
+from data_builders.command_line.running import describe_fields, prints
 from rag_tp.cli.options import Future, History, TrackOptions
 
 
-def inspect(
-    sources: Sources,
-    how: TrackOptions,
-    history: History = 4.0,
-    future: Future = 5.0,
-    as_json: AsJson = False,
-) -> None:
+@prints(describe_fields)
+def inspect(sources: Sources, how: TrackOptions, history: History = 4.0, future: Future = 5.0) -> dict[str, Any]:
     """Say what was read, what was skipped, and why.
 
     Example: rag-tp inspect data/argoverse2/val
     """
-    with reporting(as_json, describe_fields) as result:
-        result |= rag_tp.inspect(sources, history=history, future=future, **vars(how))
+    return rag_tp.inspect(sources, history=history, future=future, **vars(how))
 
 
+@prints(describe_fields)
 def prepare(
     sources: Sources,
     out: NewDataset,
@@ -33,13 +28,11 @@ def prepare(
     workers: Annotated[int | None, typer.Option(min=1, help="Processes.", show_default="one a core, up to 16")] = None,
     history: History = 4.0,
     future: Future = 5.0,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Write agent-centred samples as a Dataset, a file at a time.
 
     Example: rag-tp prepare data/waymo/training --out data/waymo-samples
     """
-    with reporting(as_json, describe_fields) as result:
-        result |= rag_tp.prepare(
-            sources, out, workers=workers or min(os.cpu_count() or 1, 16), history=history, future=future, **vars(how)
-        )
+    return rag_tp.prepare(
+        sources, out, workers=workers or min(os.cpu_count() or 1, 16), history=history, future=future, **vars(how)
+    )

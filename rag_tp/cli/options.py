@@ -5,14 +5,7 @@ from typing import Annotated
 
 import typer
 
-from data_builders.command_line.options import (
-    READING,
-    BatchSize,
-    Device,
-    KnowledgeBase,
-    Model,
-    Part,
-)
+from data_builders.command_line.options import READING, BatchSize, Device, KnowledgeBase, Model, Part
 
 Stride = Annotated[
     float | None,

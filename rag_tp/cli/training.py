@@ -1,15 +1,16 @@
 """`rag-tp train`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import rag_tp
-from data_builders.command_line.options import AsJson, Overrides, RunFolder, TrainingData
-from data_builders.command_line.running import describe_training, reporting
+from data_builders.command_line.options import Overrides, RunFolder, TrainingData
+from data_builders.command_line.running import describe_training, prints
 from rag_tp.cli.options import TrackOptions
 
 
+@prints(describe_training)
 def train(
     data: TrainingData,
     out: RunFolder,
@@ -19,11 +20,9 @@ def train(
     ] = "default",
     base: Annotated[str | None, typer.Option(help="A model whose pretrained encoders to use.")] = None,
     overrides: Overrides = None,
-    as_json: AsJson = False,
-) -> None:
+) -> dict[str, Any]:
     """Pretrain the encoders, build the knowledge base, and fine-tune.
 
     Example: accelerate launch -m rag_tp train --data data/argoverse2/train --focal --config argoverse2 --out runs/av2
     """
-    with reporting(as_json, describe_training) as result:
-        result |= rag_tp.train(data, out, config=config, base=base, overrides=overrides, **vars(how))
+    return rag_tp.train(data, out, config=config, base=base, overrides=overrides, **vars(how))
