@@ -8,13 +8,15 @@ import numpy as np
 from data_builders.drives.windows import SPAN
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.faiss_search import NO_ROW, search_allowed
-from data_builders.knowledge.places import Whitening
+from data_builders.knowledge.places import Whitening, unit_rows
 
 _FRAME_WEIGHTS = np.array([0.25, 0.3, 0.45], np.float32)  # of a window's three frames, oldest first
-_TEMPERATURE = 0.06
-_RECOGNISED_FROM, _RAMP, _IF_NETWORK_SEES = 0.37, 0.1, 0.19
+_CHANGE_WEIGHT, _STANDING = 0.4, 0.05
+_TEMPERATURE = 0.12
+_RECOGNISED_FROM, _RAMP, _IF_NETWORK_SEES = 0.31, 0.08, 0.21
 """The memory's share rises from 0 to 1 over `_RAMP` of similarity, and later where the network is of use."""
 _LAG = 2
+_ALIKE = 0.02  # commands, normalised, that are nearer than this count as one opinion
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,19 @@ def network_reliance(predictions: FloatArray, targets: FloatArray) -> FloatArray
     return slopes[abs(driven - slopes[:, None, None] * predicted).mean(axis=1).argmin(axis=0)]
 
 
+def towards_median(weights: FloatArray, commands: FloatArray) -> FloatArray:
+    """Weights (windows, k) whose mean of `commands` (windows, k, 2) is their median under `weights` (Weiszfeld).
+
+    A person steers in jerks, so one remembered command may be far from all the others at that place.
+    """
+    shares = weights
+    for _ in range(10):
+        centre = (shares[..., None] * commands).sum(axis=1, keepdims=True)
+        shares = weights / np.sqrt(((commands - centre) ** 2).sum(axis=2) + _ALIKE**2)
+        shares /= shares.sum(axis=1, keepdims=True).clip(1e-30)
+    return shares
+
+
 class PlaceMemory:
     """Entries in the order of their recording. `looks` is (entries, 3 frames, size); controls are normalised."""
 
@@ -64,8 +79,16 @@ class PlaceMemory:
             self._reliance[rows] = network_reliance(predictions[rows], targets[rows])
 
     def _keys(self, looks: FloatArray) -> FloatArray:
-        """Their dot product is the weighted mean of the three frames' cosines."""
-        return (self._whitening(looks) * np.sqrt(_FRAME_WEIGHTS)[:, None]).reshape(len(looks), -1).astype(np.float32)
+        """Their dot product mixes the three frames' cosines with the cosine of how the view changed among them.
+
+        Another day's light shifts all three frames alike, and so leaves that change as it was.
+        """
+        whitened = self._whitening(looks)
+        seen = (whitened * np.sqrt(_FRAME_WEIGHTS)[:, None]).reshape(len(looks), -1)
+        change = (whitened - whitened.mean(axis=1, keepdims=True)).reshape(len(looks), -1)
+        # A standing car's view does not change, and is then compared by its look alone.
+        change = unit_rows(change + _STANDING * seen)
+        return np.hstack([np.sqrt(1 - _CHANGE_WEIGHT) * seen, np.sqrt(_CHANGE_WEIGHT) * change]).astype(np.float32)
 
     def recall(self, looks: FloatArray, predictions: FloatArray, moments: IntArray, count: int) -> Recollection:
         """No entry that shares a frame's time with its query is recalled."""
@@ -83,4 +106,4 @@ class PlaceMemory:
         recognition = ((similarities[:, 0] - start) / _RAMP).clip(0, 1)
         commands = self._targets[rows] + reliance * (predictions[:, None] - self._predictions[rows])
         ids = [[None if row == NO_ROW else self._ids[row] for row in found] for found in rows.tolist()]
-        return Recollection(ids, similarities, recognition[:, None] * weights, commands)
+        return Recollection(ids, similarities, recognition[:, None] * towards_median(weights, commands), commands)

@@ -198,7 +198,7 @@ class ClusteredIndex:
         return float(np.mean(hits)) if hits else 1.0
 
 
-def _array_file(array: FloatArray) -> bytes:
+def _array_file(array: FloatArray | IntArray) -> bytes:
     buffer = io.BytesIO()
     np.save(buffer, array)
     return buffer.getvalue()

@@ -15,7 +15,7 @@ from data_builders.files.frames import decode
 from data_builders.simulator.circuits import Circuit, Conditions, record_lap
 from memdccp.knowledge import build_knowledge_base
 from memdccp.looks import without_specks
-from memdccp.place_memory import network_reliance
+from memdccp.place_memory import PlaceMemory, network_reliance, towards_median
 from tests.builders import write_jderobot
 from tests.examples import flattened
 
@@ -137,6 +137,25 @@ def test_the_network_is_relied_on_as_far_as_the_commands_share_its_changes():
     rng = np.random.default_rng(0)
     predictions, bends = rng.normal(size=(300, 2)), np.sin(np.arange(300) / 30)[:, None]
     assert network_reliance(predictions, bends + predictions * [0.0, 0.7]) == pytest.approx([0.0, 0.7])
+
+
+def test_one_jerk_of_the_wheel_does_not_pull_the_remembered_command():
+    commands = np.array([[[0.5, w] for w in (0.49, 0.5, 0.5, 0.51, 1.0)]])
+    (shares,) = towards_median(np.full((1, 5), 0.2), commands)
+    assert shares.sum() == pytest.approx(1)
+    assert shares @ commands[0] == pytest.approx([0.5, 0.5], abs=0.01)
+
+
+def test_a_place_is_recognised_in_a_light_that_changes_every_frame_alike_and_at_a_standstill():
+    rng = np.random.default_rng(0)
+    looks, zeros = rng.normal(size=(300, 3, 64)), np.zeros((300, 2))
+    looks[0] = looks[0, 0]
+    memory = PlaceMemory(list(map(str, range(300))), looks, zeros, zeros, np.zeros((300, 2), int))
+    queries = np.stack([looks[0], looks[7] + 3 * rng.normal(size=64), rng.normal(size=(3, 64))])
+    recalled = memory.recall(queries, zeros[:3], np.full((3, 2), -1), 5)
+    assert [ids[0] for ids in recalled.ids[:2]] == ["0", "7"]
+    assert recalled.similarities[0, 0] == pytest.approx(1, abs=1e-4)
+    assert recalled.shares.sum(axis=1) == pytest.approx([1, 1, 0])
 
 
 def test_specks_differ_from_lap_to_lap_and_are_filled_in():
