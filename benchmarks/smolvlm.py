@@ -108,7 +108,7 @@ def runtimes():
         model, network = fast.planner.model, _Pass(fast.planner.model).eval()
         pixels = model.backbone.pixel_values(model.processor, [fast.planner.batcher.image(fast.clip.frames[-1])])
         inputs = pixels, model.get_input_embeddings()(torch.arange(1000, 1000 + fast.tokens()[0] - 64))[None]
-        torch.onnx.export(network, inputs, file, input_names=["pixels", "others"])
+        torch.onnx.export(network, inputs, file, input_names=["pixels", "others"], verbose=False)
         arrays = {"pixels": inputs[0].numpy(), "others": inputs[1].numpy()}
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = torch.get_num_threads()
@@ -123,7 +123,7 @@ def runtimes():
             paths["OpenVINO"] = lambda _: compiled(arrays)[0]
         except ImportError:
             print("OpenVINO is not installed, so it is left out.", file=sys.stderr)
-        seconds, results = in_turn(paths, 7)
+        seconds, results = in_turn(paths, 11)
     expected = network(*inputs).numpy()
     return [
         Row(

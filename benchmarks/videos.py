@@ -41,6 +41,12 @@ def _write(folder):
                 writer.writerow([time, *pose, *([f"{row}.jpg"] if images else [])])
 
 
+def _decode_all(path):
+    with av.open(str(path)) as container:
+        container.streams.video[0].thread_type = "AUTO"
+        return sum(1 for _ in container.decode(video=0))
+
+
 def reading():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -57,4 +63,6 @@ def reading():
             rows.append(
                 Row(f"{work}: a video against JPEG files", *seconds.values(), counts["files"] == counts["video"])
             )
-    return rows
+        seconds, counts = in_turn({"decoding": lambda _: _decode_all(folder / "video" / "front.mp4")}, 3)
+        whole = counts["decoding"][0] == len(list((folder / "files").glob("*.jpg")))
+    return [*rows, Row("decoding that video alone", [], seconds["decoding"], whole, {"frames": counts["decoding"][0]})]

@@ -52,6 +52,7 @@ class Video:
         for start in (index, max(index - _SEEK_BEYOND_FRAMES, 0), 0):
             with av.open(str(self.path)) as container:
                 stream = container.streams.video[0]
+                stream.thread_type = "AUTO"  # a camera's frames are one slice each, which the default cannot share out
                 if start:
                     container.seek(self._stamps[start], stream=stream)
                 pictures = container.decode(stream)
