@@ -58,6 +58,7 @@ def main():
     if unknown := set(arguments.parts) - known.keys():
         parser.error(f"{', '.join(unknown)}: no such part. The parts are {', '.join(known)}.")
     os.environ[DEVICE_VARIABLE] = arguments.device
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")  # TRL's own trainer reports each use
     for part in arguments.parts or PARTS:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # so that each peak is its own
             for row in pool.submit(run_part, known[part]).result():

@@ -163,6 +163,9 @@ def _stock_trainer(model, task, lora, folder):
     data = Dataset.from_list([{"prompt": example.prompt.messages, "completion": answer, "images": images}])
     model.processor.image_processor.do_image_splitting = False
     model.processor.image_processor.size = {"longest_edge": images[0].width}
+    # Checkpointing would send gradients through the frozen vision tower, which takes twice the time and 11 GB.
+    tower = model.vlm.model.vision_model
+    tower.forward = torch.no_grad()(tower.forward)
     on_cpu = model.device.type == "cpu"
     arguments = SFTConfig(folder, max_steps=1, max_length=None, use_cpu=on_cpu, bf16=not on_cpu, save_strategy="no")
     adapter = LoraConfig(**lora, target_modules=model.backbone.lora_targets.removeprefix(r"vlm\."))
