@@ -39,7 +39,7 @@ docs: setup
 
 bench: .venv/tensorflow .venv/openvino
 	mkdir -p runs
-	$(KEEP_MEMORY) PYTHONPATH=.venv/openvino $(BIN)/python -m benchmarks $(PARTS) --device $(DEVICE) --out runs/bench.json > /dev/null
+	PYTHONPATH=.venv/openvino $(BIN)/python -m benchmarks $(PARTS) --device $(DEVICE) --out runs/bench.json > /dev/null
 
 # Retrains the three bundled models. RAG-TP keeps its pretrained encoders, so that knowledge bases stay valid.
 bundled: setup
