@@ -13,8 +13,9 @@ from data_builders.knowledge.places import Whitening, unit_rows
 _FRAME_WEIGHTS = np.array([0.25, 0.3, 0.45], np.float32)  # of a window's three frames, oldest first
 _CHANGE_WEIGHT, _STANDING = 0.4, 0.05
 _TEMPERATURE = 0.12
-_RECOGNISED_FROM, _RAMP, _IF_NETWORK_SEES = 0.31, 0.08, 0.21
-"""The memory's share rises from 0 to 1 over `_RAMP` of similarity, and later where the network is of use."""
+_RECOGNISED, _IF_NETWORK_SEES = np.array([0.31, 0.39]), np.array([0.21, 0.33])
+"""The similarities between which the memory's share rises from 0 to 1. Where the network is of use they are higher, so
+that it takes over from the memory as the car drifts, while it can still see the road."""
 _LAG = 2
 _ALIKE = 0.02  # commands, normalised, that are nearer than this count as one opinion
 
@@ -102,8 +103,8 @@ class PlaceMemory:
         weights = np.exp(similarities.astype(float) / _TEMPERATURE) * (rows != NO_ROW)
         weights /= weights.sum(axis=1, keepdims=True).clip(1e-30)
         reliance = self._reliance[rows]
-        start = _RECOGNISED_FROM + _IF_NETWORK_SEES * (weights * reliance.max(axis=2)).sum(axis=1)
-        recognition = ((similarities[:, 0] - start) / _RAMP).clip(0, 1)
+        start, end = _RECOGNISED[:, None] + _IF_NETWORK_SEES[:, None] * (weights * reliance.max(axis=2)).sum(axis=1)
+        recognition = ((similarities[:, 0] - start) / (end - start)).clip(0, 1)
         commands = self._targets[rows] + reliance * (predictions[:, None] - self._predictions[rows])
         ids = [[None if row == NO_ROW else self._ids[row] for row in found] for found in rows.tolist()]
         return Recollection(ids, similarities, recognition[:, None] * towards_median(weights, commands), commands)
