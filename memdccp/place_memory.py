@@ -26,7 +26,7 @@ class Recollection:
 
     ids: list[list[str | None]]
     similarities: FloatArray
-    """(windows, k)"""
+    """(windows, k): the mean cosine of the frames' looks, the highest first."""
     shares: FloatArray
     """(windows, k). The rest is the network's."""
     commands: FloatArray
@@ -71,9 +71,9 @@ class PlaceMemory:
 
         self._ids, self._predictions, self._targets, self._moments = ids, predictions, targets, moments
         self._whitening = Whitening.fit(looks[:, -1])
-        keys = self._keys(looks)
-        self._index = faiss.IndexFlatIP(keys.shape[1])
-        self._index.add(keys)
+        self._keys_held = self._keys(looks)
+        self._index = faiss.IndexFlatIP(self._keys_held.shape[1])
+        self._index.add(self._keys_held)
         self._reliance = np.empty((len(ids), 2))
         for drive in np.unique(moments[:, 0]):  # each drive may have been in other conditions
             rows = np.flatnonzero(moments[:, 0] == drive)
@@ -91,6 +91,12 @@ class PlaceMemory:
         change = unit_rows(change + _STANDING * seen)
         return np.hstack([np.sqrt(1 - _CHANGE_WEIGHT) * seen, np.sqrt(_CHANGE_WEIGHT) * change]).astype(np.float32)
 
+    def _look_cosines(self, keys: FloatArray, rows: IntArray) -> FloatArray:
+        """(windows, k): the part of each similarity that leaves the change out. No row counts as the least."""
+        size = keys.shape[1] // 2
+        cosines = np.array([self._keys_held[found, :size] @ key[:size] for key, found in zip(keys, rows, strict=True)])
+        return np.where(rows == NO_ROW, -1, cosines / (1 - _CHANGE_WEIGHT))
+
     def recall(self, looks: FloatArray, predictions: FloatArray, moments: IntArray, count: int) -> Recollection:
         """No entry that shares a frame's time with its query is recalled."""
 
@@ -98,13 +104,16 @@ class PlaceMemory:
             apart = abs(self._moments[rows] - moments[:, None])
             return (apart[..., 0] == 0) & (apart[..., 1] <= SPAN)
 
-        count = min(count, len(self._ids))
-        rows, similarities = search_allowed(self._index, self._keys(looks), count, overlapping, 2 * SPAN + 1)
+        count, keys = min(count, len(self._ids)), self._keys(looks)
+        rows, similarities = search_allowed(self._index, keys, count, overlapping, 2 * SPAN + 1)
+        cosines = self._look_cosines(keys, rows)
+        order = np.argsort(-cosines, axis=1, kind="stable")
+        rows, similarities, cosines = (np.take_along_axis(each, order, 1) for each in (rows, similarities, cosines))
         weights = np.exp(similarities.astype(float) / _TEMPERATURE) * (rows != NO_ROW)
         weights /= weights.sum(axis=1, keepdims=True).clip(1e-30)
         reliance = self._reliance[rows]
         start, end = _RECOGNISED[:, None] + _IF_NETWORK_SEES[:, None] * (weights * reliance.max(axis=2)).sum(axis=1)
-        recognition = ((similarities[:, 0] - start) / (end - start)).clip(0, 1)
+        recognition = ((similarities.max(axis=1) - start) / (end - start)).clip(0, 1)
         commands = self._targets[rows] + reliance * (predictions[:, None] - self._predictions[rows])
         ids = [[None if row == NO_ROW else self._ids[row] for row in found] for found in rows.tolist()]
-        return Recollection(ids, similarities, recognition[:, None] * towards_median(weights, commands), commands)
+        return Recollection(ids, cosines, recognition[:, None] * towards_median(weights, commands), commands)
