@@ -17,7 +17,6 @@ PARTS = {
     "flops": "arithmetic.flops",
     "smolvlm": "smolvlm.plans",
     "runtimes": "smolvlm.runtimes",
-    "step": "smolvlm.training_step",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",
     "stream": "planning.stream_memory",
@@ -29,13 +28,14 @@ PARTS = {
     "rag-tp": "forecasting.agents",
 }
 LARGE_PARTS = {
+    "step": "smolvlm.training_step",
     "lora": "full_size.lora_step",
     "first-plan": "full_size.first_plan",
     "plan": "full_size.plans",
     "int8": "full_size.int8_plans",
     "nuscenes": "nuscenes_tables.opening",
 }
-"""They need 11 to 18 GB, and run only when they are named."""
+"""They need 10 to 18 GB, and run only when they are named."""
 
 
 def _line(row):
