@@ -108,7 +108,8 @@ class PlaceMemory:
         rows, similarities = search_allowed(self._index, keys, count, overlapping, 2 * SPAN + 1)
         cosines = self._look_cosines(keys, rows)
         order = np.argsort(-cosines, axis=1, kind="stable")
-        rows, similarities, cosines = (np.take_along_axis(each, order, 1) for each in (rows, similarities, cosines))
+        rows = np.take_along_axis(rows, order, 1)
+        similarities, cosines = np.take_along_axis(similarities, order, 1), np.take_along_axis(cosines, order, 1)
         weights = np.exp(similarities.astype(float) / _TEMPERATURE) * (rows != NO_ROW)
         weights /= weights.sum(axis=1, keepdims=True).clip(1e-30)
         reliance = self._reliance[rows]
