@@ -71,9 +71,9 @@ class PlaceMemory:
 
         self._ids, self._predictions, self._targets, self._moments = ids, predictions, targets, moments
         self._whitening = Whitening.fit(looks[:, -1])
-        self._keys_held = self._keys(looks)
-        self._index = faiss.IndexFlatIP(self._keys_held.shape[1])
-        self._index.add(self._keys_held)
+        keys = self._keys(looks)
+        self._index = faiss.IndexFlatIP(keys.shape[1])
+        self._index.add(keys)
         self._reliance = np.empty((len(ids), 2))
         for drive in np.unique(moments[:, 0]):  # each drive may have been in other conditions
             rows = np.flatnonzero(moments[:, 0] == drive)
@@ -94,7 +94,8 @@ class PlaceMemory:
     def _look_cosines(self, keys: FloatArray, rows: IntArray) -> FloatArray:
         """(windows, k): the part of each similarity that leaves the change out. No row counts as the least."""
         size = keys.shape[1] // 2
-        cosines = np.array([self._keys_held[found, :size] @ key[:size] for key, found in zip(keys, rows, strict=True)])
+        stored = (self._index.reconstruct_batch(found.clip(0)) for found in rows)
+        cosines = np.array([theirs[:, :size] @ key[:size] for key, theirs in zip(keys, stored, strict=True)])
         return np.where(rows == NO_ROW, -1, cosines / (1 - _CHANGE_WEIGHT))
 
     def recall(self, looks: FloatArray, predictions: FloatArray, moments: IntArray, count: int) -> Recollection:
