@@ -10,7 +10,7 @@ from transformers import AutoProcessor
 
 from benchmarks.full_size import IMAGE_SIZE
 from benchmarks.measuring import Row
-from data_builders.drives.sources import read_clips
+from data_builders.reading.clips import read_clips
 from kept.batching import Batcher, Example
 from kept.kinematics import as_shown
 from kept.modeling import KeptModel

@@ -1,90 +1,62 @@
-"""What one earlier lap is worth to memDCCP, with no training: python -m benchmarks.control_memory [DRIVES]
+"""What one earlier lap is worth to memDCCP in open loop, with no training."""
 
-DRIVES holds donkey-days. Without it, only the simulator's rows are measured. Each row is a line of JSON.
-"""
-
-import argparse
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import memdccp
-from benchmarks.memdccp_reenactment import DISTURBANCES, lap, show
-from benchmarks.memory import DINO
+from benchmarks.intervals import interval, resampled_means
+from benchmarks.memdccp_reenactment import DISTURBANCES, lap
+from benchmarks.places import DINO
+from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.simulator.circuits import Circuit, Conditions
-from memdccp.closed_loop import drive_lap
 from memdccp.controller import Controller
 from memdccp.knowledge import build_knowledge_base
 from memdccp.loading import load_model
-from memdccp.looks import new_descriptor
 from memdccp.metrics import evaluate
-from memdccp.retrieval import WindowMemory, open_memory
-from memdccp.stream import ControlStream
+from memdccp.retrieval import WindowMemory
+
+_STRETCH = 300  # windows that are resampled together
 
 
 def remembering(model, windows, scratch, backbone=None):
-    base = build_knowledge_base(model, windows, Path(tempfile.mkdtemp(dir=scratch)), new_descriptor(backbone))
-    return Controller(model, WindowMemory(base, model), key="place")
+    folder = Path(tempfile.mkdtemp(dir=scratch))
+    base = build_knowledge_base(model, windows, folder, PlaceDescriptor.load(backbone))
+    return Controller(model, WindowMemory(base, model))
 
 
-def open_loop(controller, windows):
+def _real_row(controller, taught, windows):
+    """Errors over those of the taught drive's median command."""
     scores, controls = evaluate(controller, windows)
-    share = np.mean([sum(exemplar["weight"] for exemplar in control.exemplars) for control in controls])
-    return scores, {"network": scores["base"]["mae"], "with memory": scores["rag"]["mae"], "memory's share": share}
-
-
-def summary(rows):
-    means = {name: round(float(np.mean([row[name] for row in rows])), 4) for name in rows[0]}
-    changes = [round(row["with memory"] / row["network"] - 1, 3) for row in rows]
-    return means | {"change": round(means["with memory"] / means["network"] - 1, 3), "changes": changes}
-
-
-def real_rows(model, drives, scratch):
-    first, second = (memdccp.read_windows(drives / "donkey-days" / day) for day in ("first", "second"))
-    for backbone in (None, DINO):
-        scores, row = open_loop(remembering(model, first, scratch, backbone), second)
-        errors = {name: scores[name]["mae_w"] for name in ("constant", "base", "linear", "rag")}
-        ratios = {f"w, {name} over constant": round(error / errors["constant"], 3) for name, error in errors.items()}
-        show(f"donkey-days, {backbone or 'default keys'}", summary([row]) | ratios | {"windows": len(second)})
-    jungle = memdccp.read_windows(drives / "udacity" / "jungle")
-    show("jungle -> donkey-days", summary([open_loop(remembering(model, jungle, scratch), second)[1]]))
-
-
-def simulated_rows(model, circuits, others, scratch):
-    for name, conditions in ({"undisturbed": Conditions()} | DISTURBANCES).items():
-        rows = []
-        for circuit in circuits:
-            controller = remembering(model, lap(circuit, 300, conditions), scratch)
-            laps = {
-                f"laps {label}": drive_lap(ControlStream(driver), circuit, conditions)["completed"]
-                for label, driver in (("alone", Controller(model, None)), ("with memory", controller))
-            }
-            rows.append(open_loop(controller, lap(circuit, 301, conditions))[1] | laps)
-        show(name, summary(rows))
-    tests = [lap(circuit, 301) for circuit in circuits]
-    elsewhere = {
-        "six other circuits": remembering(model, [window for other in others for window in lap(other, 300)], scratch),
-        "the model's own memory": Controller(model, open_memory(model, None), key="place"),
+    normalised, stretches = controller.model.config.normalised, np.arange(len(windows)) // _STRETCH
+    commands, targets = np.array([control.corrected for control in controls]), [window.target for window in windows]
+    ours, constant = (
+        resampled_means(abs(normalised(given) - normalised(targets)).mean(axis=1), stretches)
+        for given in (commands, np.median([window.target for window in taught], axis=0))
+    )
+    ratios = {
+        f"{measure}, {name}": round(scores[name][measure] / scores["constant"][measure], 3)
+        for measure in ("mae", "mae_w")
+        for name in ("base", "linear", "rag")
     }
-    for name, controller in elsewhere.items():
-        show(name, summary([open_loop(controller, test)[1] for test in tests]))
+    return ratios | {"mae, interval": interval(ours / constant), "top speed": round(commands[:, 0].max(), 2)}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("drives", type=Path, nargs="?")
-    parser.add_argument("--model")
-    parser.add_argument("--first-seed", type=int, default=0, help="Settings were chosen on circuits from 2000.")
-    parser.add_argument("--circuits", type=int, default=3)
-    arguments = parser.parse_args()
-    model = load_model(arguments.model)
-    circuits = [Circuit.load(f"sim:{arguments.first_seed + number}") for number in range(arguments.circuits + 6)]
+def _simulated_row(pairs):
+    scores = [evaluate(controller, windows)[0] for controller, windows in pairs]
+    return {name: round(float(np.mean([s[name]["mae"] for s in scores])), 4) for name in ("base", "linear", "rag")}
+
+
+def rows(data, model):
+    model, circuits = load_model(model), [Circuit.load(f"sim:{seed}") for seed in range(9)]
+    first, second = (memdccp.read_windows(data / "drives" / "donkey-days" / day) for day in ("first", "second"))
     with tempfile.TemporaryDirectory() as scratch:
-        if arguments.drives:
-            real_rows(model, arguments.drives, scratch)
-        simulated_rows(model, circuits[:-6], circuits[-6:], scratch)
-
-
-if __name__ == "__main__":
-    main()
+        for backbone in (None, DINO):
+            controller = remembering(model, first, scratch, backbone)
+            yield {"case": f"donkey-days, {backbone or 'default'}"} | _real_row(controller, first, second)
+        for name, conditions in ({"undisturbed": Conditions()} | DISTURBANCES).items():
+            laps = [(lap(circuit, 300, conditions), lap(circuit, 301, conditions)) for circuit in circuits[:3]]
+            yield {"case": name} | _simulated_row((remembering(model, one, scratch), two) for one, two in laps)
+        elsewhere = remembering(model, [window for other in circuits[3:] for window in lap(other, 300)], scratch)
+        yield {"case": "six other circuits"} | _simulated_row((elsewhere, lap(each, 301)) for each in circuits[:3])

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from benchmarks.measuring import Row, in_turn
+from data_builders.reading.tracks import read_samples
 from data_builders.scenarios.cutting import TrackCut
-from data_builders.scenarios.sources import read_samples
 from rag_tp import RagTpConfig, RagTpModel
 from rag_tp.forecaster import RagTpForecaster
 from rag_tp.index import Clustering

@@ -15,8 +15,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from benchmarks.measuring import Row, device, in_turn
-from data_builders.drives.sources import read_clips
 from data_builders.files.outputs import staged
+from data_builders.reading.clips import read_clips
 from kept.batching import Example
 from kept.loading import load_model
 from kept.planner import KeptPlanner

@@ -1,25 +1,21 @@
-"""What one earlier drive is worth to KEPT, with no training: python -m benchmarks.memory DRIVES [--model M]
+"""What one earlier drive is worth to KEPT, with no training."""
 
-DRIVES holds the recordings that docs/results.md names. A table goes to standard error, row by row, and JSON to
-standard output.
-"""
-
-import argparse
-import json
-import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.intervals import interval, resampled_means
+from benchmarks.places import DINO
 from data_builders.drives.clip_rows import clips_of
 from data_builders.drives.cutting import Cut
-from data_builders.drives.sources import read_clips
-from kept.evaluation.baselines import ConstantVelocity, RetrievalOnly
+from data_builders.reading.clips import read_clips
+from kept.evaluation.baselines import ConstantVelocity
 from kept.evaluation.ego_mlp import EgoMLP
 from kept.evaluation.metrics import by_protocol
+from kept.evaluation.retrieval_rules import MotionRetrieval, RetrievalOnly
 from kept.loading import load_model
 from kept.planner import Caches, KeptPlanner
 from kept.plans import PlanOptions
@@ -27,7 +23,6 @@ from kept.retrieval.key_choice import place_keys
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever, open_retriever
 
-DINO = "facebook/dinov2-small"
 ROADS = 30
 _STRETCH_S = 15.0  # neighbouring clips are nearly one sample, so a long drive is resampled in stretches
 
@@ -37,6 +32,7 @@ class Data:
     names: tuple[str, ...]
     part: tuple[float, float] = (0.0, 1.0)
     stride: float = 0.5
+    copies: int = 1
 
 
 @dataclass(frozen=True)
@@ -69,12 +65,14 @@ def _cases():
         Case("the same, DINOv2", [(mountain, mountain_end)], DINO),
         Case("donkey-days first -> second", [(first_day, second_day)]),
         Case("the same, DINOv2", [(first_day, second_day)], DINO),
+        Case("six courses, pass 0 once", [(course(seed, 0), course(seed, 1)) for seed in range(6)]),
+        Case("the same, 30 times", [(replace(course(seed, 0), copies=30), course(seed, 1)) for seed in range(6)]),
         Case("kitti-revisit first -> second, by position", [(kitti, kitti_again)], by_position=True),
         Case("another course -> pass 1", [(course(seed + ROADS, 0, 0.25), course(seed, 1)) for seed in roads]),
         Case("another route -> pass 1", [(road(seed + ROADS, 0, 0.25), road(seed, 1)) for seed in roads]),
-        Case("jungle -> mountain 0.8:1", [(jungle, mountain_end)]),
-        Case("donkey-days first -> mountain 0.8:1", [(first_day, mountain_end)]),
-        Case("mountain 0:0.8 -> donkey-days second", [(mountain, second_day)]),
+        Case("jungle -> mountain 0.8:1", [(jungle, mountain_end)], without_frames=True),
+        Case("donkey-days first -> mountain 0.8:1", [(first_day, mountain_end)], without_frames=True),
+        Case("mountain 0:0.8 -> donkey-days second", [(mountain, second_day)], without_frames=True),
         Case("mountain 0:0.8 -> kitti-revisit second, by position", [(mountain, kitti_again)], by_position=True),
         Case("its own memory -> nuscenes-poses/val", [(None, Data(("nuscenes-poses/val",)))]),
         Case(
@@ -99,14 +97,7 @@ def _summary(results, clips):
     """Means with 95% intervals. All planners are resampled alike, so that the change from top-0 has one too."""
     drives = {clip.drive for clip in clips}
     stretches = [clip.drive if len(drives) >= 10 else f"{clip.drive} {clip.time // _STRETCH_S}" for clip in clips]
-    _, member = np.unique(stretches, return_inverse=True)
-    counts = np.bincount(member)
-    draws = np.random.default_rng(0).integers(len(counts), size=(2000, len(counts)))
-    means = {name: np.bincount(member, r[:, 0])[draws].sum(1) / counts[draws].sum(1) for name, r in results.items()}
-
-    def interval(values):
-        return np.percentile(values, [2.5, 97.5]).round(3).tolist()
-
+    means = {name: resampled_means(result[:, 0], stretches) for name, result in results.items()}
     planners = {name: {"l2": r[:, 0].mean().round(3), "interval": interval(means[name])} for name, r in results.items()}
     kept, top_0 = results["kept"].mean(axis=0), results["top-0"].mean(axis=0)
     return {
@@ -114,6 +105,7 @@ def _summary(results, clips):
         "planners": planners,
         "change_from_top_0": (kept[0] / top_0[0] - 1).round(3),
         "change_interval": interval(means["kept"] / means["top-0"] - 1),
+        "change_from_retrieval_only": interval(means["kept"] / means["retrieval-only"] - 1),
         "fallbacks": kept[1].round(3),
         "memory_weight": kept[2].round(2),
     }
@@ -127,7 +119,9 @@ class Bench:
 
     def _clips(self, data):
         sources = [name if name.startswith("sim:") else self.drives / name for name in data.names]
-        return read_clips(sources, Cut(data.stride, data.part)).with_whole_frames().with_future().clips
+        clips = read_clips(sources, Cut(data.stride, data.part)).with_whole_frames().with_future().clips
+        again = [replace(c, id=f"{c.id} {n}", drive=f"{c.drive} {n}") for n in range(1, data.copies) for c in clips]
+        return clips + again
 
     def _retriever(self, memory, backbone, by_position):
         if memory is None:
@@ -146,13 +140,13 @@ class Bench:
         def kept(**options):
             return KeptPlanner(self.model, retriever, PlanOptions(**options), self.caches)
 
+        blind = {"kept, no frames": kept(frames=False), "top-0, no frames": kept(frames=False, top_k=0)}
         return {
             "constant velocity": ConstantVelocity(),
             "ego-mlp": self.ego_mlp(tuple(memory for memory, _ in case.pairs)),
             "retrieval-only": RetrievalOnly(retriever, PlanOptions()),
-            "retrieval-only, top-12": RetrievalOnly(retriever, PlanOptions(top_k=12)),
-            "random exemplars": kept(random_exemplars=True),
-            **({"no frames": kept(frames=False)} if case.without_frames else {}),
+            "motion-retrieval": MotionRetrieval(retriever, PlanOptions()),
+            **(blind if case.without_frames else {}),
             "top-0": kept(top_k=0),
             "kept": kept(),
         }
@@ -167,21 +161,6 @@ class Bench:
         return {"case": case.name} | _summary({name: np.vstack(parts) for name, parts in results.items()}, scored)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("drives", type=Path)
-    parser.add_argument("--model")
-    arguments, rows = parser.parse_args(), []
+def rows(data, model):
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(arguments.drives, arguments.model, scratch)
-        for case in _cases():
-            row = bench.measure(case)
-            figures = ", ".join(f"{name} {p['l2']} {p['interval']}" for name, p in row["planners"].items())
-            rest = {name: value for name, value in row.items() if name not in ("case", "planners")}
-            print(f"{case.name}: {figures}. {json.dumps(rest)}", file=sys.stderr, flush=True)
-            rows.append(row)
-    print(json.dumps(rows, indent=2))
-
-
-if __name__ == "__main__":
-    main()
+        yield from map(Bench(data / "drives", model, scratch).measure, _cases())

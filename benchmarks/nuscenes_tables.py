@@ -92,7 +92,7 @@ def _write(root):
 
 
 def _ours():
-    from data_builders.drives.sources import read_clips
+    from data_builders.reading.clips import read_clips
 
     return lambda root: {clip.id: clip.history[0, :2] for clip in read_clips([root]).clips}
 

@@ -15,9 +15,9 @@ from transformers import pipeline
 import kept
 from benchmarks.measuring import Row, in_turn
 from data_builders.drives.clip_rows import clip_samples
-from data_builders.drives.sources import read_clips
 from data_builders.files.frames import decode
 from data_builders.knowledge.store import save_dataset
+from data_builders.reading.clips import read_clips
 from kept.encoder.modeling import to_pixels
 from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all

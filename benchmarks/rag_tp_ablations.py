@@ -9,8 +9,8 @@ import json
 import sys
 from pathlib import Path
 
+from data_builders.reading.tracks import read_samples
 from data_builders.scenarios.cutting import TrackCut
-from data_builders.scenarios.sources import read_samples
 from rag_tp.forecasts import forecast_all
 from rag_tp.index import Clustering
 from rag_tp.knowledge import build_knowledge_base

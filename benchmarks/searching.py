@@ -4,7 +4,7 @@ import faiss
 import numpy as np
 
 from benchmarks.measuring import Row, in_turn, peak_gb
-from data_builders.drives.sources import read_clips
+from data_builders.reading.clips import read_clips
 from kept.retrieval.index import ClusteredIndex, IndexSettings
 from kept.retrieval.key_space import fit_whitening, searchable
 

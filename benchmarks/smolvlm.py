@@ -16,7 +16,7 @@ from trl import SFTConfig, SFTTrainer
 from benchmarks.arithmetic import frame_flops, language_flops
 from benchmarks.full_size import compare_plans
 from benchmarks.measuring import Row, device, in_turn
-from data_builders.drives.sources import read_clips
+from data_builders.reading.clips import read_clips
 from kept.batching import Batcher
 from kept.loading import load_model
 from kept.planner import KeptPlanner

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from data_builders.reading.tracks import read_samples
 from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.record import TRACK_STEP_S
-from data_builders.scenarios.sources import read_samples
 from rag_tp.forecaster import RagTpForecaster
 from rag_tp.forecasts import forecast_all
 from rag_tp.index import Clustering

@@ -36,6 +36,12 @@ def to_world_frame(points_ego: FloatArray, pose: FloatArray) -> FloatArray:
     return points_ego @ rotation(pose[2]).T + pose[:2]
 
 
+def pursuit_curvature(aim: FloatArray) -> float:
+    """Pure pursuit: the curvature of the arc that starts straight ahead and reaches `aim` (forward, left)."""
+    forward, left = aim
+    return float(2 * left / (forward**2 + left**2))
+
+
 def rectangle_corners(centre: FloatArray, yaw: ArrayLike, length: ArrayLike, width: ArrayLike) -> FloatArray:
     """Corners (..., 4, 2) of rectangles, anticlockwise from the front left."""
     along = direction(yaw) * np.asarray(length)[..., None] / 2

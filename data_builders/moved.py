@@ -35,6 +35,15 @@ MODULES = {
     **_moved("kept", "kept.training", "sft_files"),
     **_moved("kept.training", "kept", "losses"),
     **_moved("rag_tp.training", "rag_tp", "losses"),
+    **_moved("data_builders.drives", "data_builders.reading", "inspection recordings"),
+    **_moved("data_builders.models", "data_builders.places", "backbones"),
+    "data_builders.drives.sources": "data_builders.reading.clips",
+    "data_builders.drives.window_sources": "data_builders.reading.windows",
+    "data_builders.scenarios.sources": "data_builders.reading.tracks",
+    "data_builders.knowledge.live": "data_builders.live_knowledge",
+    "data_builders.knowledge.places": "data_builders.places.descriptors",
+    "kept.training.decoys": "kept.training.distractors",
+    "memdccp.looks": "memdccp.descriptors",
     "kept.caches": "data_builders.knowledge.frame_cache",
     "kept.products": "kept.acceleration.linear",
     "data_builders.command_line.showing": "data_builders.report.files",
@@ -49,10 +58,15 @@ NAMES = {
         "require_one_of": "data_builders.arguments:require_one_of",
     },
     "data_builders.drives.readers.nuscenes_tables": {"Reading": "SampleData"},
-    "data_builders.drives.sources": {"Reading": "ClipList"},
-    "data_builders.drives.window_sources": {"WindowReading": "WindowList"},
+    "data_builders.reading.clips": {"Reading": "ClipList"},
+    "data_builders.reading.windows": {"WindowReading": "WindowList"},
     "data_builders.knowledge.frame_cache": {"weights_state": "data_builders.models.weights:weights_state"},
     "data_builders.models.folders": {"load_weights": "data_builders.models.checkpoints:load_weights"},
+    "data_builders.places.descriptors": {
+        "EdgeDescriptor": "PlaceDescriptor",
+        "OutlineDescriptor": "PlaceDescriptor",
+        "Whitening": "data_builders.places.whitening:Whitening",
+    },
     "data_builders.report.files": {
         "Showing": "ReportFiles",
         "ReportFile": "data_builders.command_line.options:ReportFile",
@@ -62,15 +76,16 @@ NAMES = {
     "data_builders.scenarios.cutting": {"Cut": "TrackCut"},
     "data_builders.scenarios.record": {"STEP_S": "TRACK_STEP_S"},
     "data_builders.scenarios.samples": {"NAMES": "NAME_COLUMNS"},
-    "data_builders.scenarios.sources": {"Stream": "SampleStream"},
+    "data_builders.reading.tracks": {"Stream": "SampleStream"},
     "data_builders.simulator.driver": {"Manner": "DrivingStyle"},
     "kept.acceleration.linear": {"FastProducts": "LinearKernels"},
     "kept.acceleration.vision": {"Vision": "VisionCache", "FEATURES": "TOKENS_FOLDER"},
     "kept.batching": {"END_OF_TURN": "kept.backbones.qwen:Qwen2VL.end_of_turn"},
-    "kept.cli.options": {"Reading": "ClipOptions", "usable": "data_builders.drives.sources:ClipList.require_clips"},
+    "kept.cli.options": {"Reading": "ClipOptions", "usable": "data_builders.reading.clips:ClipList.require_clips"},
     "kept.cli.planning": {"Planning": "PlanningOptions"},
     "kept.configuration": {"BASE_MODEL_TYPES": "kept.backbones.families:BASE_MODEL_TYPES"},
     "kept.demo": {"SOURCE": "data_builders.moved:FIRST_DEMO_SOURCE"},
+    "kept.evaluation.baselines": {"RetrievalOnly": "kept.evaluation.retrieval_rules:RetrievalOnly"},
     "kept.loading": {
         "BASELINES": "kept.evaluation.baselines:BASELINES",
         "load_baseline": "kept.evaluation.baselines:load_baseline",
@@ -81,11 +96,14 @@ NAMES = {
         "open_retriever": "kept.retrieval.retriever:open_retriever",
     },
     "kept.retrieval.index": {"SAMPLES": "data_builders.drives.clip_rows:CLIPS"},
+    "kept.retrieval.memory": {"require_pose": "kept.retrieval.keyframes:require_pose"},
+    "kept.training.distractors": {"DecoyFrame": "DistractorFrame"},
     "kept.training.stages": {"LANGUAGE_LINEARS": "kept.backbones.qwen:Qwen2VL.lora_targets"},
     "memdccp.batching": {"Readings": "NetworkOutputs"},
     "memdccp.cli.options": {"Reading": "WindowOptions", "Controlling": "ControlOptions"},
     "memdccp.cli.simulation": {"Lap": "LapOptions"},
     "memdccp.controller": {"ControlStream": "memdccp.stream:ControlStream"},
+    "memdccp.descriptors": {"new_descriptor": "data_builders.places.descriptors:PlaceDescriptor.load"},
     "memdccp.retrieval": {"Memory": "WindowMemory"},
     "rag_tp.cli.options": {"Reading": "TrackOptions", "shape_of": "rag_tp.api.data:shape_of"},
     "rag_tp.index": {"SAMPLES": "data_builders.scenarios.samples:AGENT_SAMPLES"},
@@ -99,6 +117,11 @@ def _old_name(module: str, name: str) -> Any:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     new = NAMES[module][name]
     return resolve_name(new if ":" in new else f"{module}:{new}")
+
+
+def moved_method(function: str) -> Any:
+    """A method whose code now stands in a higher layer, as `module:function`."""
+    return lambda self, *arguments, **options: resolve_name(function)(self, *arguments, **options)
 
 
 class _Alias(Loader):

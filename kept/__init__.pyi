@@ -2,6 +2,7 @@ from data_builders.errors import InputError as InputError
 from kept.api.data import inspect as inspect
 from kept.api.data import prepare as prepare
 from kept.api.data import read_clips as read_clips
+from kept.api.driving import drive as drive
 from kept.api.inference import evaluate as evaluate
 from kept.api.inference import predict as predict
 from kept.api.knowledge import KeptKnowledgeBase as KeptKnowledgeBase
@@ -12,6 +13,7 @@ from kept.api.training import merge as merge
 from kept.api.training import train as train
 from kept.collator import KeptCollator as KeptCollator
 from kept.configuration import KeptConfig as KeptConfig
+from kept.driver import Driver as Driver
 from kept.encoder.configuration import TFSFConfig as TFSFConfig
 from kept.encoder.modeling import TFSFModel as TFSFModel
 from kept.modeling import KeptModel as KeptModel

@@ -144,7 +144,8 @@ class Batcher:
             batch["constant_velocity"] = torch.tensor(np.array([constant_velocity(t.history) for t in targets])).float()
             if any(example.candidates is not None for example in examples):
                 batch["history"] = torch.tensor(np.array([target.history[:, :2] for target in targets])).float()
-                batch |= _candidate_tensors(examples)
+                candidates = [example.candidates or () for example in examples]
+                batch |= candidate_tensors(candidates, [example.mirrored for example in examples])
         if any(answers):
             batch["labels"] = _padded(
                 [[IGNORED] * len(q) + a for q, a in zip(questions, answers, strict=True)], IGNORED
@@ -161,16 +162,20 @@ def up_to_readout(batch: dict[str, Any], image_token: int) -> dict[str, Any]:
     return {name: value for name, value in batch.items() if name != "labels"} | cut
 
 
-def _candidate_tensors(examples: Sequence[Example]) -> dict[str, Tensor]:
+def candidate_tensors(
+    candidates: Sequence[Sequence[Exemplar]], mirrored: Sequence[bool] | None = None
+) -> dict[str, Tensor]:
+    """What the memory gate reads of each row's exemplars."""
     # At least one place, so that in training every process runs the gate.
-    shape = len(examples), max(1, *(len(example.candidates or ()) for example in examples))
+    shape = len(candidates), max(1, *map(len, candidates))
     paths, evidence = np.zeros((*shape, PATH_POINTS, 2), np.float32), np.zeros((*shape, EVIDENCE_SIZE), np.float32)
     mask = np.zeros(shape, bool)
-    for row, example in enumerate(examples):
-        for place, exemplar in enumerate(example.candidates or ()):
+    for row, exemplars in enumerate(candidates):
+        for place, exemplar in enumerate(exemplars):
             paths[row, place], evidence[row, place], mask[row, place] = exemplar.path(), exemplar.evidence(), True
-        if example.mirrored:
+        if mirrored and mirrored[row]:
             paths[row, ..., 1] *= -1
+            evidence[row, :, -1] *= -1
     arrays = {"exemplar_paths": paths, "exemplar_evidence": evidence, "exemplar_mask": mask}
     return {name: torch.from_numpy(array) for name, array in arrays.items()}
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from data_builders.errors import InputError
-from data_builders.knowledge.live import up_to_date
+from data_builders.live_knowledge import up_to_date
 from data_builders.models.pipelines import require_columns
 from data_builders.sources import PathName
 from kept.batching import Example

@@ -9,7 +9,7 @@ from transformers.configuration_utils import SubConfigSpec
 from data_builders.models.pretrained import DrivingConfig, Stub
 from kept.feasibility import Limits
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STUB = Stub("kept", "Kept", "trajectory-planning", "TrajectoryPlanningPipeline")
 
 
@@ -34,13 +34,18 @@ class KeptConfig(DrivingConfig):
     top_k: int = 2
     layout: str = "paper"
     """Or `fast`, in which the frames before the present are pooled to four tokens each."""
-    # The next four default to what a model of format version 1 is.
+    # The next five default to what a model of format version 1 is.
     key_kind: str = "encoder"
     """What keys a new knowledge base gets: `place`, or `encoder` for the TFSF encoder's (with none, motion alone)."""
     candidates: int = 0
     """How many retrieved clips the memory gate weighs. 0 for a model with no gate."""
     plans_with_gate: bool = False
     """Whether the memory gate has been trained."""
+    gate_reads_place: bool = False
+    """Whether it has weights for the localizer's evidence, as it does from format version 3 on."""
+    unrecognised_share: float = 1.0
+    """How much of the gate's change to a plan stands where no place is recognised. A gate that was trained on other
+    vehicles cannot tell whether mere like motion is to be trusted."""
     exemplars_in_prompt: bool = True
     max_acceleration: float = Limits.acceleration
     max_curvature: float = Limits.curvature

@@ -10,14 +10,15 @@ import numpy as np
 
 from data_builders.drives.clip import Clip
 from data_builders.drives.cutting import Cut
-from data_builders.drives.sources import read_clips
+from data_builders.reading.clips import read_clips
 from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
 from data_builders.simulator.courses import build_course
 from data_builders.simulator.routes import build_route
-from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity, RetrievalOnly
+from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
 from kept.evaluation.predictions import Result, path_of
 from kept.evaluation.report import comparison, plan_report
+from kept.evaluation.retrieval_rules import RetrievalOnly
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
 from kept.loading import load_model

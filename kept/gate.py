@@ -1,6 +1,6 @@
 """The memory gate, which weighs the model's own plan against its exemplars' paths.
 
-It sees no pixel and no metre: only how well each exemplar was recognised, and how the paths agree, relative to the
+It sees no pixel and no metre: only the localizer's evidence for each exemplar, and how the paths agree, relative to the
 vehicle's own pace. So what it learns on one camera and vehicle carries over to others.
 """
 
@@ -13,9 +13,13 @@ from kept.retrieval.exemplars import EVIDENCE_SIZE
 
 _STEPS = len(FUTURE_TIMES)  # a past has as many
 _WIDTH, _HEADS, _LAYERS, _CONTEXT = 64, 4, 2, 4
-_FEATURES = 1 + 2 * EVIDENCE_SIZE + 12 * _STEPS + 5 + _CONTEXT
+_FIRST_EVIDENCE = 7  # what the gates of format version 2 read
+_FEATURES = 1 + 2 * _FIRST_EVIDENCE + 12 * _STEPS + 5 + _CONTEXT
 _ENDLESS_M = 1e4
 _MOST_FASTER = 3.0
+_RECOGNITION, IS_BY_PLACE, _PROBABILITY = 1, 7, 8  # columns of `Exemplar.evidence`
+_LIKELY = 0.5  # in that column, a probability of 5%
+_APPEARANCE_PRIOR = 6.0
 
 
 def _squashed(values: Tensor) -> Tensor:
@@ -65,16 +69,41 @@ class _Comparison(nn.Module):
         return tokens + self.mlp(self.mlp_norm(tokens))
 
 
+class _PlaceEvidence(nn.Module):
+    """What a gate makes of the localizer's evidence. It starts at zero, where the gate is one that reads none."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.first = nn.Linear(2 * (EVIDENCE_SIZE - _FIRST_EVIDENCE) + 1, 2 * _WIDTH, bias=False)
+        self.last = nn.Linear(_WIDTH, _STEPS)
+        for weight in self.parameters():
+            nn.init.zeros_(weight)
+
+    def forward(self, evidence: Tensor, best: Tensor) -> Tensor:
+        *_, misalignment = evidence.unbind(dim=2)
+        features = [2 * evidence[..., :-1], 2 * best[..., :-1].expand_as(evidence[..., :-1])]
+        angles = torch.stack([misalignment.abs(), misalignment, misalignment], dim=2)
+        angles[..., 2] -= misalignment[:, 1:2]
+        return self.first(torch.cat([*features, _squashed(angles)], dim=2).to(self.first.weight.dtype))
+
+
 class MemoryGate(nn.Module):
     """The model's own plan and each exemplar are proposals. Speed and path are trusted apart, at each step."""
 
-    def __init__(self, hidden_size: int) -> None:
+    def __init__(self, hidden_size: int, reads_place: bool = True, drives: bool = False) -> None:
+        """One that `drives` has exemplars of its own vehicle alone, and must follow faster ones to set off."""
         super().__init__()
+        self.drives = drives
+        self.place = _PlaceEvidence() if reads_place else None
         self.context = nn.Linear(hidden_size, _CONTEXT)
         self.first = nn.Sequential(nn.Linear(_FEATURES, 2 * _WIDTH), nn.GELU(), nn.Linear(2 * _WIDTH, _WIDTH))
         self.layers = nn.ModuleList(_Comparison() for _ in range(_LAYERS))
         self.norm = nn.LayerNorm(_WIDTH)
         self.last = nn.Linear(_WIDTH, 5 * _STEPS)
+
+    def read_place(self) -> None:
+        """Let a gate of format version 2 learn to read the localizer's evidence."""
+        self.place = self.place or _PlaceEvidence().to(self.last.weight.device)
 
     def start_from(self, trained: "MemoryGate") -> None:
         """Take another model's gate. Only what reads the model's own hidden state cannot carry over."""
@@ -84,7 +113,7 @@ class MemoryGate(nn.Module):
             nn.init.zeros_(weight)
 
     def _judge(self, steps: Tensor, pace: Tensor, evidence: Tensor, present: Tensor, hidden: Tensor) -> Tensor:
-        """(batch, proposals, 30), from `steps` (batch, proposals, 12, 2). The first proposal is the model's own."""
+        """(batch, proposals, 36), from `steps` (batch, proposals, 12, 2). The first proposal is the model's own."""
         lengths, courses = steps.norm(dim=-1) / pace, _courses(steps, pace)
         turns = courses.diff(dim=2, prepend=courses[..., :1])
         changes = lengths - lengths[..., _STEPS - 1 : _STEPS]
@@ -95,8 +124,8 @@ class MemoryGate(nn.Module):
         motion = [changes, turns, lengths - lengths[:, :1], courses - courses[:, :1]]
         features = [
             is_own,
-            2 * evidence,
-            4 * (evidence - best) * (1 - is_own),
+            2 * evidence[..., :_FIRST_EVIDENCE],
+            4 * (evidence - best)[..., :_FIRST_EVIDENCE] * (1 - is_own),
             *(_squashed(values) for values in motion),
             _squashed(apart),
             _squashed(courses.abs() / 2),
@@ -106,10 +135,15 @@ class MemoryGate(nn.Module):
             _squashed(turns[:, :1, :_STEPS].abs().mean(dim=2, keepdim=True)).expand_as(is_own),
             self.context(hidden).tanh()[:, None].expand(-1, steps.shape[1], -1),
         ]
-        tokens = self.first(torch.cat(features, dim=2).to(hidden.dtype))
+        tokens = self.first[0](torch.cat(features, dim=2).to(hidden.dtype))
+        if self.place is not None:
+            tokens = tokens + self.place(evidence[..., _FIRST_EVIDENCE:], best[..., _FIRST_EVIDENCE:])
+        tokens = self.first[1:](tokens)
         for layer in self.layers:
             tokens = layer(tokens, present)
-        return self.last(self.norm(tokens)).float()
+        tokens = self.norm(tokens)
+        alignment = torch.zeros_like(tokens[..., :_STEPS]) if self.place is None else self.place.last(tokens)
+        return torch.cat([self.last(tokens), alignment], dim=2).float()
 
     def forward(
         self, own: Tensor, hidden: Tensor, history: Tensor, paths: Tensor, evidence: Tensor, present: Tensor
@@ -132,11 +166,22 @@ class MemoryGate(nn.Module):
             lengths = steps.norm(dim=-1)
             # Even a small share of a far faster vehicle's path would outweigh all the rest.
             past_pace = lengths[..., :_STEPS].mean(dim=2) + 0.15
-            present = present & (past_pace <= _MOST_FASTER * past_pace[:, :1])
+            if not self.drives:
+                present = present & (past_pace <= _MOST_FASTER * past_pace[:, :1])
+            if self.place is not None:  # and so would one that was as slow, but only because it was setting off
+                later_pace = lengths[..., _STEPS:].mean(dim=2) + 0.15
+                is_elsewhere = evidence[..., _PROBABILITY] < _LIKELY
+                present = present & ~(is_elsewhere & (later_pace > _MOST_FASTER * later_pace[:, :1]))
             mean_lengths = lengths.mean(dim=2, keepdim=True)
             pace = (mean_lengths + mean_lengths[:, :1]) / 2 + 0.01
             judged = self._judge(steps, pace, evidence, present, hidden.to(self.last.weight.dtype))
-            speed_trust, path_trust, now_gain, usual_gain, turn_gain = judged.split(_STEPS, dim=2)
+            speed_trust, path_trust, now_gain, usual_gain, turn_gain, alignment = judged.split(_STEPS, dim=2)
+            if self.place is not None:
+                # It starts from a mean that is weighted by appearance, which on real laps tells the vehicle's line too.
+                recognition = evidence[..., _RECOGNITION, None]
+                prior = _APPEARANCE_PRIOR * (recognition - recognition.amax(dim=1, keepdim=True))
+                prior = prior * evidence[..., IS_BY_PLACE, None]
+                speed_trust, path_trust = speed_trust + prior, path_trust + prior
             speed_share = speed_trust.masked_fill(~present[..., None], -torch.inf).softmax(dim=1)
             path_share = path_trust.masked_fill(~present[..., None], -torch.inf).softmax(dim=1)
 
@@ -147,6 +192,8 @@ class MemoryGate(nn.Module):
             distances = (speed_share * (future_lengths + carried).clamp(min=0)).sum(dim=1).cumsum(dim=1)
             past_courses = _courses(steps[:, :, :_STEPS], pace)
             angles = (0.3 * turn_gain * (past_courses[:, :1] - past_courses)).sum(dim=2, keepdim=True)
+            # A path comes turned by the whole shift of the view. Where that is a sideways offset, less of it is right.
+            angles = angles + alignment * evidence[..., -1:]
             points = _turned(along_paths(steps[:, :, _STEPS:], distances[:, None]), angles)
             positions = (path_share[..., None] * points).sum(dim=1)
 

@@ -98,7 +98,7 @@ class KeptModel(DrivingModel):
         self.kinematic_projection = NumericMLP(SCENE_SIZE, config.numeric_size, width)
         self.time_embedding = nn.Embedding(len(PAST_TIMES), width)
         self.numeric_head = NumericMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
-        self.memory_gate = MemoryGate(width) if config.candidates else None
+        self.memory_gate = MemoryGate(width, config.gate_reads_place) if config.candidates else None
         self.processor: Any = None
         self.templates: Templates | None = None
         self.state_when_loaded: Any = None
@@ -109,11 +109,13 @@ class KeptModel(DrivingModel):
 
     def set_candidates(self, count: int) -> None:
         """Have the memory gate weigh that many clips. A model with none gains an untrained one, and 0 removes it."""
-        self.config.candidates = count
+        self.config.candidates, self.config.gate_reads_place = count, bool(count)
         if not count:
             self.memory_gate, self.config.plans_with_gate = None, False
         elif self.memory_gate is None:
             self.memory_gate = MemoryGate(self.config.get_text_config().hidden_size).to(self.device)
+        else:
+            self.memory_gate.read_place()
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, nn.Embedding):
@@ -235,7 +237,7 @@ class KeptModel(DrivingModel):
         outputs = {"category_logits": category, "object_size": 2 + size, "object_distance": 20 + 10 * distance[:, 0]}
         if constant_velocity is None:
             return outputs
-        own = integrate_correction(plan, constant_velocity)
+        own, outputs["readout_state"] = integrate_correction(plan, constant_velocity), hidden
         if self.memory_gate is None or exemplar_paths is None:
             return outputs | {"trajectory": own}
         trajectory, weights = self.memory_gate(own, hidden, history, exemplar_paths, exemplar_evidence, exemplar_mask)

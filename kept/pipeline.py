@@ -7,7 +7,7 @@ from typing import Any
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.knowledge.live import up_to_date
+from data_builders.live_knowledge import up_to_date
 from data_builders.models.pipelines import BatchPipeline
 from data_builders.sources import PathName
 from kept.configuration import STUB
@@ -17,6 +17,7 @@ from kept.loading import suit_dtype
 from kept.modeling import KeptModel
 from kept.planner import Caches, KeptPlanner
 from kept.plans import Plan, PlanOptions
+from kept.retrieval.following import Following, StreamLocalizers
 from kept.retrieval.key_choice import keys_of_model
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever, open_retriever
@@ -67,9 +68,12 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         hub = self.model.hub_access or {}
         return open_retriever(self.model.folder, knowledge_base, self._encoder, self.device, **hub)
 
-    def _forward(self, clips: list[Clip], remembered: Memory | None = None, **options: Any) -> list[Plan]:
+    def _forward(
+        self, clips: list[Clip], remembered: Memory | None = None, following: Following | None = None, **options: Any
+    ) -> list[Plan]:
         self._reopen()
-        return KeptPlanner(self.model, self.retriever, PlanOptions(**options), self.caches, remembered).plan(clips)
+        planner = KeptPlanner(self.model, self.retriever, PlanOptions(**options), self.caches, remembered)
+        return planner.plan(clips, following)
 
     def stream(
         self,
@@ -79,7 +83,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         name: str | None = None,
         **options: Any,
     ) -> PlanStream:
-        """An object that is fed a frame and a pose every 0.5 s.
+        """An object that is fed a frame and a pose, every 0.5 s or with their time.
 
         Args:
             remember: have each moment join the stream's own memory once its 3 s have passed.
@@ -87,7 +91,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
             by_position: search it by position. None does as the knowledge base does.
             name: the drive's name in the ids of its moments. None makes a new one.
         """
-        options, memory = self.options_with(options), None
+        options, memory, following = self.options_with(options), None, StreamLocalizers()
         if remember:
             known = self.retriever
             keys = keys_of_model(self.model.folder, self.device) if known is None else known.keys
@@ -98,7 +102,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
             raise InputError("capacity and by_position describe a stream's own memory. Pass remember=True as well.")
 
         def plan(clip: Clip, remembered: Memory | None) -> dict[str, Any]:
-            return self.postprocess(self.forward([clip], remembered=remembered, **options)[0])
+            return self.postprocess(self.forward([clip], remembered=remembered, following=following, **options)[0])
 
         return PlanStream(plan, memory, name)
 

@@ -21,7 +21,8 @@ from kept.feasibility import Limits, violation
 from kept.kinematics import as_shown
 from kept.modeling import KeptModel
 from kept.plans import Evidence, Plan, PlanOptions
-from kept.retrieval.exemplars import Exemplar, best_of
+from kept.retrieval.exemplars import Exemplar, Recalled, best_of
+from kept.retrieval.following import Following
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever
 from prompts.answer import parse_answer
@@ -29,6 +30,9 @@ from prompts.messages import Prompt, plan_prompt
 from prompts.templates import Templates
 
 _LONG_PROMPT = 512
+_NAMED = 0.002  # a result lists every exemplar with this share
+_RECOGNISED = 0.5
+_LOST_TO_SURE = (0.1, 0.6)
 _TRUSTED = 0.02  # an exemplar with this share in a plan shows what the vehicle can do
 
 
@@ -38,16 +42,21 @@ class _Decoded:
     weights: Sequence[float] = ()
     """Of the candidates, if the memory gate made the trajectory."""
     answer: str | None = None
+    own: FloatArray | None = None
+    """The numeric head's plan, before the gate."""
+    hidden: torch.Tensor | None = None
 
 
 def _from_head(outputs: Any) -> list[_Decoded]:
-    trajectories = outputs["trajectory"].flatten(1)
+    gated = outputs["trajectory"]
+    trajectories = torch.cat([gated, outputs.get("own_trajectory", gated)], dim=1).flatten(1)
     weights = outputs.get("exemplar_weights", trajectories[:, :0])
     rows = torch.cat([trajectories, weights], dim=1).cpu().double().numpy()  # the one wait for a plan
     plans, shares = np.split(rows, [trajectories.shape[1]], axis=1)
-    plans = plans.reshape(len(rows), -1, 3)
+    plans = plans.reshape(len(rows), 2, -1, 3)
     plans[..., 2] = plans[..., 2].clip(min=0)
-    return [_Decoded(plan, share) for plan, share in zip(plans, shares.tolist(), strict=True)]
+    parts = zip(plans, shares.tolist(), outputs.get("readout_state", [None] * len(rows)), strict=True)
+    return [_Decoded(plan, share, own=own, hidden=hidden) for (plan, own), share, hidden in parts]
 
 
 class Caches:
@@ -102,7 +111,8 @@ class KeptPlanner:
         self.limits = Limits(config.max_acceleration, config.max_curvature)
         self.remembered = remembered
         has_gate = config.candidates if training else config.plans_with_gate and decoding == "head"
-        self.candidates = max(self.top_k, config.candidates) if self.top_k and has_gate else 0
+        weighed = max(self.top_k, config.candidates) if options.top_k is None or training else self.top_k
+        self.candidates = weighed if self.top_k and has_gate else 0
 
     def without_memory(self) -> "KeptPlanner | None":
         """The same planner at top-0, or None if this one is that."""
@@ -176,21 +186,23 @@ class KeptPlanner:
                 return _from_head(self.model(**self._on_device(batch)))
         return [self._decode_one(example) for example in examples]
 
-    def recall(self, clips: Sequence[Clip]) -> list[list[Exemplar]]:
-        """For each clip, the exemplars and then the gate's further candidates."""
+    def recall(self, clips: Sequence[Clip], following: Following | None = None) -> list[Recalled]:
+        """For each clip, the exemplars and then the gate's further candidates. `following` is for a single clip."""
         count, each = max(self.top_k, self.candidates), []
         for memory in self._memories():
             targets = [self.options.shown(clip, memory.by_position) for clip in clips]
-            each.append(memory.recall(targets, count, random=self.options.random_exemplars))
+            localizer = None if following is None else following(memory, targets[0])
+            each.append(memory.recall(targets, count, random=self.options.random_exemplars, following=localizer))
         if len(each) == 2:
             return [best_of(remembered, known, count) for remembered, known in zip(*each, strict=True)]
-        return each[0] if each else [[] for _ in clips]
+        return each[0] if each else [Recalled() for _ in clips]
 
     def example(self, clip: Clip, recalled: list[Exemplar]) -> Example:
         best = recalled[: self.top_k]
         prompt = self.prompt(clip, [exemplar.clip for exemplar in best], [exemplar.similarity for exemplar in best])
-        believable = [exemplar for exemplar in recalled if not exemplar.foreign]
-        return Example(prompt, candidates=believable if self.candidates else None)
+        if not self.model.config.gate_reads_place:  # it cannot tell by itself that the localizer is lost
+            recalled = [each for each in recalled if each.recognition is None or each.on_map >= _RECOGNISED]
+        return Example(prompt, candidates=recalled if self.candidates else None)
 
     def _fault(self, clip: Clip, trajectory: FloatArray, trusted: list[Exemplar]) -> str | None:
         fault = violation(trajectory, clip.history, self.limits)
@@ -199,22 +211,42 @@ class KeptPlanner:
             return violation(trajectory, clip.history, self.limits.widened(driven))
         return fault
 
-    def _checked(self, clip: Clip, recalled: list[Exemplar], example: Example, decoded: _Decoded) -> Plan:
-        """The decoded plan, or constant velocity if it cannot be driven."""
+    def _tempered(self, decoded: _Decoded, probability: float) -> _Decoded:
+        """Nearer to the model's own plan, as far as the localizer is lost."""
+        share = float(np.interp(probability, _LOST_TO_SURE, [self.model.config.unrecognised_share, 1.0]))
+        if share == 1 or decoded.own is None or decoded.trajectory is None:
+            return decoded
+        trajectory = decoded.own + share * (decoded.trajectory - decoded.own)
+        return replace(decoded, trajectory=trajectory, weights=[share * weight for weight in decoded.weights])
+
+    def _checked(self, clip: Clip, recalled: Recalled, example: Example, decoded: _Decoded) -> Plan:
+        """The first that can be driven: the decoded plan, the model's own without the gate, or constant velocity."""
+        decoded = self._tempered(decoded, recalled.probability)
         trajectory, weights = decoded.trajectory, dict(zip(example.candidates or (), decoded.weights, strict=False))
         trusted = [exemplar for exemplar, weight in weights.items() if weight >= _TRUSTED]
         fault = "the answer is unreadable" if trajectory is None else self._fault(clip, trajectory, trusted)
+        if fault and decoded.own is not None and not self._fault(clip, decoded.own, trusted):
+            trajectory, weights, fault = decoded.own, {}, None
         if trajectory is None or fault:
             trajectory, weights = constant_velocity(clip.history), {}
         evidence = tuple(
             Evidence(exemplar.clip.id, exemplar.similarity, weights.get(exemplar, 0.0))
-            for exemplar in recalled[: self.top_k]
+            for rank, exemplar in enumerate(recalled)
+            if rank < self.top_k or weights.get(exemplar, 0.0) >= _NAMED
         )
         fallback = f"constant-velocity: {fault}" if fault else None
-        return Plan(trajectory, evidence, fallback, decoded.answer, float(sum(weights.values())))
+        return Plan(trajectory, evidence, fallback, decoded.answer, float(sum(weights.values())), recalled.place)
 
     @torch.no_grad()
-    def plan(self, clips: Sequence[Clip]) -> list[Plan]:
-        recalled = self.recall(clips)
+    def own_plan(self, clip: Clip, recalled: Recalled) -> tuple[Plan, FloatArray | None]:
+        """With exemplars in its prompt if it reads them, but with no gate. Also the state that its head read."""
+        example = replace(self.example(clip, recalled), candidates=None)
+        decoded = self._decode_one(example)
+        hidden = None if decoded.hidden is None else decoded.hidden.float().cpu().numpy()
+        return self._checked(clip, recalled, example, decoded), hidden
+
+    @torch.no_grad()
+    def plan(self, clips: Sequence[Clip], following: Following | None = None) -> list[Plan]:
+        recalled = self.recall(clips, following)
         examples = [self.example(clip, found) for clip, found in zip(clips, recalled, strict=True)]
         return [self._checked(*parts) for parts in zip(clips, recalled, examples, self._decode(examples), strict=True)]

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Protocol
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from data_builders.places.localizer import Fix
 from kept.kinematics import as_shown
 
 
 @dataclass(frozen=True)
 class PlanOptions:
     top_k: int | None = None
-    """Exemplars for each plan. None takes the model's own number, or 0 if there is no knowledge base."""
+    """Exemplars for each plan. None takes the model's own numbers: its `top_k`, and its gate's `candidates`."""
     decoding: str | None = None
     """`head` or `text`. None takes the head if it has been trained."""
     frames: bool = True
@@ -59,7 +60,9 @@ class Plan:
     answer: str | None = None
     """The model's words, in text decoding."""
     memory_weight: float = 0.0
-    """The share of all retrieved clips in the plan, including those that are weighed but not among `exemplars`."""
+    """The share of all retrieved clips in the plan."""
+    place: Fix | None = None
+    """Where on a remembered drive the vehicle most likely is."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -69,6 +72,7 @@ class Plan:
                 for name, similarity, weight in self.exemplars
             ],
             "memory_weight": round(self.memory_weight, 4),
+            "place": None if self.place is None else self.place.to_json(),
             "fallback": self.fallback,
             **({} if self.answer is None else {"answer": self.answer}),
         }

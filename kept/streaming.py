@@ -12,19 +12,23 @@ from typing import Any
 import numpy as np
 
 from data_builders.drives.clip import FUTURE_TIMES, HORIZON_S, PAST_TIMES, STEP_S, Clip, future_from_positions
+from data_builders.driving.trail import TOLERANCE_S, Trail, require_later
 from data_builders.errors import InputError
-from data_builders.files.frames import BytesFrame, Frame, as_frame, as_jpeg
+from data_builders.files.frames import Frame, as_jpeg, held_frame
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.drive_names import Provenance
 from kept.inputs import clip_from_input, pose_from_input
 from kept.retrieval.memory import Memory
 from kept.retrieval.stream_memory import StreamMemory
 
+_LONGEST_REMEMBERED_GAP_S = 2.1 * STEP_S  # one dropped frame, at the lowest rate
+
 
 class PlanStream:
-    """Is called every 0.5 s with the front frame and the pose. It returns None six times, and then a plan each time.
+    """Is called with the front frame and the pose. It returns None for the first 3 s, and then a plan each time.
 
-    With a `memory`, each moment joins that once its 3 s have passed.
+    With a `memory`, a moment joins that every 0.5 s, once its 3 s have passed.
     """
 
     def __init__(
@@ -34,10 +38,10 @@ class PlanStream:
         name: str | None = None,
     ) -> None:
         self._plan, self._memory = plan, memory
-        self.name = name or f"stream-{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}"
-        self._past: deque[tuple[Frame | None, FloatArray]] = deque(maxlen=len(PAST_TIMES))
-        self._waiting: deque[Clip] = deque()
-        self._step, self._gaps = -1, 0
+        self._identity = uuid.uuid4().hex[:12]  # two streams may have one name
+        self.name = name or f"stream-{datetime.now(UTC):%Y%m%d-%H%M%S}-{self._identity[:4]}"
+        self._step, self._now = -1, -np.inf
+        self.reset()
 
     @property
     def remembered(self) -> int:
@@ -45,10 +49,12 @@ class PlanStream:
         return 0 if self._memory is None else len(self._memory)
 
     def reset(self) -> None:
-        """Start again, as after a gap. What is remembered stays."""
-        self._past.clear()
-        self._waiting.clear()
-        self._gaps += 1
+        """Start again, as at another place or on another clock. What is remembered stays."""
+        self._trail, self._waiting = Trail(), deque[Clip]()
+        self._kind: tuple[bool, bool] | None = None
+        self._last_time: float | None = None
+        self._offset = self._start = 0.0
+        self._without_frame: tuple[float | None, FloatArray] | None = None
 
     def save(self, folder: str | os.PathLike[str]) -> KnowledgeBase:
         """Write what is remembered as a knowledge base. One that is in `folder` already is added to."""
@@ -56,47 +62,78 @@ class PlanStream:
             raise InputError(f"{folder}: this stream has no memory to save. Make it with stream(remember=True).")
         return self._memory.save(Path(folder))
 
-    def _present(self, status: Any, waypoint: Any) -> Clip:
-        frames, poses = zip(*self._past, strict=True)
-        history = to_ego_frame(np.array(poses)[:, :2], poses[-1])
+    def _advance(self, time: float | None, pose: FloatArray, frame: Frame | None) -> None:
+        self._step += 1
+        given = self._step * STEP_S if time is None else time
+        if self._last_time is None:  # clips on the two sides of a reset share no moment
+            self._offset = max(0.0, self._now + 2 * HORIZON_S + STEP_S - given)
+            self._start = given + self._offset
+        self._last_time, self._now = given, given + self._offset
+        if time is not None and not self._trail.leads_to(self._now, pose):
+            self._trail = Trail()
+        self._trail.add(self._now, pose, frame)
+
+    def _present(self, pose: FloatArray, status: Any, waypoint: Any) -> Clip:
+        moments = self._now + PAST_TIMES
+        history = to_ego_frame(self._trail.poses_at(moments)[:, :2], pose)
         return replace(
             clip_from_input({"history": history, "status": status, "waypoint": waypoint}),
-            id=f"{self.name}/{self._step}",
-            frames=() if frames[-1] is None else frames,
-            pose=poses[-1],
-            drive=self.name,
-            # Clips on the two sides of a gap share no moment.
-            time=self._step * STEP_S + self._gaps * 2 * HORIZON_S,
+            id=f"{self._identity}/{self._step}",
+            frames=self._trail.frames_at(moments),
+            pose=pose,
+            drive=self._identity,
+            time=self._now,
             origin="stream",
         )
 
     def _remember(self, memory: StreamMemory, present: Clip) -> None:
-        """Add the clip of 3 s ago, whose future is `present`'s past."""
-        self._waiting.append(present)
-        if len(self._waiting) > len(FUTURE_TIMES):
+        """Add the clips whose futures have now been driven, unless a gap lies in them."""
+        while self._waiting and self._waiting[0].time + HORIZON_S <= self._now + TOLERANCE_S:
             clip = self._waiting.popleft()
-            driven = np.array([later.pose[:2] for later in self._waiting])
-            memory.add(replace(clip, future=future_from_positions(to_ego_frame(driven, clip.pose))))
+            if self._trail.longest_gap(clip.time - HORIZON_S, clip.time + HORIZON_S) <= _LONGEST_REMEMBERED_GAP_S:
+                driven = self._trail.poses_at(clip.time + FUTURE_TIMES)[:, :2]
+                memory.add(replace(clip, future=future_from_positions(to_ego_frame(driven, clip.pose))))
+        if not self._waiting or self._now >= self._waiting[-1].time + 0.9 * STEP_S:
+            source = Provenance((self._identity,), self._identity)
+            self._waiting.append(replace(present, id=f"{self.name}/{self._step}", drive=self.name, provenance=source))
 
-    def __call__(self, frame: Any, pose: Any, status: Any = None, waypoint: Any = None) -> dict[str, Any] | None:
-        """`pose` is (x, y, yaw) in any fixed frame. `frame` is None for a car with no camera."""
-        now = pose_from_input({"pose": pose})
-        if self._past and (frame is None) != (self._past[-1][0] is None):
-            raise InputError("A stream takes a frame at every step, or at none. Call reset() before changing.")
-        # Read now: the caller may reuse the file or the array.
-        picture: Frame | None = None if frame is None else BytesFrame(as_frame(frame).read())
-        if picture is not None and self._memory is not None:
-            picture = as_jpeg(picture)
-        self._past.append((picture, now))
-        self._step += 1
-        if len(self._past) < len(PAST_TIMES):
+    def _take(self, frame: Any, pose: FloatArray, time: float | None) -> None:
+        """A moment whose frame cannot be read still counts for the clock and the odometry, unless it is given again."""
+        missed, self._without_frame = self._without_frame, None
+        if missed is not None and (not np.array_equal(missed[1], pose) if time is None else time > (missed[0] or 0)):
+            self._advance(*missed, None)
+        try:
+            picture = None if frame is None else held_frame(frame)[0]
+        except InputError:
+            self._without_frame = time, pose
+            raise
+        self._advance(time, pose, picture if picture is None or self._memory is None else as_jpeg(picture))
+
+    def __call__(
+        self, frame: Any, pose: Any, status: Any = None, waypoint: Any = None, time: float | None = None
+    ) -> dict[str, Any] | None:
+        """The plan from this moment on.
+
+        Args:
+            frame: None for a car with no camera.
+            pose: (x, y, yaw) in any fixed frame.
+            time: in seconds. With it, frames may come at any rate. Without, they must be 0.5 s apart.
+        """
+        now, kind = pose_from_input({"pose": pose}), (frame is None, time is None)
+        if self._kind not in (None, kind):
+            raise InputError(
+                "A stream takes a frame at every step, or at none, and a time likewise. Call reset() before changing."
+            )
+        seconds = None if time is None else require_later(time, self._last_time)
+        self._kind = kind
+        self._take(frame, now, seconds)
+        if self._now < self._start + HORIZON_S - TOLERANCE_S or len(self._trail.times) == 1:
             return None
         try:
-            present = self._present(status, waypoint)
+            present = self._present(now, status, waypoint)
         except InputError:
-            self._waiting.clear()  # their futures would skip this step
+            self._waiting.clear()  # their futures would hold the jump
             raise
-        if self._memory is None:
-            return self._plan(present, None)
-        self._remember(self._memory, present)
-        return self._plan(present, self._memory.searchable())
+        if self._memory is not None:
+            self._remember(self._memory, present)
+        return self._plan(present, self._memory)

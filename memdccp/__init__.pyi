@@ -2,6 +2,7 @@ from data_builders.errors import InputError as InputError
 from memdccp.api.data import inspect as inspect
 from memdccp.api.data import prepare as prepare
 from memdccp.api.data import read_windows as read_windows
+from memdccp.api.driving import drive as drive
 from memdccp.api.inference import evaluate as evaluate
 from memdccp.api.inference import predict as predict
 from memdccp.api.knowledge import MemDCCPKnowledgeBase as MemDCCPKnowledgeBase
@@ -11,6 +12,7 @@ from memdccp.api.training import train as train
 from memdccp.api.training import tune as tune
 from memdccp.collator import MemDCCPCollator as MemDCCPCollator
 from memdccp.configuration import MemDCCPConfig as MemDCCPConfig
+from memdccp.driver import Driver as Driver
 from memdccp.modeling import MemDCCPModel as MemDCCPModel
 from memdccp.pipeline import register as register
 

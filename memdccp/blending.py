@@ -12,6 +12,7 @@ from data_builders.training.recipes import Settings, Share
 SHARP = 0.211
 """A turn is sharp where w is further than this from the middle of its range."""
 _TURNING = 0.04
+PAPER_ONLY = ("reach", "residual", "by_situation", "same_circuit")
 _FOR_PLACE_KEYS = {"k": 15, "alpha": 1.0}
 
 
@@ -39,7 +40,7 @@ class Blending(Settings):
         given = {name: value for name, value in given.items() if value is not None}
         if given.get("key", stored.get("key")) == "place":  # what suited another key does not carry over
             stored = _FOR_PLACE_KEYS | (stored if stored.get("key") == "place" else {})
-            for name in ("reach", "residual", "by_situation", "same_circuit"):
+            for name in PAPER_ONLY:
                 if given.get(name):
                     raise InputError(f"The retrieval setting {name} does not apply to the key `place`. Leave it out.")
         try:

@@ -1,24 +1,47 @@
-"""Driving a lap of the simulator, with the controller in the loop."""
+"""Closed-loop runs as laps: their figures, and a film of what the camera saw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
 
+from data_builders.driving.driver import Command
+from data_builders.driving.runs import Faults, Run, Step, drive_world, expert
+from data_builders.driving.worlds import circuit_world
+from data_builders.files.frames import decode
 from data_builders.report.video import MAX_GIF_FRAMES, write_video
-from data_builders.simulator.circuits import RACING, SLOWEST, Circuit, Conditions, racing_action
+from data_builders.simulator.circuits import Circuit, Conditions
 from data_builders.simulator.driver import TICK_S
-from data_builders.simulator.env import DrivingEnv
 
 _ZOOM = 2
 
 
-def _shown(picture: np.ndarray, caption: str) -> Image.Image:
-    image = Image.fromarray(picture.repeat(_ZOOM, axis=0).repeat(_ZOOM, axis=1))
+def _shown(step: Step) -> Image.Image:
+    assert step.frame is not None
+    image = decode(step.frame)
+    image = image.resize((_ZOOM * image.width, _ZOOM * image.height), Image.Resampling.NEAREST)
+    caption = f"{step.info['time']:.1f} s   v {step.command.v:.1f}   w {step.command.w:+.2f}"
     ImageDraw.Draw(image).text((4, 2), caption, "white", stroke_width=1, stroke_fill="black")
     return image
+
+
+def write_gif(runs: Sequence[Run], path: Path) -> None:
+    steps = [step for run in runs for step in run.steps]
+    write_video(map(_shown, steps[:: -(-len(steps) // MAX_GIF_FRAMES)]), path, 1 / TICK_S)
+
+
+def lap_figures(run: Run) -> dict[str, Any]:
+    summary = run.summary()
+    return {
+        "circuit": run.world,
+        "completed": summary["finished"],
+        "completion": summary["progress"],
+        "lap_time": summary["seconds"] if summary["finished"] else None,
+        "mean_distance": summary["mean_offset"],
+        "max_distance": summary["max_offset"],
+    }
 
 
 def drive_lap(
@@ -32,22 +55,14 @@ def drive_lap(
 
     It ends early if the car leaves the road, or after three times as long as the slowest speed would take.
     """
-    env = DrivingEnv(circuit.road, *conditions.scene(seed), manner=RACING)
-    picture, info = env.reset(options={"world": circuit.seed})
-    offsets, pictures, ended = [], [], False
-    while not ended and info["time"] < 3 * circuit.road.length / SLOWEST:
-        v, w = racing_action(env.world) if control is None else map(control(picture).get, "vw")
-        if gif:
-            pictures.append((picture, f"{info['time']:.1f} s   v {v:.1f}   w {w:+.2f}"))
-        picture, _, ended, _, info = env.step(np.array([v, w]))
-        offsets.append(abs(info["offset"]))
+
+    def by_stream(frame: np.ndarray, *_: Any) -> Command:
+        assert control is not None
+        result = control(frame)
+        return Command(result["v"], result["w"], "driving")
+
+    world = circuit_world(circuit, conditions, seed)
+    run = drive_world(world, expert if control is None else by_stream, Faults(), keeps_frames=bool(gif))
     if gif:
-        write_video((_shown(*pair) for pair in pictures[:: -(-len(pictures) // MAX_GIF_FRAMES)]), gif, 1 / TICK_S)
-    return {
-        "circuit": circuit.name,
-        "completed": bool(info["finished"]),
-        "completion": 1.0 if info["finished"] else max(0.0, info["station"] / circuit.road.length),
-        "lap_time": round(info["time"], 1) if info["finished"] else None,
-        "mean_distance": float(np.mean(offsets)),
-        "max_distance": float(np.max(offsets)),
-    }
+        write_gif([run], gif)
+    return lap_figures(run)

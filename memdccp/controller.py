@@ -2,21 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from data_builders.drives.windows import FRAMES, Window
+from data_builders.drives.windows import SPACING, Window
+from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.faiss_search import NO_ROW
-from data_builders.knowledge.live import up_to_date
-from data_builders.knowledge.places import OutlineDescriptor, PlaceDescriptor
+from data_builders.live_knowledge import up_to_date
+from data_builders.models.sharding import map_sharded
+from data_builders.places.descriptors import VIEW_SHIFTS, PlaceDescriptor
+from data_builders.places.localizer import Belief, Fix
+from data_builders.places.place_map import describe_frames
+from data_builders.places.shift import edge_spectrum
 from memdccp.batching import NetworkOutputs
-from memdccp.blending import Blending, blend, shares
-from memdccp.looks import describe_all
+from memdccp.blending import PAPER_ONLY, Blending, blend, shares
 from memdccp.modeling import MemDCCPModel
 from memdccp.place_memory import PlaceMemory
 from memdccp.retrieval import WindowMemory
+
+_LOCALIZED_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -27,10 +33,25 @@ class Control:
     """The network's own."""
     exemplars: tuple[dict[str, Any], ...] = ()
     """The `id`, key `distance` and `weight` of each neighbour, the nearest first."""
+    place: Fix | None = None
 
     def to_json(self) -> dict[str, Any]:
         corrected, base = (dict(zip("vw", pair.tolist(), strict=True)) for pair in (self.corrected, self.base))
-        return corrected | {"base": base, "exemplars": list(self.exemplars)}
+        place = None if self.place is None else self.place.to_json()
+        return corrected | {"base": base, "exemplars": list(self.exemplars), "place": place}
+
+
+class Located(NamedTuple):
+    """What a localizer on `memory` made of the frames up to the one whose descriptor is `vector`."""
+
+    memory: PlaceMemory
+    belief: Belief
+    fix: Fix | None
+    vector: FloatArray
+
+    @property
+    def probability(self) -> float:
+        return 0.0 if self.fix is None else self.fix.probability
 
 
 class Controller:
@@ -39,8 +60,11 @@ class Controller:
     def __init__(
         self, model: MemDCCPModel, memory: WindowMemory | None, circuit: str | None = None, **blending: Any
     ) -> None:
-        self.circuit = str(circuit or "")
-        self.model, self.memory, self.blending = model, memory, Blending.of(model.config.retrieval, **blending)
+        self.circuit, stored = str(circuit or ""), model.config.retrieval
+        is_told = stored or any(blending.get(name) for name in ("key", *PAPER_ONLY))
+        if memory is not None and memory.base.manifest.keys.get("default") == "place" and not is_told:
+            blending["key"] = "place"
+        self.model, self.memory, self.blending = model, memory, Blending.of(stored, **blending)
 
     def refresh(self) -> None:
         """Take up what `kb add` or `kb remove` has changed since the memory was opened."""
@@ -49,48 +73,53 @@ class Controller:
     @property
     def descriptor(self) -> PlaceDescriptor:
         """What describes a query's place: the same as did the memory's."""
-        return OutlineDescriptor() if self.memory is None else self.memory.descriptor
+        return PlaceDescriptor() if self.memory is None else self.memory.descriptor
 
-    def _by_place(
-        self, prediction: FloatArray, windows: Sequence[Window | None], looks: FloatArray, recent: PlaceMemory | None
-    ) -> list[Control]:
-        recalled, count = [], self.blending.k
-        if self.memory is not None:
-            recalled.append(self.memory.places.recall(looks, prediction, self.memory.moments_of(windows), count))
-        if recent is not None:
-            recalled.append(recent.recall(looks, prediction, np.full((len(looks), 2), -1), count))
-        controls = []
-        for row, own in enumerate(prediction):
-            surest = max(recalled, key=lambda each: (each.shares[row].sum().round(6), each.similarities[row, 0]))
-            share = self.blending.alpha * surest.shares[row]
-            distances = np.sqrt((2 - 2 * surest.similarities[row]).clip(0))
-            exemplars = tuple(
-                {"id": name, "distance": round(float(distance), 6), "weight": round(float(weight), 6)}
-                for name, distance, weight in zip(surest.ids[row], distances, share, strict=True)
-                if name is not None
-            )
-            mixed, base = self.model.config.physical(np.array([own + share @ (surest.commands[row] - own), own]))
-            controls.append(Control(mixed, base, exemplars))
+    def at_place(self, prediction: FloatArray, located: Located) -> Control:
+        memory, alpha = located.memory, self.blending.alpha
+        recalled = memory.recall(located.belief, located.probability, prediction, self.blending.k)
+        similarities = memory.places.keys[recalled.keyframes] @ memory.places.whitening(located.vector)
+        found = zip(np.sqrt((2 - 2 * similarities).clip(0)).tolist(), recalled.keyframes, recalled.shares, strict=True)
+        exemplars = tuple(
+            {"id": memory.windows[row].id, "distance": round(distance, 6), "weight": round(float(alpha * share), 6)}
+            for distance, row, share in sorted(found)
+        )
+        mixed = (1 - alpha) * prediction + alpha * recalled.command
+        corrected, base = self.model.config.physical(np.array([mixed, prediction]))
+        return Control(corrected, base, exemplars, located.fix)
+
+    def _by_place(self, queries: Sequence[tuple[FloatArray, Window | None, Sequence[Frame]]]) -> list[Control]:
+        """Each window is a short run of a new localizer."""
+        assert self.memory is not None
+        memory, controls = self.memory.by_place, []
+        frames = list(dict.fromkeys(frame for *_, shown in queries for frame in shown))
+        views = dict(zip(frames, describe_frames(self.descriptor, frames, len(VIEW_SHIFTS)), strict=True))
+        for prediction, window, shown in queries:
+            localizer, excluded = memory.places.localizer(), memory.own_answer(*self.memory.moment_of(window))
+            for frame in shown:
+                localizer.update(views[frame], frames=SPACING, excluded=excluded)
+            fix = localizer.fix(edge_spectrum(decode(shown[-1])))
+            controls.append(self.at_place(prediction, Located(memory, localizer.belief, fix, views[shown[-1]][0])))
         return controls
 
     def correct(
         self,
         readings: NetworkOutputs,
         windows: Sequence[Window | None] | None = None,
-        looks: FloatArray | None = None,
-        recent: PlaceMemory | None = None,
+        frames: Sequence[Sequence[Frame]] | None = None,
     ) -> list[Control]:
-        """Place keys need the `looks` of the frames, or else `windows` with frames. `recent` is a stream's memory."""
-        if self.blending.key == "place" and self.blending.k and (self.memory or recent):
-            windows = windows or [None] * len(readings.prediction)
-            if looks is None:
-                frames = [frame for window in windows if window for frame in window.frames]
-                looks = describe_all(self.descriptor, frames).reshape(len(windows), FRAMES, -1)
-            return self._by_place(readings.prediction, windows, looks, recent)
+        """Place keys need each one's three `frames`, or else `windows` with frames."""
         physical, memory = self.model.config.physical, self.memory
         base = physical(readings.prediction)
         if memory is None or not self.blending.k:
             return [Control(own, own) for own in base]
+        if self.blending.key == "place":
+            windows = windows or [None] * len(base)
+            shown = frames or [window.frames for window in windows if window]
+            queries = list(zip(readings.prediction, windows, shown, strict=True))
+            if frames is not None:  # a pipeline's batch, which is this process's own
+                return self._by_place(queries)
+            return map_sharded(self._by_place, queries, _LOCALIZED_AT_ONCE, "Localizing")
         rows, distances = memory.search(readings, windows, self.blending, self.circuit)
         share = shares(distances, rows != NO_ROW, self.blending)
         mixed = blend(

@@ -3,32 +3,48 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from data_builders.drives.windows import Window, window_samples
+from data_builders.drives.windows import Window, window_samples, windows_of
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import with_stored_names
-from data_builders.knowledge.places import PlaceDescriptor
 from data_builders.models.embedding import Entries, add_entries, not_yet_in, write_entries
+from data_builders.models.sharding import on_main_process
+from data_builders.places.descriptors import PlaceDescriptor
+from data_builders.progress import notices
 from memdccp.batching import read_windows_with
+from memdccp.descriptors import describe_windows, descriptor_of, recorded_as, stores_places
 from memdccp.index import SAMPLES, index_files
-from memdccp.looks import describe_all, descriptor_of, new_descriptor, recorded_as
 from memdccp.modeling import MemDCCPModel
 
 
-def _entries(model: MemDCCPModel, windows: Sequence[Window], descriptor: PlaceDescriptor | None) -> Entries:
+def _entries(
+    model: MemDCCPModel, windows: Sequence[Window], descriptor: PlaceDescriptor | None, with_time: bool = True
+) -> Entries:
     readings = read_windows_with(model, windows)
-    samples = window_samples(windows).with_vectors("features", readings.features)
+    samples = window_samples(windows, with_time).with_vectors("features", readings.features)
     if descriptor is not None:
-        samples = samples.with_vectors("place", describe_all(descriptor, [window.frames[-1] for window in windows]))
+        samples = samples.with_vectors("place", describe_windows(descriptor, windows))
     return Entries(samples, readings.prediction)
 
 
 def build_knowledge_base(
-    model: MemDCCPModel, windows: Sequence[Window], folder: Path, descriptor: PlaceDescriptor | None = None
+    model: MemDCCPModel,
+    windows: Sequence[Window],
+    folder: Path,
+    descriptor: PlaceDescriptor | None = None,
+    by_place: bool = True,
 ) -> KnowledgeBase:
-    places = descriptor or new_descriptor()
-    return write_entries(
-        folder, lambda: _entries(model, windows, places), model.fingerprint(), index_files, recorded_as(places)
-    )
+    """Without `by_place` it is searched as in the paper by default, which suits a sample of a model's training data."""
+    places = descriptor or PlaceDescriptor()
+    recorded = recorded_as(places) | ({"default": "place"} if by_place else {})
+    return write_entries(folder, lambda: _entries(model, windows, places), model.fingerprint(), index_files, recorded)
+
+
+def _described_again(base: KnowledgeBase, descriptor: PlaceDescriptor) -> KnowledgeBase:
+    notices.warning("%s: has the place keys of an earlier release. They are being replaced by new ones.", base.folder)
+    vectors, manifest = describe_windows(descriptor, windows_of(base)), base.manifest
+    settings = str(manifest.encoder), manifest.index_settings, index_files, manifest.keys | recorded_as(descriptor)
+    on_main_process(lambda: base.replace_keys(vectors, *settings, column="place"))
+    return KnowledgeBase(base.folder)
 
 
 def add_to_knowledge_base(model: MemDCCPModel, base: KnowledgeBase, windows: Sequence[Window]) -> KnowledgeBase:
@@ -41,4 +57,8 @@ def add_to_knowledge_base(model: MemDCCPModel, base: KnowledgeBase, windows: Seq
 
     fresh = not_yet_in(base, with_stored_names(base.manifest, windows, differs), differs, "window")
     descriptor = descriptor_of(base, model.device) if "place" in base.manifest.keys else None
-    return add_entries(base, _entries(model, fresh, descriptor) if fresh else None, index_files, reindex=True)
+    with_time = not len(base) or "time" in base.table.column_names
+    entries = _entries(model, fresh, descriptor, with_time) if fresh else None
+    if descriptor is not None and not stores_places(base):
+        base = _described_again(base, descriptor)
+    return add_entries(base, entries, index_files, reindex=True)

@@ -12,7 +12,6 @@ from memdccp.batching import frames_from_input, read_pictures, resized
 from memdccp.blending import Blending
 from memdccp.configuration import STUB
 from memdccp.controller import Control, Controller
-from memdccp.looks import describe
 from memdccp.modeling import BUNDLED, MemDCCPModel
 from memdccp.retrieval import open_memory
 from memdccp.stream import CAPACITY, ControlStream
@@ -50,11 +49,9 @@ class DrivingControlPipeline(BatchPipeline):
 
     def _forward(self, inputs: list[tuple[list[Frame], Window | None]], **options: Any) -> list[Control]:
         shown, windows = zip(*inputs, strict=True)
-        controller, looks = self._controller(options), None
-        if controller.blending.key == "place":
-            looks = np.array([describe(controller.descriptor, frames) for frames in shown])
+        controller = self._controller(options)
         pictures = np.array([[resized(frame, self.model.config) for frame in frames] for frames in shown])
-        return controller.correct(read_pictures(self.model, pictures), windows, looks)
+        return controller.correct(read_pictures(self.model, pictures), windows, shown)
 
     def stream(self, remember: bool = False, capacity: int = CAPACITY, **options: Any) -> ControlStream:
         """With `remember`, the key is `place`, and the last `capacity` frames that came with a command are kept."""

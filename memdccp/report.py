@@ -79,6 +79,7 @@ def control_report(
         if remembers:
             weight = sum(exemplar["weight"] for exemplar in control.exemplars)
             entry = replace(entry, error_without_memory=own_errors[row], memory_weight=weight)
+            entry = replace(entry, place=control.to_json()["place"])
         entries.append(entry)
     return Report(
         "memDCCP+RAG: driving control",

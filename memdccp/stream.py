@@ -1,36 +1,46 @@
 """Control from a camera, one frame at a time, and the memory that it can fill as it drives."""
 
 import uuid
-from collections import deque
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from PIL import Image
 
-from data_builders.drives.windows import SPACING, SPAN, Window
+from data_builders.drives.windows import FRAMES, SPACING, SPAN, Window
+from data_builders.driving.trail import Trail, require_later
 from data_builders.errors import InputError
-from data_builders.files.frames import Frame, as_frame, as_jpeg
+from data_builders.files.frames import Frame, as_jpeg, held_frame
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.manifest import is_stored
+from data_builders.places.growing import require_capacity
+from data_builders.places.localizer import Localizer
+from data_builders.places.shift import edge_spectrum
 from data_builders.sources import PathName
-from memdccp.batching import read_pictures, resized
-from memdccp.controller import Controller
+from memdccp.batching import NetworkOutputs, read_pictures, resized
+from memdccp.controller import Controller, Located
 from memdccp.knowledge import add_to_knowledge_base, build_knowledge_base
-from memdccp.looks import describe
-from memdccp.place_memory import PlaceMemory
+from memdccp.modeling import MemDCCPModel
+from memdccp.place_memory import GrowingMemory
 
 CAPACITY = 18_000  # half an hour at 10 Hz
-_SETTLING = 30
-"""Frames before a moment can be recalled. The last few metres look like this spot, and say nothing of what follows."""
-_REINDEX_EVERY, _REINDEX_SHARE = 10, 0.02
+FRAME_S = 0.1
+"""Between the frames that a window counts, where frames come with their time."""
+_WINDOW_TIMES = np.arange(1 - FRAMES, 1) * SPACING * FRAME_S
+_RECOGNISED = 0.5
 
 
-class _Moment(NamedTuple):
-    window: Window
-    run: int
-    looks: list[FloatArray]
-    prediction: FloatArray
+class WindowReader:
+    """Runs the network on the last frames of a trail, and resizes each frame once."""
+
+    def __init__(self, model: MemDCCPModel) -> None:
+        self._model, self._resized = model, lru_cache(4 * SPAN)(lambda frame: resized(frame, model.config))
+
+    def __call__(self, trail: Trail) -> tuple[tuple[Frame, ...], NetworkOutputs]:
+        frames = trail.frames_at(trail.times[-1] + _WINDOW_TIMES)
+        return frames, read_pictures(self._model, np.array([[self._resized(frame) for frame in frames]]))
 
 
 def _command(command: Any) -> tuple[float, float]:
@@ -50,77 +60,97 @@ class ControlStream:
     """
 
     def __init__(self, controller: Controller, remember: bool = False, capacity: int = CAPACITY) -> None:
-        if isinstance(capacity, bool) or not isinstance(capacity, int | np.integer) or capacity < 1:
-            raise InputError(f"capacity is {capacity!r}. Give the number of moments to remember, 1 or more.")
+        require_capacity(capacity)
         if remember and controller.blending.key != "place":
             raise InputError(f"A stream remembers by place, and key is {controller.blending.key!r}. Leave it out.")
-        self._controller, self._remembers = controller, remember
-        self._pictures: deque[np.ndarray] = deque(maxlen=SPAN + 1)
-        self._frames: deque[Frame] = deque(maxlen=SPAN + 1)
-        self._looks: deque[FloatArray] = deque(maxlen=SPAN + 1)
-        self._moments: deque[_Moment] = deque(maxlen=int(capacity))
-        self._memory: PlaceMemory | None = None
-        self._name, self._run, self._frame = f"stream-{uuid.uuid4().hex[:8]}", 0, -1
-        self._unindexed = self._indexed_at = 0
+        self._controller, self._read = controller, WindowReader(controller.model)
         self._descriptor = controller.descriptor if controller.blending.key == "place" else None
+        self._memory = GrowingMemory(controller.descriptor, capacity) if remember else None
+        self._as_jpeg = lru_cache(4 * SPAN)(as_jpeg)
+        self._name, self._run = f"stream-{uuid.uuid4().hex[:8]}", -1
+        self.reset()
 
     @property
     def remembered(self) -> int:
         """How many moments it holds."""
-        return len(self._moments)
+        return 0 if self._memory is None else len(self._memory.windows)
 
     def reset(self) -> None:
         """Forget the frames so far, as at the start of a new run. What was remembered stays."""
-        for recent in (self._pictures, self._frames, self._looks):
-            recent.clear()
-        self._run, self._frame = self._run + 1, -1
-        self._index()
+        self._run += 1
+        self._trail, self._drive = Trail(), f"{self._name}-{self._run}"
+        self._localizers: dict[int, Localizer] = {}
+        self._is_timed: bool | None = None
+        self._start, self._frame = 0.0, -1
 
-    def _index(self) -> None:
-        settled = [m for m in self._moments if m.run < self._run or m.window.frame <= self._frame - _SETTLING]
-        self._unindexed, self._indexed_at, self._memory = self.remembered - len(settled), self._frame, None
-        if settled:
-            windows, runs, looks, predictions = zip(*settled, strict=True)
-            targets = self._controller.model.config.normalised([window.target for window in windows])
-            moments = np.column_stack([runs, [window.frame for window in windows]])
-            self._memory = PlaceMemory(
-                [w.id for w in windows], np.array(looks), np.array(predictions), targets, moments
-            )
+    def _locate(self, image: Image.Image, views: FloatArray, frames: float) -> Located | None:
+        """On the stream's own memory, of this very vehicle, unless the knowledge base knows the place better."""
+        known = self._controller.memory
+        memories = [None if self._memory is None else self._memory.now(), None if known is None else known.by_place]
+        best, spectrum = None, edge_spectrum(image)
+        for number, memory in enumerate(memories):
+            if memory is None:
+                continue
+            if number not in self._localizers or self._localizers[number].places is not memory.places:
+                self._localizers[number] = memory.places.localizer()
+            localizer = self._localizers[number]
+            localizer.update(views, frames=frames, excluded=memory.own_answer(self._drive, self._frame))
+            located = Located(memory, localizer.belief, localizer.fix(spectrum), views[0])
+            if best is None or located.probability > max(best.probability, _RECOGNISED):
+                best = located
+        return best
 
-    def _remember(self, command: tuple[float, float] | None, prediction: FloatArray) -> None:
-        if command is not None and self._frame >= SPAN:
-            drive, frames = f"{self._name}-{self._run}", tuple(self._frames)[::SPACING]
-            window = Window(f"{drive}/{self._frame}", frames, command, drive, self._frame, "stream")
-            self._moments.append(_Moment(window, self._run, list(self._looks)[::SPACING], prediction))
-            self._unindexed += 1
-        if self._unindexed and self._frame - self._indexed_at >= max(_REINDEX_EVERY, _REINDEX_SHARE * self.remembered):
-            self._index()
+    def _advance(self, frame: Frame, time: float | None) -> float:
+        """Returns how many frames of a window have passed since the last call."""
+        last = self._trail.times[-1] if self._trail.times else None
+        if self._is_timed not in (None, time is not None):
+            raise InputError("A stream takes a time at every step, or at none. Call reset() before changing.")
+        now = (self._frame + 1) * FRAME_S if time is None else require_later(time, last)
+        self._is_timed, self._start = time is not None, now if last is None else self._start
+        self._frame = round((now - self._start) / FRAME_S)
+        self._trail.add(now, np.zeros(3), frame)
+        return 1.0 if last is None else (now - last) / FRAME_S
 
-    def __call__(self, frame: Any, command: Any = None) -> dict[str, Any]:
-        """`command` is what the driver did at this frame, as (v, w). It does not enter this frame's result."""
-        if command is not None and not self._remembers:
+    def _remember(
+        self, frames: tuple[Frame, ...], command: tuple[float, float], vector: FloatArray, prediction: FloatArray
+    ) -> None:
+        assert self._memory is not None
+        name, now, windows = f"{self._drive}/{self._frame}", self._trail.times[-1], self._memory.windows
+        is_whole = self._trail.longest_gap(now + _WINDOW_TIMES[0], now) <= SPACING * FRAME_S
+        if is_whole and not (windows and windows[-1].id == name):
+            kept, time = tuple(map(self._as_jpeg, frames)), now if self._is_timed else None
+            window = Window(name, kept, command, self._drive, self._frame, "stream", time=time)
+            self._memory.add(window, vector, prediction, self._controller.model.config.normalised(command))
+
+    def __call__(self, frame: Any, command: Any = None, time: float | None = None) -> dict[str, Any]:
+        """The control for this frame.
+
+        Args:
+            command: what the driver did at this frame, as (v, w). It does not enter this frame's result.
+            time: in seconds. With it, frames may come at any rate, and a window's are 0.4 s apart.
+        """
+        if command is not None and self._memory is None:
             raise InputError("This stream does not remember, so it takes no command. Make it with remember=True.")
-        controller, command, frame = self._controller, None if command is None else _command(command), as_frame(frame)
-        picture, repeats = resized(frame, controller.model.config), 1 if self._pictures else SPAN + 1
+        controller, descriptor = self._controller, self._descriptor
+        command = None if command is None else _command(command)
+        held, image = held_frame(frame)
         controller.refresh()
-        looks = None
-        if self._descriptor is not None:
-            if controller.descriptor.fingerprint != self._descriptor.fingerprint:
-                raise InputError("The knowledge base was rebuilt with other place keys. Start a new stream.")
-            self._looks.extend([describe(self._descriptor, [frame])[0]] * repeats)
-            looks = np.array([list(self._looks)[::SPACING]])
-        self._pictures.extend([picture] * repeats)
-        self._frame += 1
-        readings = read_pictures(controller.model, np.array([list(self._pictures)[::SPACING]]))
-        control = controller.correct(readings, None, looks, self._memory)[0]
-        if self._remembers:
-            self._frames.append(as_jpeg(frame))
-            self._remember(command, readings.prediction[0])
+        if descriptor is not None and controller.descriptor.fingerprint != descriptor.fingerprint:
+            raise InputError("The knowledge base was rebuilt with other place keys. Start a new stream.")
+        passed = self._advance(held, time)
+        frames, readings = self._read(self._trail)
+        if descriptor is None:
+            return controller.correct(readings)[0].to_json()
+        views, prediction = descriptor.views([image])[0], readings.prediction[0]
+        located = self._locate(image, views, passed) if controller.blending.k else None
+        control = controller.correct(readings)[0] if located is None else controller.at_place(prediction, located)
+        if command is not None:
+            self._remember(frames, command, views[0], prediction)
         return control.to_json()
 
     def save(self, folder: PathName) -> KnowledgeBase:
         """Write what it remembers as a knowledge base, or add it to the one that is in `folder`."""
-        model, windows = self._controller.model, [moment.window for moment in self._moments]
+        model, windows = self._controller.model, [] if self._memory is None else list(self._memory.windows)
         if not windows:
             raise InputError(f"{folder}: nothing is remembered yet. Give nine frames, the last with its command.")
         if is_stored(Path(folder)):

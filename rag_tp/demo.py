@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from data_builders.reading.tracks import read_samples
 from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
 from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.samples import AgentSamples
-from data_builders.scenarios.sources import read_samples
 from rag_tp.baselines import ConstantVelocity, NearestNeighbours
 from rag_tp.forecaster import RagTpForecaster
 from rag_tp.forecasts import Forecaster, forecast_all

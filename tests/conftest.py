@@ -81,7 +81,7 @@ def memdccp_cli(cli):
 
 @pytest.fixture(scope="session")
 def sim_clips():
-    from data_builders.drives.sources import read_clips
+    from data_builders.reading.clips import read_clips
 
     return read_clips(["sim:0-1"]).with_future().clips
 

@@ -45,7 +45,7 @@ class Clip:
     """Speed, forward and left acceleration, and yaw in the world."""
     waypoint: FloatArray | None = None
     """A point (x, y) further along the recorded path. It leaks the answer."""
-    pose: FloatArray = field(default_factory=lambda: np.zeros(3))
+    pose: FloatArray = field(default_factory=NO_POSE.copy)
     """The ego's present (x, y, yaw) in the world, where boxes and projections live. `NO_POSE` if unknown."""
     views: Mapping[str, View] = field(default_factory=dict)
     boxes: tuple[FloatArray, ...] | None = None

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from data_builders.drives.boxes import Column
 from data_builders.drives.clip import Clip, View
@@ -106,7 +107,31 @@ def clip_samples(clips: Sequence[Clip]) -> Samples:
 def clips_of(store: Store) -> list[Clip]:
     """The clips of a prepared dataset or a knowledge base. Their frames stay on disk."""
     store.require(CLIPS)
-    return [clip_from_row(row, store) for batch in store.table.to_batches(256) for row in batch.to_pylist()]
+    table = store.table.drop_columns("key") if "key" in store.table.column_names else store.table
+    return [clip_from_row(row, store) for batch in table.to_batches(256) for row in batch.to_pylist()]
+
+
+def _arrays(store: Store, name: str) -> FloatArray:
+    try:
+        return pc.list_flatten(store.column(name), recursive=True).to_numpy().reshape(len(store), *_SHAPES[name])
+    except (TypeError, ValueError, pa.ArrowException) as error:
+        raise InputError(f"{store.folder}: its `{name}` column is damaged. Build the folder again.") from error
+
+
+def paths_of(store: Store) -> FloatArray:
+    """(clips, 13, 2): the past and future positions of a knowledge base's clips."""
+    return np.concatenate([_arrays(store, "history"), _arrays(store, "future")], axis=1)[..., :2]
+
+
+def outlines_of(store: Store) -> list[Clip]:
+    """As `clips_of` with their paths, poses and present frames alone, which is many times quicker."""
+    arrays = [_arrays(store, name) for name in ("history", "future", "pose")]
+    columns = [store.column(name).to_pylist() for name in ("id", "drive", "origin", "time", "frames")]
+    clips = []
+    for name, drive, origin, time, frames, history, future, pose in zip(*columns, *arrays, strict=True):
+        present = tuple(StoredFrame(store.frames, frame) for frame in frames[-1:])
+        clips.append(Clip(name, history, present, future, drive, time, pose=pose, origin=origin))
+    return clips
 
 
 def read_stored_clips(folder: Path) -> list[Clip]:

@@ -32,6 +32,7 @@ _SCHEMA = pa.schema(
         "frame": pa.int64(),
         "frames": pa.list_(pa.string()),
         "target": pa.list_(pa.float64()),
+        "time": pa.float64(),
     }
 )
 
@@ -49,6 +50,8 @@ class Window:
     provenance: Provenance | None = None
     when_and_where: tuple[float, float, float] | None = None
     """Seconds, x and y in its drive, for a report. A stored window has none."""
+    time: float | None = None
+    """On its drive's clock. Earlier releases did not store it."""
 
 
 @cache
@@ -93,12 +96,15 @@ def cut_windows(drive: Drive, part: tuple[float, float], every: int, skipped: Co
             else:
                 target = float(drive.speed[row]), float(drive.yaw_rate[row])
                 x, y = drive.poses[row, :2].tolist()
-                source = drive.origin, drive.provenance, (float(drive.time[row]), x, y)
+                source = drive.origin, drive.provenance, (float(drive.time[row]), x, y), float(drive.time[row])
                 windows.append(Window(f"{drive.name}/{row}", shown, target, drive.name, row, *source))
     return windows
 
 
-def window_samples(windows: Sequence[Window]) -> Samples:
+def window_samples(windows: Sequence[Window], with_time: bool = True) -> Samples:
+    """Without time, they can be added to a knowledge base of an earlier release."""
+    schema = _SCHEMA if with_time else _SCHEMA.remove(_SCHEMA.get_field_index("time"))
+
     def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
         for start in track(range(0, len(windows), 256), "Writing", "batch"):
             rows = [
@@ -110,22 +116,25 @@ def window_samples(windows: Sequence[Window]) -> Samples:
                     w.frame,
                     [frames.store(frame) for frame in w.frames],
                     w.target,
+                    w.time,
                 )
                 for w in windows[start : start + 256]
             ]
-            yield pa.table(list(zip(*rows, strict=True)), schema=_SCHEMA)
+            yield pa.table(list(zip(*rows, strict=True)), schema=_SCHEMA).select(schema.names)
 
-    return Samples(WINDOWS, _SCHEMA, blocks, marks_of(windows))
+    return Samples(WINDOWS, schema, blocks, marks_of(windows))
 
 
 def windows_of(store: Store, rows: pa.Table | None = None) -> list[Window]:
     """The windows of a prepared dataset or a memory, or of some of its `rows`. Their frames stay on disk."""
     store.require(WINDOWS)
     try:
-        columns = (store.table if rows is None else rows).select(["id", "frames", "target", "drive", "frame", "origin"])
+        table = store.table if rows is None else rows
+        columns = table.select(["id", "frames", "target", "drive", "frame", "origin"]).to_pydict().values()
+        times = table["time"].to_pylist() if "time" in table.column_names else [None] * len(table)
         return [
-            Window(name, tuple(StoredFrame(store.frames, frame) for frame in frames), (v, w), drive, number, origin)
-            for name, frames, (v, w), drive, number, origin in zip(*columns.to_pydict().values(), strict=True)
+            Window(name, tuple(StoredFrame(store.frames, f) for f in frames), (v, w), drive, number, origin, time=time)
+            for name, frames, (v, w), drive, number, origin, time in zip(*columns, times, strict=True)
         ]
     except (KeyError, TypeError, ValueError) as error:
         if not len(store):

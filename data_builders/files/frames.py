@@ -89,7 +89,10 @@ def to_rgb(image: Image.Image) -> Image.Image:
 
 
 def decode(frame: Frame) -> Image.Image:
-    data = frame.read()
+    return _decoded(frame.read(), frame)
+
+
+def _decoded(data: bytes, frame: Frame) -> Image.Image:
     try:
         with warnings.catch_warnings(action="ignore"):
             opened = Image.open(io.BytesIO(data), formats=_FORMATS)
@@ -134,3 +137,10 @@ def as_jpeg(frame: Frame) -> Frame:
     """For keeping in memory. An array from a camera would take ten times the room."""
     data = frame.read()
     return BytesFrame(data if data.startswith(b"\xff\xd8") else encode(decode(frame), "JPEG", quality=90))
+
+
+def held_frame(image: Any) -> tuple[Frame, Image.Image]:
+    """A camera's frame, read and decoded now, since the caller may reuse its file or its array."""
+    frame = as_frame(image)
+    held = BytesFrame(frame.read())
+    return held, _decoded(held.data, frame)

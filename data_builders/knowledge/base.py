@@ -26,6 +26,7 @@ from data_builders.knowledge.shards import (
     read_columns,
 )
 from data_builders.knowledge.store import Samples, Store, append_samples, locked, replacing
+from data_builders.moved import moved_method
 from data_builders.sources import PathName
 
 IndexBuilder = Callable[[FloatArray, dict[str, Any]], dict[str, bytes]]
@@ -125,11 +126,7 @@ class KnowledgeBase(Store):
         covered = self.manifest.indexed_rows
         return sum(self.shard_sizes[: len(covered)]) if self.manifest.rows[: len(covered)] == covered else 0
 
-    def push_to_hub(self, repo_id: str, **options: Any) -> str:
-        """Upload it with a card, in one commit, and return the commit's address. The options are a model's."""
-        from data_builders.models.publishing import push_folder
-
-        return push_folder(self.folder, repo_id, **options)["url"]
+    push_to_hub = moved_method("data_builders.live_knowledge:push_to_hub")
 
     def add(
         self, samples: Samples, keys: FloatArray, build_index: IndexBuilder, reindex: bool = False
@@ -173,17 +170,19 @@ class KnowledgeBase(Store):
         index_settings: dict[str, Any],
         build_index: IndexBuilder,
         key_settings: dict[str, Any] | None = None,
+        column: str = "key",
     ) -> "KnowledgeBase":
-        """Give every row a new key, and return the new state. All else in the rows, and the frames, stay."""
+        """Give every row a new key in `column`, and return the new state. All else stays."""
         with locked(self.folder):
             if KnowledgeBase(self.folder).manifest != self.manifest:
                 raise InputError(f"{self.folder}: was changed by another process meanwhile. Try again.")
             manifest = self.manifest.model_copy(update=_keyed(encoder, index_settings, key_settings) | {"rows": []})
             if len(self):
-                rest = self.table.drop_columns("key")
-                blocks = [rest.slice(start, 1000) for start in range(0, len(rest), 1000)]
-                samples = Samples(manifest.samples, rest.schema, lambda frames: blocks)
-                manifest = append_samples(self.folder, manifest, samples.with_vectors("key", keys))
+                vectors = pa.array(list(keys.astype(np.float32)), pa.list_(pa.float32()))
+                table = self.table.set_column(self.table.column_names.index(column), column, vectors)
+                blocks = [table.slice(start, 1000) for start in range(0, len(table), 1000)]
+                samples = Samples(manifest.samples, table.schema, lambda frames: blocks)
+                manifest = append_samples(self.folder, manifest, samples)
             _commit(self.folder, manifest, build_index)
             return KnowledgeBase(self.folder)
 

@@ -74,6 +74,9 @@ class Entry:
     """x and y in metres, in any frame that its group shares."""
     error_without_memory: float | None = None
     memory_weight: float | None = None
+    place: Mapping[str, Any] | None = None
+    """A result's `place`."""
+    speed: float | None = None
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,8 @@ class Report:
     """Those that the list can be filtered by."""
     error_unit: str = ""
     skipped: Mapping[str, int] = field(default_factory=dict)
+    roads: Mapping[str, FloatArray] = field(default_factory=dict)
+    """For a group, the line (n, 2) that its positions should follow."""
 
 
 def flags_of(**conditions: object) -> tuple[str, ...]:

@@ -27,28 +27,31 @@ function selectOnClick(svg, samples, placeOf, distance) {
 
 function drawRoute(samples) {
   const measure = byId("colouring").value;
-  const [[west, east], [south, north]] = [0, 1].map((axis) => rangeOf(samples.map((sample) => sample.position[axis])));
+  const road = data.roads[samples[0].group];
+  const points = [...road, ...samples.map((sample) => sample.position)];
+  const [[west, east], [south, north]] = [0, 1].map((axis) => rangeOf(points.map((point) => point[axis])));
   const side = 1.15 * Math.max(east - west, north - south, 1);
   const placeOf = ({ position: [x, y] }) => [
     MAP_SIZE * (0.5 + (x - (west + east) / 2) / side),
     MAP_SIZE * (0.5 - (y - (south + north) / 2) / side),
   ];
-  const most = measure === "weight" ? 1 : rangeOf(samples.map((sample) => sample.error))[1];
+  const most = measure !== "error" ? 1 : rangeOf(samples.map((sample) => sample.error))[1];
   const dots = samples.map((sample) => {
     const [cx, cy] = placeOf(sample);
     return make("circle", { cx, cy, r: 3, style: `fill: ${sample[measure] === null ? "#8888" : shadeOf(sample[measure] / (most || 1))}` });
   });
+  const lane = make("polyline", { points: road.map((position) => placeOf({ position })).join(" "), stroke: data.colours.lane, "stroke-width": 10 });
   const marker = make("circle", { r: 7, class: "marker" });
   const metres = roundLength(side / 4);
   const bar = [
     make("polyline", { points: `8,${MAP_SIZE - 6} ${8 + (MAP_SIZE * metres) / side},${MAP_SIZE - 6}`, stroke: "currentColor" }),
     make("text", { x: 8, y: MAP_SIZE - 11 }, `${metres} m`),
   ];
-  const svg = make("svg", { viewBox: `0 0 ${MAP_SIZE} ${MAP_SIZE}`, role: "img", "aria-label": "The route from above" }, ...dots, marker, ...bar);
+  const svg = make("svg", { viewBox: `0 0 ${MAP_SIZE} ${MAP_SIZE}`, role: "img", "aria-label": "The route from above" }, lane, ...dots, marker, ...bar);
   selectOnClick(svg, samples, placeOf, ([x, y], point) => Math.hypot(x - point.x, y - point.y));
   byId("route").replaceChildren(svg);
   const ramp = make("i", { class: "ramp", style: `background: linear-gradient(to right, ${SHADES.join(",")})` });
-  byId("route-legend").replaceChildren("0", ramp, measure === "weight" ? "100%" : withUnit(most));
+  byId("route-legend").replaceChildren("0", ramp, measure !== "error" ? "100%" : withUnit(most));
   return (sample) => {
     const [cx, cy] = sample.position ? placeOf(sample) : [-99, -99];
     marker.setAttribute("cx", cx);
@@ -65,10 +68,11 @@ function withoutGaps(samples) {
   return runs;
 }
 
-function drawErrors(samples) {
-  const { width, height, left, right, top, bottom } = CHART;
+// `series` lists a field of the samples and a kind of line. Returns the function that moves the chart's marker.
+function drawChart(id, label, samples, series, height = CHART.height) {
+  const { width, left, right, top, bottom } = CHART;
   const [first, last] = rangeOf(samples.map((sample) => sample.time));
-  const most = rangeOf(samples.flatMap((sample) => [sample.error, sample.unaided]))[1] || 1;
+  const most = rangeOf(samples.flatMap((sample) => series.map(([field]) => sample[field])))[1] || 1;
   const xOf = (time) => left + ((width - left - right) * (time - first)) / (last - first || 1);
   const yOf = (error) => height - bottom - ((height - bottom - top) * error) / most;
   const parts = [make("text", { x: (left + width) / 2, y: height - 4, "text-anchor": "middle" }, "time from the first sample (s)")];
@@ -80,33 +84,45 @@ function drawErrors(samples) {
     parts.push(make("polyline", { class: "grid", points: `${left},${yOf(error)} ${width - right},${yOf(error)}` }));
     parts.push(make("text", { x: left - 5, y: yOf(error) + 4, "text-anchor": "end" }, short(error)));
   }
-  const hasBoth = samples.some((sample) => sample.unaided !== null);
-  const series = [["unaided", "baseline", "without the memory"], ["error", "result", hasBoth ? "with the memory" : "error"]];
-  const legend = [];
-  for (const [field, kind, label] of series) {
-    const known = samples.filter((sample) => sample[field] !== null);
-    if (!known.length) continue;
-    for (const run of withoutGaps(known)) {
+  for (const [field, kind] of series) {
+    for (const run of withoutGaps(samples.filter((sample) => sample[field] !== null))) {
       const points = [run[0], ...run].map((sample) => [xOf(sample.time), yOf(sample[field])]); // one point makes a dot
       parts.push(make("polyline", { class: field, points: points.join(" "), stroke: data.colours[kind], "stroke-width": 1.5 }));
     }
-    const mean = known.reduce((sum, sample) => sum + sample[field], 0) / known.length;
-    legend.push(legendItem(data.colours[kind], `${label}: ${withUnit(mean)} on average`));
   }
   const marker = make("polyline", { class: "marker" });
-  const svg = make("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "The error over time" }, ...parts, marker);
+  const svg = make("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": label }, ...parts, marker);
   selectOnClick(svg, samples, (sample) => xOf(sample.time), (x, point) => Math.abs(x - point.x));
-  byId("errors").replaceChildren(svg);
-  byId("errors-title").textContent = data.errorName;
-  byId("errors-legend").replaceChildren(...legend);
+  byId(id).replaceChildren(svg);
   return (sample) => marker.setAttribute("points", `${xOf(sample.time)},${top} ${xOf(sample.time)},${height - bottom}`);
 }
 
+function drawErrors(samples) {
+  const hasBoth = samples.some((sample) => sample.unaided !== null);
+  const series = [["unaided", "baseline", "without the memory"], ["error", "result", hasBoth ? "with the memory" : "error"]].slice(hasBoth ? 0 : 1);
+  const legend = series.map(([field, kind, label]) => {
+    const known = samples.filter((sample) => sample[field] !== null);
+    const mean = known.reduce((sum, sample) => sum + sample[field], 0) / known.length;
+    return legendItem(data.colours[kind], `${label}: ${withUnit(mean)} on average`);
+  });
+  byId("errors-title").textContent = data.errorName;
+  byId("errors-legend").replaceChildren(...legend);
+  return drawChart("errors", "The error over time", samples, series);
+}
+
 function drawOverview(samples) {
-  const placed = samples.filter((sample) => sample.position !== null);
-  const scored = samples.filter((sample) => sample.time !== null && sample.error !== null);
-  byId("route").parentElement.hidden = !placed.length;
-  byId("errors").parentElement.hidden = !scored.length;
-  const movers = [...(placed.length ? [drawRoute(placed)] : []), ...(scored.length ? [drawErrors(scored)] : [])];
+  const timed = (field) => samples.filter((sample) => sample.time !== null && sample[field] !== null);
+  const trace = (id, label, field) => [id, timed(field), (known) => drawChart(id, label, known, [[field, "truth"]], 130)];
+  const panels = [
+    ["route", samples.filter((sample) => sample.position !== null), drawRoute],
+    ["errors", timed("error"), drawErrors],
+    trace("speeds", "The speed over time", "speed"),
+    trace("beliefs", "The localizer's probability over time", "probability"),
+  ];
+  const movers = [];
+  for (const [id, known, draw] of panels) {
+    byId(id).parentElement.hidden = !known.length;
+    if (known.length) movers.push(draw(known));
+  }
   moveMarkers = (sample) => movers.forEach((move) => move(sample));
 }

@@ -10,10 +10,18 @@ function markCurrent() {
   [...byId("list").querySelectorAll("button")].forEach((button, row) => button.setAttribute("aria-current", listed[row] === current));
 }
 
+function placeOf({ drive, time, probability, shift }) {
+  const when = time === null ? "" : time < 1e8 ? ` at ${time.toFixed(1)} s` : ` at ${new Date(1000 * time).toISOString()}`;
+  const where = `${drive}${when}, with a probability of ${Math.round(100 * probability)}%`;
+  if (probability < 0.1) return `Lost. The likeliest place is ${where}`;
+  return `Believed to be on ${where}, the view shifted by ${Math.round(100 * shift)}% of its width`;
+}
+
 function verdictOf(sample) {
   const parts = sample.error === null ? [] : [`Error: ${withUnit(sample.error)}`];
   if (sample.unaided !== null) parts.push(`Without the memory: ${withUnit(sample.unaided)}`);
   if (sample.weight !== null) parts.push(`The memory's weight: ${Math.round(100 * sample.weight)}%`);
+  if (sample.place) parts.push(placeOf(sample.place));
   return parts.map((part) => `${part}. `).join("");
 }
 
@@ -90,7 +98,9 @@ byId("play").addEventListener("click", () => play(!timer));
 byId("drive").append(...data.groups.map((name, number) => make("option", { value: number }, name)));
 byId("drive").parentElement.hidden = data.groups.length < 2;
 byId("drive").addEventListener("change", (event) => select(data.samples.find((sample) => sample.group === Number(event.target.value))));
-byId("colouring").parentElement.hidden = data.samples.every((sample) => sample.weight === null);
+byId("colouring").parentElement.hidden = data.samples.every((sample) => sample.weight === null && !sample.place);
+if (data.samples.every((sample) => sample.weight === null)) byId("colouring").querySelector("[value=weight]").hidden = true;
+if (data.samples.every((sample) => !sample.place)) byId("colouring").querySelector("[value=probability]").remove();
 if (data.samples.every((sample) => sample.error === null)) byId("colouring").value = "weight";
 byId("colouring").addEventListener("change", () => {
   drawOverview(drive);

@@ -102,6 +102,9 @@ def _listed(entry: Entry) -> dict[str, Any]:
         "error": entry.error,
         "unaided": entry.error_without_memory,
         "weight": entry.memory_weight,
+        "place": entry.place and {**entry.place, "drive": entry.place["drive"][-200:]},
+        "probability": entry.place and entry.place["probability"],
+        "speed": entry.speed,
         "flags": entry.flags,
         "time": entry.time,
         "position": np.round(entry.position or (), 2).tolist() if has_place else None,
@@ -129,6 +132,7 @@ def write_page(report: Report, path: Path) -> None:
         "colours": COLOURS,
         "images": details.images,
         "groups": [name[-200:] for name in groups],
+        "roads": [report.roads[name][::4].round(3).tolist() if name in report.roads else [] for name in groups],
         "samples": [
             _listed(report.entries[row])
             | {"group": groups[report.entries[row].group], "detail": details.by_row.get(row)}

@@ -1,1 +1,5 @@
 """A small procedural road world, for the bundled models and closed-loop runs."""
+
+import gymnasium
+
+gymnasium.register("KeptDriving-v0", "data_builders.simulator.env:DrivingEnv")

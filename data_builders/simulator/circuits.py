@@ -10,8 +10,8 @@ from scipy.interpolate import CubicSpline
 from data_builders.arguments import setting
 from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.errors import InputError
-from data_builders.geometry import direction, to_ego_frame
-from data_builders.simulator.driver import TICK_S, DrivingStyle
+from data_builders.geometry import direction
+from data_builders.simulator.driver import TICK_S, DrivingStyle, lane_curvature
 from data_builders.simulator.look import Look
 from data_builders.simulator.recording import RenderedFrame
 from data_builders.simulator.rendering import PinholeCamera
@@ -106,8 +106,7 @@ def racing_action(world: World) -> tuple[float, float]:
     """Speed for the bends in sight, and pure pursuit. It has no momentum, so one picture is enough to imitate it."""
     now = world.now
     speed = max(SLOWEST, world.expert.wanted_speed(now.station + 1.0))
-    forward, left = to_ego_frame(world.road.pose_at(now.station + 1.5 + 0.25 * speed)[:2], now.pose)
-    return speed, float(speed * 2 * left / (forward**2 + left**2))
+    return speed, speed * lane_curvature(world.road, now.pose, now.station + 1.5 + 0.25 * speed)
 
 
 def record_lap(circuit: Circuit, conditions: Conditions, seed: int, name: str, wobble: float = 0.3) -> Drive:

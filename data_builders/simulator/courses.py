@@ -124,13 +124,22 @@ def _as_logged(drive: Drive, log: CommandLog, cruise_speed: float, rng: np.rando
     return Drive.from_motion(drive.name, drive.time, speed, yaw_rate, cameras=cameras)
 
 
+def course_rng(seed: int, number: int) -> np.random.Generator:
+    """All that is left to chance in that pass."""
+    return np.random.default_rng([seed, 10, number])
+
+
+def course_world(course: Course, rng: np.random.Generator, way: np.random.Generator | None = None) -> PassWorld:
+    world = PassWorld(course.route, rng, way)
+    world.expert = _LocalDriver(world.road, world.manner, rng, course)
+    return world
+
+
 def simulate_course(seed: int, number: int) -> Drive:
     """The drive `sim:course<seed>/<number>`. Where only commands are logged, passes share no world frame."""
-    course, rng = build_course(seed), np.random.default_rng([seed, 10, number])
+    course, rng = build_course(seed), course_rng(seed, number)
     route = course.route
-    world = PassWorld(route, rng)
-    world.expert = _LocalDriver(world.road, world.manner, rng, course)
-    drive = record_pass(f"sim-course{seed}/{number}", world, route, rng)
+    drive = record_pass(f"sim-course{seed}/{number}", course_world(course, rng), route, rng)
     if course.log is None:
         return drive
     return _as_logged(drive, course.log, route.scale * route.manner.cruise_speed, rng)

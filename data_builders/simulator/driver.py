@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_builders.geometry import FloatArray, to_ego_frame
+from data_builders.geometry import FloatArray, pursuit_curvature, to_ego_frame
 from data_builders.simulator.road import SPACING_M, Road
 
 TICK_S = 0.1
-_BONNET_M = 3.6  # from the rear axle, where the pose is
+BONNET_M = 3.6  # from the rear axle, where the pose is
 _HARDEST_BRAKING = 5.5
 
 
@@ -46,6 +46,11 @@ class DrivingStyle:
         return cls(cruise_speed, *rng.uniform(low, high).tolist())
 
 
+def lane_curvature(road: Road, pose: FloatArray, station: float, offset: float = 0.0) -> float:
+    """What steers a car at `pose` to that point of the road."""
+    return pursuit_curvature(to_ego_frame(road.pose_at(station, offset)[:2], pose))
+
+
 class Driver:
     """The expert: the intelligent driver model with a lag for speed, and pure pursuit for steering."""
 
@@ -57,6 +62,10 @@ class Driver:
         in_bend = np.tile(manner.cornering / np.maximum(abs(road.curvature), 1e-5), 2 if road.closed else 1)
         shed = 2 * 0.7 * manner.braking * SPACING_M * np.arange(len(in_bend))
         self._safe_speed = np.sqrt(np.minimum.accumulate((in_bend + shed)[::-1])[::-1] - shed).tolist()
+
+    def steady(self, manner: DrivingStyle) -> None:
+        """Drive on in that manner, with no whims, and with no draw from the world's own chance."""
+        self.manner, self.rng = manner, np.random.default_rng(0)
 
     def wanted_speed(self, station: float) -> float:
         return min(self.manner.cruise_speed, self._safe_speed[self.road.index(station)])
@@ -73,13 +82,13 @@ class Driver:
         demand = min(manner.acceleration, 0.6 * (wanted - speed))
         obstacles = [ahead] if ahead else []
         for signal in self.signals:
-            gap = signal.station - station - _BONNET_M
+            gap = signal.station - station - BONNET_M
             if 0 < gap < 20 + 4 * speed and signal.is_red(time) and speed**2 < 7 * gap:  # else too late to stop
                 obstacles.append((signal.station, 0.0))
         for place, its_speed in obstacles:
             closing = speed * (speed - its_speed) / (2 * math.sqrt(manner.acceleration * manner.braking))
             room = 2.5 + max(0.0, speed * manner.headway + closing)
-            demand = min(demand, manner.acceleration * (1 - (room / max(place - station - _BONNET_M, 0.1)) ** 2))
+            demand = min(demand, manner.acceleration * (1 - (room / max(place - station - BONNET_M, 0.1)) ** 2))
         if speed < 0.3 and demand < 0.4:  # people hold the brake, and do not creep
             demand = -0.5
         lag = manner.lag if demand > -3 else 0.25
@@ -88,6 +97,5 @@ class Driver:
 
     def yaw_rate(self, pose: FloatArray, station: float, speed: float) -> float:
         self._drift = self._wander(self._drift, 6.0)
-        aim = self.road.pose_at(station + 3.0 + 0.6 * speed, 0.2 * self.manner.restlessness * self._drift)
-        forward, left = to_ego_frame(aim[:2], pose)
-        return float(speed * 2 * left / (forward**2 + left**2))
+        line = 0.2 * self.manner.restlessness * self._drift
+        return speed * lane_curvature(self.road, pose, station + 3.0 + 0.6 * speed, line)

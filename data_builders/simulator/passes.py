@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from data_builders.drives.record import FRONT, Camera, Drive
-from data_builders.geometry import FloatArray, to_ego_frame
-from data_builders.simulator.driver import TICK_S, Driver, DrivingStyle, Signal
+from data_builders.geometry import FloatArray
+from data_builders.simulator.driver import TICK_S, Driver, DrivingStyle, Signal, lane_curvature
 from data_builders.simulator.look import Look
 from data_builders.simulator.recording import RenderedFrame, annotations, measured_poses
 from data_builders.simulator.rendering import PinholeCamera
 from data_builders.simulator.road import Road
-from data_builders.simulator.routes import RUN_OUT_M, Route, build_route
+from data_builders.simulator.routes import RUN_OUT_M, Fork, Route, build_route
 from data_builders.simulator.scenery import park
-from data_builders.simulator.world import World
+from data_builders.simulator.world import Moment, World
 
 _LONGEST_S = 50.0
 _LEAVES_AT_A_FORK = 0.3
@@ -34,6 +34,10 @@ class UnsteadyDriver(Driver):
         self._line = 0.2 * manner.restlessness + 0.8 * unsteadiness
         self._twitch = self._surge = self._lifted_for = self._lifted_to = 0.0
 
+    def steady(self, manner: DrivingStyle) -> None:
+        super().steady(manner)
+        self._surging = self._lifts_a_second = self._lifted_for = 0.0
+
     def wanted_speed(self, station: float) -> float:
         share = self._lifted_to if self._lifted_for > 0 else math.exp(self._surging * self._surge)
         return share * super().wanted_speed(station)
@@ -48,16 +52,21 @@ class UnsteadyDriver(Driver):
     def yaw_rate(self, pose: FloatArray, station: float, speed: float) -> float:
         self._drift = self._wander(self._drift, 4.0)
         self._twitch = self._wander(self._twitch, 0.4)
-        aim = self.road.pose_at(station + 3.0 + 0.45 * speed, self._line * self._drift)
-        forward, left = to_ego_frame(aim[:2], pose)
-        weave = self._weaving * self._twitch / self.manner.cruise_speed
-        return float(speed * (2 * left / (forward**2 + left**2) + weave))
+        curvature = lane_curvature(self.road, pose, station + 3.0 + 0.45 * speed, self._line * self._drift)
+        return float(speed * (curvature + self._weaving * self._twitch / self.manner.cruise_speed))
+
+
+def _fork_taken(route: Route, rng: np.random.Generator) -> Fork | None:
+    taken = [fork for fork in route.forks if rng.random() < _LEAVES_AT_A_FORK]
+    return min(taken, key=lambda fork: fork.station, default=None)
 
 
 class PassWorld(World):
-    def __init__(self, route: Route, rng: np.random.Generator) -> None:
-        taken = [fork for fork in route.forks if rng.random() < _LEAVES_AT_A_FORK]
-        fork = min(taken, key=lambda fork: fork.station, default=None)
+    """`way` is the fresh generator of another pass, whose choice at each fork this one then makes too."""
+
+    def __init__(self, route: Route, rng: np.random.Generator, way: np.random.Generator | None = None) -> None:
+        own = _fork_taken(route, rng)
+        fork = own if way is None else _fork_taken(route, way)
         self.road, self.oncoming_offset = route.road_by(fork), route.oncoming_offset
 
         usual, spread = route.manner, rng.choice([0.01, 0.08, 0.16])
@@ -83,20 +92,33 @@ class PassWorld(World):
         self._start_traffic(rng, route.is_street)
 
 
-def record_pass(name: str, world: World, route: Route, rng: np.random.Generator) -> Drive:
-    """Let the expert drive to the road's end: 10 Hz, with a front camera."""
+def expert_moments(world: World) -> list[Moment]:
+    """Let the expert drive to the road's end."""
     moments = [world.now]
     while world.now.station < world.road.length - RUN_OUT_M and world.now.time < _LONGEST_S:
         moments.append(world.step(*world.expert_action()))
+    return moments
 
-    camera = PinholeCamera(pitch=np.radians(rng.uniform(1.0, 3.0)), yaw=np.radians(rng.normal(0, 0.7)))
+
+def record_pass(name: str, world: World, route: Route, rng: np.random.Generator) -> Drive:
+    """The expert's drive to the road's end: 10 Hz, with a front camera."""
+    return as_drive(name, world, expert_moments(world), route, rng)
+
+
+def mounted_camera(rng: np.random.Generator) -> PinholeCamera:
+    """No two passes have it pointing quite the same way."""
+    return PinholeCamera(pitch=np.radians(rng.uniform(1.0, 3.0)), yaw=np.radians(rng.normal(0, 0.7)))
+
+
+def as_drive(name: str, world: World, moments: Sequence[Moment], route: Route, rng: np.random.Generator) -> Drive:
+    camera = mounted_camera(rng)
     projections = camera.projection(np.array([moment.pose for moment in moments]))
     projections[..., :3] /= route.scale
     cameras = {FRONT: Camera([RenderedFrame(world, moment, camera) for moment in moments], projections)}
     poses = measured_poses(world, moments, rng)
     return Drive.from_poses(
         name,
-        np.arange(len(moments)) * TICK_S,
+        np.array([round(moment.time / TICK_S) for moment in moments]) * TICK_S,
         poses[:, :2] * route.scale,
         poses[:, 2],
         cameras=cameras,
@@ -104,7 +126,12 @@ def record_pass(name: str, world: World, route: Route, rng: np.random.Generator)
     )
 
 
+def route_rng(seed: int, number: int) -> np.random.Generator:
+    """All that is left to chance in that pass."""
+    return np.random.default_rng([seed, 8, number])
+
+
 def simulate_pass(seed: int, number: int) -> Drive:
     """The drive `sim:route<seed>/<number>`. A route's passes share one world frame."""
-    route, rng = build_route(seed), np.random.default_rng([seed, 8, number])
+    route, rng = build_route(seed), route_rng(seed, number)
     return record_pass(f"sim-route{seed}/{number}", PassWorld(route, rng), route, rng)

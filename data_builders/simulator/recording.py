@@ -16,6 +16,7 @@ from data_builders.simulator.world import Moment, World
 
 _CAMERA_YAWS = np.radians([0.0, 55.0, -55.0, 110.0, -110.0, 180.0]).tolist()
 _ANNOTATED_WITHIN_M = 60.0
+STREET_S = 30.0
 
 
 class RenderedFrame:
@@ -36,15 +37,24 @@ class RenderedFrame:
         return f"a simulated frame at {self.moment.time:.1f} s"
 
 
-def simulate_drive(seed: int, seconds: float = 30.0) -> Drive:
+def drive_for(world: World, seconds: float) -> list[Moment]:
+    """Let the expert drive."""
+    return [world.now] + [world.step(*world.expert_action()) for _ in range(round(seconds / TICK_S))]
+
+
+def street_camera(seed: int) -> tuple[PinholeCamera, np.random.Generator]:
+    """The front camera of `sim:<seed>`, and the generator of its recorder's errors."""
+    rng = np.random.default_rng([seed, 1])
+    return PinholeCamera(pitch=np.radians(rng.uniform(1.0, 3.0))), rng
+
+
+def simulate_drive(seed: int, seconds: float = STREET_S) -> Drive:
     """The drive `sim:<seed>`: a random street at 2 Hz, with six cameras and boxes."""
     world = World(seed, seconds=seconds)
-    ticks = [world.now] + [world.step(*world.expert_action()) for _ in range(round(seconds / TICK_S))]
-    moments = ticks[:: round(STEP_S / TICK_S)]
+    moments = drive_for(world, seconds)[:: round(STEP_S / TICK_S)]
     true_poses = np.array([moment.pose for moment in moments])
 
-    rng = np.random.default_rng([seed, 1])
-    front = PinholeCamera(pitch=np.radians(rng.uniform(1.0, 3.0)))
+    front, rng = street_camera(seed)
     cameras = {}
     for name, yaw in zip(SURROUND, _CAMERA_YAWS, strict=True):
         camera = replace(front, yaw=yaw)

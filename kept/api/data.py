@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any, Unpack
 
-from data_builders.drives import sources as drive_sources
 from data_builders.drives.clip_rows import clip_samples
 from data_builders.drives.cutting import Cut
 from data_builders.drives.formats import ReaderKeywords, ReaderOptions
-from data_builders.drives.inspection import inspection
-from data_builders.drives.sources import ClipList, ClipSources
 from data_builders.files.outputs import require_apart
 from data_builders.knowledge.store import save_dataset
+from data_builders.reading import clips as drive_sources
+from data_builders.reading.clips import ClipList, ClipSources
+from data_builders.reading.inspection import inspection
 from data_builders.sources import Part, PathName, parse_part
 
 

@@ -3,17 +3,17 @@
 from typing import TYPE_CHECKING, Any, Unpack
 
 from data_builders.arguments import require_one_of, setting
-from data_builders.drives import sources as drive_sources
 from data_builders.drives.cutting import Cut
 from data_builders.drives.formats import ReaderKeywords, ReaderOptions
-from data_builders.drives.sources import NO_FUTURE, ClipSources
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
+from data_builders.reading import clips as drive_sources
+from data_builders.reading.clips import NO_FUTURE, ClipSources
 from data_builders.report.files import ReportFiles
 from data_builders.results import Predictions
 from data_builders.sources import Part, PathName, optional_path, parse_part
 from kept.api.data import read_clips, read_fitting_clips
-from kept.evaluation.baselines import load_baseline
+from kept.evaluation.baselines import SEARCHING, load_baseline, require_unseen
 from kept.evaluation.collisions import require_rule
 from kept.evaluation.predictions import path_of, read_predictions
 from kept.evaluation.report import plan_report, results_of
@@ -59,7 +59,7 @@ def predict(
         out: FILE.jsonl, or FILE.json for the KEPT authors' form. An interrupted run resumes.
         report: FILE.html, one page that works offline.
         video: FILE.mp4 or FILE.gif.
-        top_k: exemplars for each plan. 0 plans with no memory.
+        top_k: exemplars for each plan. None takes the model's own numbers, and 0 plans with no memory.
         decoding: "head" or "text". None takes the head, if it has been trained.
         reasoning_tokens: tokens of free reasoning before a text answer.
         ego_status: show the model speed, acceleration and yaw.
@@ -124,13 +124,13 @@ def evaluate(
     """L2 error and collision rate of a model, a baseline or a file of plans. The other arguments are `predict`'s.
 
     Args:
-        baseline: "constant-velocity", "constant-turn-rate", "ego-mlp" or "retrieval-only".
+        baseline: "constant-velocity", "constant-turn-rate", "ego-mlp", "motion-retrieval" or "retrieval-only".
         predictions: a file of plans to score, ours or the KEPT authors'.
         collision: the rule: "exact", "uniad", "vad" or "kept-release".
         frame: that of `predictions`: "ego", or "lidar" as in UniAD and VAD.
         data: the sources to fit ego-mlp on, read with `data_part`, `data_stride` and `data_split`.
     """
-    searches = baseline == "retrieval-only"
+    searches = baseline in SEARCHING
     require_one_of(model=model and not searches, baseline=baseline, predictions=predictions)
     require_one_of(predictions=predictions, out=out)
     if frame not in ("ego", "lidar") or (frame == "lidar" and not predictions):
@@ -144,7 +144,7 @@ def evaluate(
     require_apart(out, *clips.sources)
     files.check(*clips.sources)
     # A planner that sees no frames can do without the absent ones. The others still serve the report.
-    sees_frames = not (no_frames or predictions or (baseline and not searches))
+    sees_frames = not (no_frames or predictions or baseline not in (None, "retrieval-only"))
     if sees_frames:
         clips = clips.with_whole_frames()
     clips = (clips.with_waypoint() if waypoint else clips).with_future().require_clips()
@@ -159,6 +159,8 @@ def evaluate(
     else:
         if baseline:
             fit = read_fitting_clips(data, data_part, data_stride, data_split, True, reader)
+            if fit and baseline == "ego-mlp":
+                require_unseen(fit, clips)
             planner = load_baseline(baseline, options, fit, model, knowledge_base, encoder, device)
         else:
             planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype)

@@ -4,13 +4,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from data_builders.arguments import require_counts
-from data_builders.drives.clip_rows import CLIPS
+from data_builders.drives.clip_rows import CLIPS, paths_of
 from data_builders.drives.formats import ReaderKeywords
-from data_builders.drives.sources import ClipSources
+from data_builders.driving.envelope import Envelope
+from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.live import LiveKnowledgeBase, Names
+from data_builders.live_knowledge import LiveKnowledgeBase, Names
 from data_builders.models.sharding import choose_device
+from data_builders.reading.clips import ClipSources
 from data_builders.sources import Part, PathName
 from kept.api.data import read_clips
 from kept.folders import locate_encoder, locate_model
@@ -18,6 +20,7 @@ from kept.retrieval.index import IndexSettings, describe_index, index_files
 
 if TYPE_CHECKING:
     from data_builders.models.pretrained import ModelName
+    from data_builders.places import PlaceMap
     from data_builders.report.content import Report
 
 
@@ -31,6 +34,18 @@ class KeptKnowledgeBase(LiveKnowledgeBase):
 
     def _describe_index(self) -> dict[str, Any]:
         return describe_index(self.stored)
+
+    def _envelope(self) -> Envelope:
+        return Envelope.of_paths(paths_of(self.stored))
+
+    def places(self) -> "PlaceMap":
+        """Its drives as a map, to localize on. A keyframe's `frame` counts hundredths of a second."""
+        from kept.retrieval.retriever import open_retriever
+
+        retriever = open_retriever(locate_model(self._model), self.folder, None, choose_device(self._device))
+        if retriever is None or retriever.places is None or not len(retriever.places.sample):
+            raise InputError(f"{self._name}: holds no frames under place keys. Build it with frames, or a backbone.")
+        return retriever.places
 
     def _report(self) -> "Report":
         from kept.evaluation.report import knowledge_report
@@ -117,13 +132,15 @@ def build_knowledge_base(
     clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
     require_apart(Path(out), *clips.sources, model, backbone)
     clips = clips.with_future().require_clips()
+    from data_builders.places.place_map import rate_map
     from kept.retrieval import knowledge
     from kept.retrieval.key_choice import keys_of_model, place_keys
+    from kept.retrieval.retriever import Retriever
 
     place = choose_device(device)
     keys = keys_of_model(locate_model(model), place) if backbone is None else place_keys(backbone, place)
     settings = IndexSettings(clusters=clusters, probes=probes, ef=ef)
-    knowledge.build_knowledge_base(clips, Path(out), keys, settings, by_position)
+    stored = knowledge.build_knowledge_base(clips, Path(out), keys, settings, by_position)
     built = KeptKnowledgeBase(out, model, device)
-    built.skipped = dict(clips.skipped)
+    built.skipped, built.distinctness = dict(clips.skipped), rate_map(Retriever(stored, keys).places)
     return built

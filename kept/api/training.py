@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from data_builders.drives.formats import ReaderKeywords
-from data_builders.drives.sources import ClipSources
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart, require_vacant
-from data_builders.knowledge.live import Names, listed
+from data_builders.live_knowledge import Names, listed
 from data_builders.models.sharding import choose_device
+from data_builders.reading.clips import ClipSources
 from data_builders.sources import Part, PathName, optional_path
 from data_builders.training.recipes import Overrides
 from kept.api.data import read_clips, read_fitting_clips

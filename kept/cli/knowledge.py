@@ -51,7 +51,7 @@ def build(
         device=device,
         **vars(how),
     )
-    return built.info() | {"skipped": built.skipped}
+    return built.info() | {"distinctness": built.distinctness, "skipped": built.skipped}
 
 
 @prints(describe_fields)

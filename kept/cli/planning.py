@@ -36,7 +36,7 @@ class PlanningOptions:
     encoder: Encoder = None
     device: Device = None
     batch_size: BatchSize = 8
-    top_k: Annotated[int | None, _option(help="Exemplars a plan.", min=0, show_default="2")] = None
+    top_k: Annotated[int | None, _option(help="Exemplars a plan.", min=0, show_default="the model's own")] = None
     decoding: Annotated[str | None, _option(help="head or text. A model with a trained head uses that.")] = None
     reasoning_tokens: Annotated[int, _option(help="Tokens of free reasoning before a text answer.")] = 0
     ego_status: Annotated[bool, _option("--ego-status", help="Show speed, acceleration and yaw.")] = False
@@ -81,7 +81,8 @@ def evaluate(
     showing: ReportOptions,
     fitting: FittingOptions,
     baseline: Annotated[
-        str | None, typer.Option(help="constant-velocity, constant-turn-rate, ego-mlp or retrieval-only.")
+        str | None,
+        typer.Option(help="constant-velocity, constant-turn-rate, ego-mlp, motion-retrieval or retrieval-only."),
     ] = None,
     predictions: Annotated[Path | None, typer.Option(help="A file of plans to score, ours or the authors'.")] = None,
     collision: Collision = "exact",

@@ -9,14 +9,14 @@ from typing import Any
 
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
-from data_builders.drives.sources import NO_FUTURE, ClipList
 from data_builders.files.outputs import staged, write_json
 from data_builders.models.folders import RECORD
 from data_builders.models.pretrained import ModelName
 from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
+from data_builders.reading.clips import NO_FUTURE, ClipList
 from data_builders.sources import PathName
-from kept.evaluation.baselines import BASELINES, load_baseline
+from kept.evaluation.baselines import BASELINES, load_baseline, require_unseen
 from kept.evaluation.collisions import require_rule
 from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all
@@ -60,6 +60,7 @@ class Ablation:
     def run(self, model: ModelName, training: Sequence[Clip] | None = None) -> dict[str, dict[str, Any]]:
         """Scores by variant. `training` adds ego-mlp and, if there is an `out` folder, the stage ablations."""
         require_rule(self.collision)
+        require_unseen(training or (), self.reading.clips)
         scores = {}
         for name, planner in self._planners(model, training):
             notices.info("Evaluating %s", name)

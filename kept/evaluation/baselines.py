@@ -1,7 +1,7 @@
 """Simple planners, to put the model's figures in proportion."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +12,11 @@ from data_builders.geometry import FloatArray, direction, wrap_angle
 from data_builders.models.sharding import choose_device
 from data_builders.sources import PathName
 from kept.folders import locate_model
-from kept.plans import Evidence, Plan, Planner, PlanOptions
+from kept.plans import Plan, Planner, PlanOptions
 
-if TYPE_CHECKING:
-    from kept.retrieval.exemplars import Exemplar
-    from kept.retrieval.retriever import Retriever
-
-BASELINES = ("constant-velocity", "constant-turn-rate", "ego-mlp", "retrieval-only")
+BASELINES = ("constant-velocity", "constant-turn-rate", "ego-mlp", "motion-retrieval", "retrieval-only")
+SEARCHING = ("motion-retrieval", "retrieval-only")
+"""Those that plan from a knowledge base."""
 
 
 class ConstantVelocity:
@@ -48,36 +46,14 @@ class ConstantTurnRate:
         return {"planner": "constant-turn-rate", "inputs": ["history"]}
 
 
-class RetrievalOnly:
-    """Constant velocity, plus how the exemplars departed from theirs on average."""
-
-    def __init__(self, retriever: "Retriever", options: PlanOptions) -> None:
-        self.retriever, self.top_k = retriever, 2 if options.top_k is None else options.top_k
-        self.options = PlanOptions(frames=options.frames, random_exemplars=options.random_exemplars)
-
-    def plan(self, clips: Sequence[Clip]) -> list[Plan]:
-        targets = [self.options.shown(clip, self.retriever.by_position) for clip in clips]
-        recalled = self.retriever.recall(targets, self.top_k, random=self.options.random_exemplars)
-        return [self._follow(target, found) for target, found in zip(targets, recalled, strict=True)]
-
-    @staticmethod
-    def _follow(target: Clip, found: list["Exemplar"]) -> Plan:
-        coasting = constant_velocity(target.history)
-        if not found:
-            return Plan(coasting, fallback="constant-velocity: no exemplar was found")
-        past, future = np.split(np.mean([exemplar.path() for exemplar in found], axis=0), [len(target.history)])
-        positions = coasting[:, :2] + future - constant_velocity(past)[:, :2]
-        evidence = tuple(Evidence(exemplar.clip.id, exemplar.similarity, 1 / len(found)) for exemplar in found)
-        return Plan(future_from_positions(positions), evidence, memory_weight=1.0)
-
-    def settings(self) -> dict[str, Any]:
-        return {
-            "planner": "retrieval-only",
-            "knowledge_base": str(self.retriever.base.folder),
-            "inputs": self.options.inputs(self.retriever.by_position),
-            "top_k": self.top_k,
-            "random_exemplars": self.options.random_exemplars,
-        }
+def require_unseen(fit: Sequence[Clip], scored: Sequence[Clip]) -> None:
+    """A baseline that was fitted on the clips that it is scored on would look better than it is."""
+    fitted = {(clip.id, clip.history.tobytes()) for clip in fit}
+    if seen := [clip.id for clip in scored if (clip.id, clip.history.tobytes()) in fitted]:
+        raise InputError(
+            f"{seen[0]}: is among the clips to fit on and among those to score, as are {len(seen) - 1} more. "
+            f"Give other drives with {setting('data')}, or another span with {setting('data_part')}."
+        )
 
 
 def load_baseline(
@@ -89,7 +65,7 @@ def load_baseline(
     encoder: PathName | None = None,
     device: str | None = None,
 ) -> Planner:
-    """`ego-mlp` is fitted on the clips in `fit`. `retrieval-only` searches as `model` would."""
+    """`ego-mlp` is fitted on the clips in `fit`. Those that search do so as `model` would."""
     if name not in BASELINES:
         raise InputError(f"{setting('baseline')} is {name!r}. Choose from {', '.join(BASELINES)}.")
     if name.startswith("constant"):
@@ -100,9 +76,10 @@ def load_baseline(
         if not fit:
             raise InputError(f"ego-mlp needs training drives. Give them with {setting('data')}.")
         return EgoMLP(fit, options)
+    from kept.evaluation.retrieval_rules import MotionRetrieval, RetrievalOnly
     from kept.retrieval.retriever import open_retriever
 
     retriever = open_retriever(locate_model(model), knowledge_base, encoder, choose_device(device))
     if retriever is None:
         raise InputError(f"{model}: has no knowledge base of its own. Give one with {setting('knowledge_base')}.")
-    return RetrievalOnly(retriever, options)
+    return (RetrievalOnly if name == "retrieval-only" else MotionRetrieval)(retriever, options)

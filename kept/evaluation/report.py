@@ -27,6 +27,7 @@ from kept.retrieval.index import open_index
 from prompts.messages import MARKER, Prompt
 
 _PROTOCOLS = {"noavg": "NoAvg", "temavg": "TemAvg"}
+_MOST_EXEMPLARS = 4
 _NEAREST_M = 0.5
 _CALENDAR_S = 1e8
 
@@ -123,7 +124,8 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
     ]
     texts = {"Fallback": result["fallback"]} if result.get("fallback") else {}
     if planner is not None and hasattr(planner, "prompt"):  # the model, not a baseline
-        prompt = planner.prompt(clip, [other for other, _ in found], [e["similarity"] for _, e in found])
+        shown = found[: planner.settings()["top_k"]]
+        prompt = planner.prompt(clip, [other for other, _ in shown], [e["similarity"] for _, e in shown])
         texts["Prompt"] = _readable(prompt)
         if "answer" in result:
             texts["Answer, in metres and km/h"] = result["answer"]
@@ -138,11 +140,13 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
         scene_of(
             other, f"{_moment(other)}\nsimilarity {e['similarity']:.2f}, weight {e['weight']:.0%}", truth="exemplar"
         )
-        for other, e in found
+        for other, e in sorted(found, key=lambda pair: -pair[1]["weight"])[:_MOST_EXEMPLARS]
     ]
     detail = Detail(scene, exemplars, texts)
     if share := result.get("memory_weight"):
-        return replace(detail, heading=f"The best matches. All that were weighed make {share:.0%} of this plan")
+        return replace(
+            detail, heading=f"The clips with the largest shares. All that were weighed make {share:.0%} of this plan"
+        )
     return detail
 
 
@@ -191,6 +195,7 @@ def plan_report(
             position=clip.pose[:2].tolist(),
             error_without_memory=_error(clip, other),
             memory_weight=result.get("memory_weight") if other else None,
+            place=result.get("place"),
         )
 
     figures = None

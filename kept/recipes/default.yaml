@@ -94,7 +94,16 @@ stage:
     warmup_steps: 0.1
     activation_checkpointing: true
 
-warmup: [] # phases that train all weights on Stage C's task; they run only with `base: null`
+# Before Stage C, the gate can be trained alone, on stored hidden states. The model must have whole weights.
+gate:
+  epochs: 0
+  batch_size: 128
+  learning_rate: 1e-3
+  unfamiliar: 0.5 # the share of clips whose frames mean nothing to the model, while the localizer still sees them
+  without_frames: 0.2 # of those, the share for which the model sees no frames at all
+
+warmup: [] # phases that train all weights on Stage C's task; they run with `base: null`
+warm_up_base: false # true runs them on a base too, which must be a KEPT model with whole weights
 a: {}
 b: {}
 c: { exemplars: [0, 1, 2], without_frames: 0.1 }

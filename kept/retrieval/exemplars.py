@@ -1,79 +1,132 @@
 """A retrieved clip with the evidence for it, and the numbers that the memory gate reads of it."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from data_builders.drives.clip import Clip
 from data_builders.geometry import FloatArray, rotation
+from data_builders.places.localizer import Fix
 
-EVIDENCE_SIZE = 7
+EVIDENCE_SIZE = 13
 PATH_POINTS = 13
 _PRESENT = 6  # its place among them
+_MOST_LAG = 2
+_LONGER = PATH_POINTS + 2 * _MOST_LAG
+_SPLINE = make_interp_spline(np.arange(_LONGER), np.eye(_LONGER), bc_type="natural")
+"""Gives the weights of a path's points for a moment between them."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Exemplar:
     clip: Clip
     similarity: float
-    """What it was ranked by."""
+    """The cosine similarity of its key and the query's."""
     entries: int = 1
     """The size of its memory. The more there are, the closer the best match by chance."""
     recognition: float | None = None
     """How alike the two places look, if both clips have frames and the keys are place keys."""
     query_pose: FloatArray | None = None
     """Where the query is in this clip's frame, if it was found by position."""
-    foreign: bool = False
-    """Whether the query looks unlike anything in its memory, so that it is only the best of the wrong ones."""
+    probability: float | None = None
+    """That the query is at this clip's present, if the localizer found it."""
+    on_map: float = 0.0
+    """That the query is at the likeliest place of this clip's memory."""
+    ahead: float = 0.0
+    """The metres by which the localizer puts the query past this clip's present."""
+    yaw: float | None = None
+    """How far left of this clip the query looks, if the shift between their views was measured."""
+    familiarity: float = 0.0
+    """About 1 if the query's camera and surroundings are like this memory's, wherever it is, and else less."""
 
     def recorded(self) -> FloatArray:
         """(13, 2): its past and future positions."""
         assert self.clip.future is not None
         return np.concatenate([self.clip.history[:, :2], self.clip.future[:, :2]])
 
-    def path(self) -> FloatArray:
-        """`recorded`, from the moment at which it was level with the query, and in the query's heading, if known."""
-        recorded = self.recorded()
+    def _level(self, recorded: FloatArray) -> tuple[float, float]:
+        """After how many steps it was level with the query, and how far it had turned by then."""
+        before, after = np.diff(recorded[_PRESENT - 1 : _PRESENT + 2], axis=0).tolist()
+        velocity = np.add(before, after) / 2
         if self.query_pose is None:
+            lag = self.ahead / (math.hypot(*velocity) + 0.01)
+        else:
+            lag = self.query_pose[:2] @ velocity / (velocity @ velocity + 1e-4)
+        lag = min(max(float(lag), -_MOST_LAG), _MOST_LAG)
+        cross, dot = before[0] * after[1] - before[1] * after[0], before[0] * after[0] + before[1] * after[1]
+        return lag, lag * math.atan2(cross, dot + 1e-3)
+
+    def misalignment(self) -> float:
+        """How far left the query heads of where this clip headed at the same place, as far as that is known."""
+        yaw = self.yaw if self.query_pose is None else float(self.query_pose[2])
+        return 0.0 if yaw is None else yaw - self._level(self.recorded())[1]
+
+    def path(self) -> FloatArray:
+        """`recorded`, from the moment at which it was level with the query, and in the query's heading."""
+        recorded = self.recorded()
+        if self.probability is None and self.query_pose is None:
             return recorded
         # Two steps more at each end, at the speed that it had there.
         first, last = recorded[1] - recorded[0], recorded[-1] - recorded[-2]
-        before, after = recorded[0] - [[2], [1]] * first, recorded[-1] + [[1], [2]] * last
-        longer = np.concatenate([before, recorded, after])
-        velocity = (recorded[_PRESENT + 1] - recorded[_PRESENT - 1]) / 2
-        lag = np.clip(self.query_pose[:2] @ velocity / (velocity @ velocity + 1e-4), -2, 2)
-        places = np.arange(len(recorded)) + 2 + lag
-        shifted = np.column_stack([np.interp(places, np.arange(len(longer)), axis) for axis in longer.T])
-        return (shifted - shifted[_PRESENT]) @ rotation(self.query_pose[2])
+        longer = np.concatenate([recorded[0] - [[2], [1]] * first, recorded, recorded[-1] + [[1], [2]] * last])
+        lag, turned = self._level(recorded)
+        shifted = _SPLINE(np.arange(PATH_POINTS) + _MOST_LAG + lag) @ longer
+        return (shifted - shifted[_PRESENT]) @ rotation(turned + self.misalignment())
 
     def evidence(self) -> list[float]:
-        """`EVIDENCE_SIZE` numbers of about 1 or less, which do not change when left and right are swapped.
+        """`EVIDENCE_SIZE` numbers of about 1 or less. Only the last changes, in sign, when left and right are swapped.
 
         Trained weights depend on this layout: changing it needs a new model format version.
         """
-        look = [0.0, 0.0, 0.0] if self.recognition is None else [1.0, self.recognition, math.log10(self.entries) / 4]
-        if self.query_pose is None:
-            return [*look, 0.0, 0.0, 0.0, 0.0]
-        along, across, yaw = abs(self.query_pose).tolist()
-        reach = reach_of(self.recorded())
-        return [*look, 1.0, min(along / reach, 2.0), min(across / reach, 2.0), yaw]
+        appearance = (
+            [0.0, 0.0, 0.0] if self.recognition is None else [1.0, self.recognition, math.log10(self.entries) / 4]
+        )
+        position = [0.0, 0.0, 0.0, 0.0]
+        if self.query_pose is not None:
+            along, across, yaw = abs(self.query_pose).tolist()
+            reach = float(reach_of(self.recorded()))
+            position = [1.0, min(along / reach, 2.0), min(across / reach, 2.0), yaw]
+        belief = [0.0, 0.0] if self.probability is None else [1.0, 1 + math.log(self.probability + 1e-5) / 6]
+        familiar = min(max(3 * self.familiarity - 2, -1.0), 1.2)
+        return [*appearance, *position, *belief, self.on_map, familiar, self.yaw is not None, self.misalignment()]
 
 
-def _rank(exemplar: Exemplar) -> tuple[bool, bool, float]:
-    return exemplar.query_pose is None, exemplar.foreign, -exemplar.similarity
+class Recalled(list[Exemplar]):
+    """A query's exemplars, the best first, and where the localizer puts it."""
+
+    def __init__(self, exemplars: Iterable[Exemplar] = (), place: Fix | None = None) -> None:
+        super().__init__(exemplars)
+        self.place = place
+
+    @property
+    def probability(self) -> float:
+        return 0.0 if self.place is None else self.place.probability
 
 
-def best_of(remembered: list[Exemplar], known: list[Exemplar], count: int) -> list[Exemplar]:
-    """The best `count` from a stream's own memory and from a knowledge base, each once.
+def place_count(count: int) -> int:
+    """How many of `count` exemplars are found by place. The rest show how this vehicle moves, wherever they were."""
+    return count - count // 3
 
-    Half of the places are the stream's, or a large knowledge base's chance matches would crowd out the last lap.
+
+def fewer(exemplars: Sequence[Exemplar], count: int) -> list[Exemplar]:
+    """About those that recalling only `count` would have given."""
+    by_place = [exemplar for exemplar in exemplars if exemplar.probability is not None][: place_count(count)]
+    return [*by_place, *(exemplar for exemplar in exemplars if exemplar.probability is None)][:count]
+
+
+def best_of(remembered: Recalled, known: Recalled, count: int) -> Recalled:
+    """The exemplars of whichever knows the place better, a stream's own memory or a knowledge base.
+
+    The other's follow, each once, as far as there is room.
     """
-    reserved = [exemplar for exemplar in remembered if not exemplar.foreign][: count // 2]
+    first, second = (known, remembered) if known.probability > remembered.probability else (remembered, known)
     best: dict[str, Exemplar] = {}
-    for exemplar in reserved + sorted(remembered + known, key=_rank):
+    for exemplar in [*first, *second]:
         best.setdefault(exemplar.clip.id, exemplar)
-    return sorted(list(best.values())[:count], key=_rank)
+    return Recalled(list(best.values())[:count], first.place or second.place)
 
 
 def reach_of(paths: FloatArray) -> FloatArray:

@@ -20,7 +20,7 @@ from scipy.spatial.distance import cdist
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.knowledge.places import Whitening
+from data_builders.places.whitening import Whitening
 from data_builders.progress import notices
 from kept.retrieval.graph_files import labels_of
 from kept.retrieval.key_space import MOTION_SIZE, fit_whitening, searchable

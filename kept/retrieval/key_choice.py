@@ -7,9 +7,8 @@ from pydantic import BaseModel, ConfigDict, StrictBool, ValidationError
 
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.knowledge.places import built_in_descriptor
-from data_builders.models.backbones import BackboneDescriptor
 from data_builders.models.folders import config_of, part_of
+from data_builders.places.descriptors import PlaceDescriptor, is_retired
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.folders import ENCODER
 from kept.retrieval.keys import MOTION_ONLY, KeyMaker, PlaceKeys
@@ -35,8 +34,14 @@ def recorded_keys(base: KnowledgeBase) -> RecordedKeys:
         raise InputError(f"{base.folder}: its manifest's `keys` are damaged. Restore it from a copy.") from error
 
 
+def has_retired_keys(base: KnowledgeBase) -> bool:
+    """Whether its keys are of a kind that is made no more, so that its rows are embedded again."""
+    encoder = str(base.manifest.encoder)
+    return encoder in RETIRED_ENCODERS or (encoder.startswith("place-") and is_retired(encoder.removeprefix("place-")))
+
+
 def place_keys(backbone: str | None = None, device: Any = "cpu", **hub: Any) -> PlaceKeys:
-    return PlaceKeys(None if backbone is None else BackboneDescriptor(backbone, device, **hub))
+    return PlaceKeys(PlaceDescriptor.load(backbone, device, **hub))
 
 
 def keys_of_model(folder: Path | None, device: Any = "cpu") -> KeyMaker:
@@ -52,8 +57,6 @@ def keys_of_model(folder: Path | None, device: Any = "cpu") -> KeyMaker:
 def keys_for(base: KnowledgeBase, encoder: Path | None, device: Any = "cpu", **hub: Any) -> KeyMaker:
     """For searching or growing `base`. `encoder` is the TFSF encoder at hand, which only its own keys need."""
     recorded = recorded_keys(base)
-    if recorded.kind == "place" and recorded.backbone is None:
-        return PlaceKeys(built_in_descriptor(base.manifest.encoder))
     if recorded.kind == "place":
         try:
             return place_keys(recorded.backbone, device, **hub)

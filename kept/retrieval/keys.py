@@ -12,10 +12,11 @@ from data_builders.drives.clip import STEP_S, Clip
 from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.frame_cache import FrameCache
-from data_builders.knowledge.places import OutlineDescriptor, PlaceDescriptor, unit_rows
 from data_builders.models.folders import fingerprint_weights
 from data_builders.models.sharding import map_sharded
 from data_builders.models.weights import weights_state
+from data_builders.places.descriptors import VIEW_SHIFTS, PlaceDescriptor
+from data_builders.places.place_map import describe_frames
 from kept.encoder.modeling import TFSFModel, to_pixels
 from kept.retrieval.key_space import PLACE_MOTION_WEIGHT, joined
 
@@ -49,6 +50,7 @@ class KeyMaker:
 
     place_size = 0
     """How many of a key's first values describe a place. A memory whitens them before it compares keys."""
+    descriptor = PlaceDescriptor()
 
     def __init__(self, encoder: TFSFModel | None) -> None:
         self.encoder = None if encoder is None else encoder.eval()
@@ -75,6 +77,10 @@ class KeyMaker:
         if not config.shifts_small_maps and config.backbone_config.model_type == "swin":
             settings += ("unshifted",)
         return f"tfsf-{fingerprint_weights(self.encoder.parameters(), settings)}"
+
+    def views(self, frames: Sequence[Frame]) -> FloatArray:
+        """(frames, views, size): what a localizer is shown of them."""
+        return describe_frames(self.descriptor, frames, len(VIEW_SHIFTS))
 
     def settings(self) -> dict[str, Any]:
         """What a knowledge base must record to make such keys again, with no model."""
@@ -109,11 +115,11 @@ class KeyMaker:
 
 
 class PlaceKeys(KeyMaker):
-    """Makes keys that recognise a place: mostly the look of the last few frames, with their layout."""
+    """Makes keys that recognise a place: mostly the descriptor of the present frame."""
 
     def __init__(self, descriptor: PlaceDescriptor | None = None) -> None:
         super().__init__(None)
-        self.descriptor = descriptor or OutlineDescriptor()
+        self.descriptor = descriptor or PlaceDescriptor()
         self.place_size = self.descriptor.size
         self._descriptions: FrameCache[FloatArray] = FrameCache(_CACHED_FRAMES)
 
@@ -124,16 +130,13 @@ class PlaceKeys(KeyMaker):
     def settings(self) -> dict[str, Any]:
         return {"kind": "place", "backbone": self.descriptor.backbone}
 
-    def _describe(self, frames: list[Frame]) -> list[FloatArray]:
-        batches = (frames[start : start + _FRAMES_AT_ONCE] for start in range(0, len(frames), _FRAMES_AT_ONCE))
-        return [vector for batch in batches for vector in self.descriptor([decode(frame) for frame in batch])]
+    def views(self, frames: Sequence[Frame]) -> FloatArray:
+        return np.array(self._descriptions.get(frames, lambda new: list(KeyMaker.views(self, new)), None))
 
     def keys(self, clips: Sequence[Clip]) -> FloatArray:
         """(clips, size). A clip with no frames is keyed by motion alone."""
-        weights = np.array(self.descriptor.frame_weights, np.float32)
-        look, count = np.zeros((len(clips), self.place_size)), len(weights)
+        descriptors = np.zeros((len(clips), self.place_size))
         if seen := [index for index, clip in enumerate(clips) if clip.frames]:
-            frames = [frame for index in seen for frame in clips[index].frames[-count:]]
-            described = np.array(self._descriptions.get(frames, self._describe, None))
-            look[seen] = unit_rows(weights @ described.reshape(len(seen), count, -1))
-        return joined(look, motion_key(np.array([clip.history for clip in clips])), PLACE_MOTION_WEIGHT)
+            descriptors[seen] = self.views([clips[index].frames[-1] for index in seen])[:, 0]
+        keys = joined(descriptors, motion_key(np.array([clip.history for clip in clips])), PLACE_MOTION_WEIGHT)
+        return keys.astype(np.float16).astype(np.float32)  # which halves a knowledge base's rows on disk

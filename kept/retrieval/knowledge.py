@@ -15,8 +15,8 @@ from data_builders.models.embedding import Entries, add_entries, not_yet_in, wri
 from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
 from kept.retrieval.index import IndexSettings, index_files, index_settings_of
+from kept.retrieval.keyframes import require_pose
 from kept.retrieval.keys import KeyMaker
-from kept.retrieval.memory import require_pose
 from kept.retrieval.retriever import Retriever
 
 _REINDEX_UP_TO = 10_000  # entries, which take a few seconds
@@ -54,7 +54,7 @@ def build_knowledge_base(
 
 
 def _embedded_again(base: KnowledgeBase, keys: KeyMaker) -> KnowledgeBase:
-    notices.warning("%s: has the keys of an earlier bundled model. They are being replaced by new ones.", base.folder)
+    notices.warning("%s: has the keys of an earlier release. They are being replaced by new ones.", base.folder)
     made = keys.all_keys(clips_of(base))
     index = _index_settings(index_settings_of(base), keys)
     on_main_process(lambda: base.replace_keys(made, keys.fingerprint, index, index_files, keys.settings()))
@@ -72,5 +72,5 @@ def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyM
     entries = _entries(fresh, keys, retriever.by_position, {}) if fresh else None
     if retriever.has_retired_keys:
         base = _embedded_again(base, keys)
-    # The index holds the whitening, which should know the new drive's look as soon as that is cheap.
+    # The index holds the whitening, which should know the new drive's appearance as soon as that is cheap.
     return add_entries(base, entries, index_files, reindex=bool(keys.place_size) and len(base) <= _REINDEX_UP_TO)

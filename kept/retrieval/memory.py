@@ -1,49 +1,38 @@
-"""Finding a clip's exemplars, by key or by position. It never gets one that shares a moment with it."""
+"""Finding a clip's exemplars: by its place, and by its motion. It never gets one that shares a moment with it."""
 
 import zlib
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from data_builders.drives.clip import Clip, spans_overlap
-from data_builders.errors import InputError
-from data_builders.geometry import FloatArray, to_ego_frame, wrap_angle
-from data_builders.knowledge.places import Whitening, unit_rows
-from kept.retrieval.exemplars import Exemplar, reach_of
-from kept.retrieval.key_space import MOTION_SIZE, PLACE_MOTION_WEIGHT, fit_whitening, searchable
-from kept.retrieval.keys import KeyMaker
+from data_builders.drives.clip import HORIZON_S, Clip
+from data_builders.files.frames import decode
+from data_builders.geometry import FloatArray, IntArray, to_ego_frame, wrap_angle
+from data_builders.knowledge.own_answer import Moments
+from data_builders.places.descriptors import unit_rows
+from data_builders.places.localizer import Localizer
+from data_builders.places.nearest import Search, top_rows
+from data_builders.places.place_map import PlaceMap
+from data_builders.places.shift import edge_spectrum
+from data_builders.places.whitening import Whitening
+from kept.retrieval.exemplars import Exemplar, Recalled, place_count
+from kept.retrieval.key_space import MOTION_SIZE, PLACE_MOTION_WEIGHT, descriptors_of
+from kept.retrieval.keyframes import keyframes_of, require_pose, steps_of, travelled_in
+from kept.retrieval.keys import KeyMaker, motion_key
 
 Match = tuple[int, float]
 """A row of the memory, and its similarity to the query."""
 
-_NEARBY_ENTRIES = 256  # enough to see past a wait at a signal, and the traffic that came the other way
-_LEAST_CLOSENESS = 0.15
-_FOREIGN_BEYOND = 1.2  # the squared distance to the nearest look, over the variance of the memory's own
-_SURELY_RECOGNISED = 0.55
-
-
-def require_pose(clip: Clip) -> FloatArray:
-    # The KEPT authors' files hold no poses, and earlier releases stored zeros for them.
-    if not np.isfinite(clip.pose).all() or clip.origin == "kept-json":
-        raise InputError(
-            f"{clip.id}: has no pose, and the memory is searched by position. Give pose as x, y and yaw in the "
-            "memory's world frame, or build the memory without position."
-        )
-    return clip.pose
+_MOTION_SHARPNESS = 4.0
+_WORTH_A_SHIFT = 0.003  # the probability from which an exemplar's shift is measured
 
 
 def best_rows(similarities: FloatArray, count: int, excluded: set[int]) -> list[Match]:
-    most = min(count + len(excluded), len(similarities))
-    if not most:
-        return []
-    rows = np.sort(np.argpartition(-similarities, most - 1)[:most])
-    rows = rows[np.argsort(-similarities[rows], kind="stable")]
-    return [(row, float(similarities[row])) for row in rows.tolist() if row not in excluded][:count]
+    rows = top_rows(similarities, count + len(excluded)).tolist()
+    return [(row, float(similarities[row])) for row in rows if row not in excluded][:count]
 
 
 class Memory(ABC):
@@ -58,149 +47,192 @@ class Memory(ABC):
     @abstractmethod
     def clip(self, row: int) -> Clip: ...
 
-    @abstractmethod
-    def _column(self, name: str) -> list[Any]:
-        """That field of every clip."""
-
     @property
     @abstractmethod
-    def _whitening(self) -> Whitening | None: ...
+    def _clips(self) -> Sequence[Clip]:
+        """All of them. Of their frames, they need have only the last."""
 
     @property
     @abstractmethod
     def _stored_keys(self) -> FloatArray: ...
 
-    @property
-    @abstractmethod
-    def _vectors(self) -> FloatArray:
-        """The keys as they are compared."""
+    def _index_of_places(self) -> tuple[Whitening | None, Search | None]:
+        return None, None
 
-    def _nearest(self, clip: Clip, query: FloatArray, count: int, excluded: set[int]) -> list[Match]:
-        return best_rows(self._vectors @ query, count, excluded)
-
-    @cached_property
-    def _places(self) -> dict[str, tuple[str, float]]:
-        """Each id's drive and time."""
-        return dict(zip(self._column("id"), zip(self._column("drive"), self._column("time"), strict=True), strict=True))
+    def _nearest(self, clip: Clip, key: FloatArray, count: int, excluded: set[int]) -> list[Match]:
+        """For keys that describe no place."""
+        return best_rows(self._stored_keys @ key, count, excluded)
 
     @cached_property
     def _rows(self) -> Mapping[str, int]:
-        return {name: row for row, name in enumerate(self._column("id"))}
+        return {clip.id: row for row, clip in enumerate(self._clips)}
 
     @cached_property
-    def _drives(self) -> dict[str, FloatArray]:
-        """(entries, 2) rows and times of each drive."""
-        members = defaultdict(list)
-        for name, (drive, time) in self._places.items():
-            members[drive].append((self._rows[name], time))
-        return {drive: np.array(entries) for drive, entries in members.items()}
-
-    def _own_answer(self, clip: Clip) -> set[int]:
-        """Entries that are `clip` or share a moment with it. An entry with its id tells its drive and time too."""
-        rows, moments = set(), [(clip.drive, clip.time)]
-        if clip.id in self._rows:
-            rows.add(self._rows[clip.id])
-            moments.append(self._places[clip.id])
-        for drive, time in moments:
-            if drive and drive in self._drives:
-                entries = self._drives[drive]
-                rows.update(entries[spans_overlap(entries[:, 1], time), 0].astype(int).tolist())
-        return rows
-
-    @cached_property
-    def _map(self) -> tuple[KDTree, FloatArray, FloatArray]:
-        """A tree of the entries' positions, their poses, and their reaches."""
-        poses = np.array(self._column("pose"))
-        paths = np.concatenate([self._column("history"), self._column("future")], axis=1)
-        return KDTree(poses[:, :2]), poses, reach_of(paths[..., :2])
-
-    def _motion_similarities(self, query: FloatArray, rows: np.ndarray | slice) -> FloatArray:
-        return unit_rows(self._vectors[rows, -MOTION_SIZE:]) @ unit_rows(query[-MOTION_SIZE:])
-
-    def _nearby(self, clip: Clip, query: FloatArray, count: int, excluded: set[int]) -> list[Match]:
-        """Entries that passed where `clip` is, in its direction."""
-        pose, (tree, poses, reaches) = require_pose(clip), self._map
-        distances, rows = tree.query(pose[:2], np.arange(min(_NEARBY_ENTRIES + len(excluded), len(self))) + 1)
-        closeness = np.exp(-((distances / reaches[rows]) ** 2) / 2) * np.cos(poses[rows, 2] - pose[2]).clip(0) ** 4
-        close = (closeness >= _LEAST_CLOSENESS) & ~np.isin(rows, list(excluded))
-        rows, weight = rows[close], PLACE_MOTION_WEIGHT
-        similarities = (1 - weight) * closeness[close] + weight * self._motion_similarities(query, rows)
-        return [(int(rows[place]), similarity) for place, similarity in best_rows(similarities, count, set())]
-
-    def _drawn(self, clip: Clip, query: FloatArray, count: int, excluded: set[int]) -> list[Match]:
-        rng = np.random.default_rng(zlib.crc32(clip.history.tobytes()))
-        drawn = rng.choice(len(self), min(count + len(excluded), len(self)), replace=False).tolist()
-        return [(row, float(self._vectors[row] @ query)) for row in drawn if row not in excluded][:count]
-
-    def _matches(self, clip: Clip, query: FloatArray, count: int, random: bool) -> tuple[list[Match], list[Match]]:
-        """Those found by position, and those found by key to make up the `count`."""
-        if not len(self):
-            return [], []
-        excluded = self._own_answer(clip)
-        if random:
-            return [], self._drawn(clip, query, count, excluded)
-        nearby = self._nearby(clip, query, count, excluded) if self.by_position else []
-        count, excluded = count - len(nearby), excluded | {row for row, _ in nearby}
-        if not count or not query.any():
-            return nearby, []
-        if self._whitening is not None and not (clip.frames and self._whitening.mean.any()):
-            # With no frames on one side, only the motion can be compared.
-            return nearby, best_rows(self._motions @ unit_rows(query[-MOTION_SIZE:]), count, excluded)
-        return nearby, self._nearest(clip, query, count, excluded)
+    def _moments(self) -> Moments:
+        return Moments([clip.drive for clip in self._clips], [clip.time for clip in self._clips])
 
     @cached_property
     def _motions(self) -> FloatArray:
-        return unit_rows(self._vectors[:, -MOTION_SIZE:])
+        if self.keys.place_size:
+            return unit_rows(self._stored_keys[:, -MOTION_SIZE:])
+        return motion_key(np.array([clip.history for clip in self._clips]))
 
-    def _keys_of(self, clips: Sequence[Clip], keys: FloatArray | None) -> FloatArray:
-        return self.keys.keys(clips) if keys is None else keys
+    @cached_property
+    def _keyframes(self) -> tuple[IntArray, IntArray]:
+        """The row of each keyframe, and the keyframe of each row. Copies of one moment share a keyframe."""
+        clips = self._clips
+        firsts: dict[object, tuple[str, int]] = {}
+        rows: list[int] = []
+        numbers = np.zeros(len(clips), int)
+        for row in sorted(range(len(clips)), key=lambda row: (clips[row].drive, clips[row].time)):
+            clip, checksum = clips[row], zlib.crc32(self._stored_keys[row].tobytes())
+            content = checksum, np.array(clip.future).tobytes(), clip.pose.tobytes() if self.by_position else None
+            drive, number = firsts.setdefault(content if clip.frames else row, (clip.drive, len(rows)))
+            numbers[row] = len(rows) if drive == clip.drive else number
+            if drive == clip.drive:
+                rows.append(row)
+        return np.array(rows, int), numbers
 
-    def search(
-        self, clips: Sequence[Clip], top_k: int, *, random: bool = False, keys: FloatArray | None = None
-    ) -> list[list[Match]]:
-        """Up to `top_k` matches for each clip, best first. `random` draws them by lot, for ablations."""
-        queries = searchable(self._keys_of(clips, keys), self._whitening)
-        found = (self._matches(clip, query, top_k, random) for clip, query in zip(clips, queries, strict=True))
-        return [nearby + alike for nearby, alike in found]
+    @cached_property
+    def places(self) -> PlaceMap | None:
+        """None if its keys describe no place and it is not searched by position."""
+        if not len(self) or not (self.keys.place_size or self.by_position):
+            return None
+        (rows, numbers), (whitening, search) = self._keyframes, self._index_of_places()
+        keyframes = keyframes_of([self._clips[row] for row in rows], self.by_position)
+        descriptors = descriptors_of(self._stored_keys[rows], self.keys.place_size)
+        by_number = None if search is None else lambda query, count: numbers[search(query, count)]
+        return PlaceMap(self.keys.descriptor, keyframes, descriptors, whitening, by_number)
+
+    def own_answer(self, clip: Clip) -> IntArray:
+        """Entries that are `clip` or share a moment with it. An entry with its id tells its drive and time too."""
+        rows = [self._moments.overlapping(clip.drive, clip.time, 2 * HORIZON_S)]
+        if (row := self._rows.get(clip.id)) is not None:
+            rows += [np.array([row]), self._moments.overlapping(*self._moments.of(row), 2 * HORIZON_S)]
+        return np.unique(np.concatenate(rows))
+
+    def localized(self, clip: Clip) -> Localizer:
+        """A new localizer that has seen the frames of `clip`."""
+        assert self.places is not None
+        localizer, excluded = self.places.localizer(), self._keyframes[1][self.own_answer(clip)]
+        steps = np.append(0.0, steps_of(clip))[-len(clip.frames) :]
+        for views, travelled in zip(self.keys.views(clip.frames), steps.tolist(), strict=True):
+            localizer.update(views, travelled, excluded=excluded)
+        return localizer
+
+    def follow(self, localizer: Localizer, clip: Clip, seconds: float) -> None:
+        """Move `localizer` on to the present of `clip`, from that many seconds before."""
+        excluded = self._keyframes[1][self.own_answer(clip)]
+        localizer.update(self.keys.views(clip.frames[-1:])[0], travelled_in(clip, seconds), excluded=excluded)
+
+    def _exemplars(self, rows: Sequence[int], key: FloatArray) -> list[Exemplar]:
+        """With no evidence of where the query is."""
+        stored, places, size = self._stored_keys[list(rows)], self.places, self.keys.place_size
+        if places is None or not size:
+            return [
+                Exemplar(self.clip(row), float(other @ key), len(self)) for row, other in zip(rows, stored, strict=True)
+            ]
+        descriptor, weight, exemplars = descriptors_of(key, size), PLACE_MOTION_WEIGHT, []
+        whitened, familiarity = places.whitening(descriptor), places.familiarity(descriptor)
+        for row, motion in zip(rows, (self._motions[list(rows)] @ unit_rows(key[-MOTION_SIZE:])).tolist(), strict=True):
+            theirs = places.keys[self._keyframes[1][row]]
+            if not (whitened.any() and theirs.any()):
+                exemplars.append(Exemplar(self.clip(row), motion, len(self)))
+                continue
+            recognition = float(theirs @ whitened)
+            similarity = (1 - weight) * recognition + weight * motion
+            exemplars.append(Exemplar(self.clip(row), similarity, len(self), recognition, familiarity=familiarity))
+        return exemplars
+
+    def _by_place(
+        self, clip: Clip, key: FloatArray, count: int, own_answer: IntArray, following: Localizer | None
+    ) -> tuple[Recalled, list[int]]:
+        """The clips at the places where the vehicle may be, the likeliest first, and their rows."""
+        places, (rows_of, numbers_of) = self.places, self._keyframes
+        assert places is not None
+        localizer, has_view = places.localizer(), bool(clip.frames and len(places.sample))
+        is_located = self.by_position and localizer.locate(require_pose(clip), numbers_of[own_answer])
+        if has_view and not is_located:
+            localizer = following or self.localized(clip)
+        spectrum = edge_spectrum(decode(clip.frames[-1])) if has_view else None
+        belief, fix = localizer.belief, localizer.fix(spectrum)
+        if fix is None:
+            return Recalled(), []
+        # Where a vehicle waited, or on many laps, several keyframes are at one place. Motion tells them apart.
+        rows = rows_of[belief.keyframes]
+        ranking = np.log(belief.weights) + _MOTION_SHARPNESS * self._motions[rows] @ motion_key(clip.history[None])[0]
+        best = [each for each, _ in best_rows(ranking, count, set(np.flatnonzero(np.isin(rows, own_answer)).tolist()))]
+        exemplars = []
+        for hypothesis, exemplar in zip(best, self._exemplars(rows[best].tolist(), key), strict=True):
+            number = int(belief.keyframes[hypothesis])
+            probability = belief.on_map * float(belief.weights[hypothesis])
+            exemplar = replace(exemplar, probability=probability, on_map=fix.probability)
+            if is_located:
+                exemplars.append(replace(exemplar, query_pose=_seen_from(exemplar.clip.pose, clip.pose)))
+                continue
+            shift = places.shift_from(number, spectrum) if probability >= _WORTH_A_SHIFT else None
+            yaw = None if shift is None else shift * places.field_of_view
+            exemplars.append(replace(exemplar, ahead=places.metres_past(belief.positions[hypothesis]), yaw=yaw))
+        return Recalled(exemplars, fix), rows[best].tolist()
+
+    def _by_key(self, clip: Clip, key: FloatArray, count: int, excluded: set[int]) -> list[int]:
+        if not count or not key.any():
+            return []
+        if not self.keys.place_size:
+            return [row for row, _ in self._nearest(clip, key, count, excluded)]
+        rows_of, numbers_of = self._keyframes
+        is_copy = rows_of[numbers_of] != np.arange(len(self))
+        similarities = self._motions @ unit_rows(key[-MOTION_SIZE:]) - 2 * is_copy
+        return [row for row, _ in best_rows(similarities, count, excluded)]
+
+    def _recall_one(self, clip: Clip, key: FloatArray, count: int, following: Localizer | None) -> Recalled:
+        own_answer, found, rows = self.own_answer(clip), Recalled(), list[int]()
+        if self.places is not None:
+            found, rows = self._by_place(clip, key, place_count(count), own_answer, following)
+        others = self._by_key(clip, key, count - len(rows), {*own_answer.tolist(), *rows})
+        found += [replace(exemplar, on_map=found.probability) for exemplar in self._exemplars(others, key)]
+        return found
+
+    def _drawn(self, clip: Clip, key: FloatArray, count: int) -> Recalled:
+        rng, excluded = np.random.default_rng(zlib.crc32(clip.history.tobytes())), set(self.own_answer(clip).tolist())
+        drawn = rng.choice(len(self), min(count + len(excluded), len(self)), replace=False).tolist()
+        return Recalled(self._exemplars([row for row in drawn if row not in excluded][:count], key))
 
     def recall(
-        self, clips: Sequence[Clip], count: int, *, random: bool = False, keys: FloatArray | None = None
-    ) -> list[list[Exemplar]]:
-        """As `search`, with each match's clip and the evidence for it."""
-        recalled, keys = [], self._keys_of(clips, keys)
-        for clip, key, query in zip(clips, keys, searchable(keys, self._whitening), strict=True):
-            nearby, alike = self._matches(clip, query, count, random)
-            rows = [row for row, _ in nearby + alike]
-            recognitions = self._recognitions(query, rows)
-            foreign = not nearby and self._is_foreign(key, rows, recognitions)
-            exemplars = []
-            for place, (row, similarity) in enumerate(nearby + alike):
-                entry = self.clip(row)
-                pose = _seen_from(entry.pose, clip.pose) if place < len(nearby) else None
-                exemplars.append(Exemplar(entry, similarity, len(self), recognitions[place], pose, foreign))
-            recalled.append(exemplars)
+        self,
+        clips: Sequence[Clip],
+        count: int,
+        *,
+        random: bool = False,
+        keys: FloatArray | None = None,
+        following: Localizer | None = None,
+    ) -> list[Recalled]:
+        """Up to `count` exemplars for each clip.
+
+        Args:
+            random: draw them by lot, for ablations.
+            keys: the clips' own, if they have been made.
+            following: a localizer on `places` that has seen a stream's frames up to its one clip's present.
+        """
+        if not len(self):
+            return [Recalled() for _ in clips]
+        pairs = zip(clips, self.keys.keys(clips) if keys is None else keys, strict=True)
+        if random:
+            return [self._drawn(clip, key, count) for clip, key in pairs]
+        return [self._recall_one(clip, key, count, following) for clip, key in pairs]
+
+    def recall_by_motion(self, clips: Sequence[Clip], count: int) -> list[Recalled]:
+        """The entries whose past is most like each clip's, whatever the keys are."""
+        recalled = []
+        for clip, motion in zip(clips, motion_key(np.array([clip.history for clip in clips])), strict=True):
+            best = best_rows(self._motions @ motion, count, set(self.own_answer(clip).tolist()))
+            recalled.append(Recalled(Exemplar(self.clip(row), similarity, len(self)) for row, similarity in best))
         return recalled
 
-    def _is_foreign(self, key: FloatArray, rows: list[int], recognitions: list[float | None]) -> bool:
-        """Whether even the best matches look more unlike the query than the memory's own frames do their mean.
-
-        Whitening discards the very directions in which another kind of place differs, so this takes the keys as made.
-        """
-        seen = {row: cosine for row, cosine in zip(rows, recognitions, strict=True) if cosine is not None}
-        if self._whitening is None or not seen or max(seen.values()) > _SURELY_RECOGNISED:
-            return False
-        looks = self._stored_keys[list(seen), :-MOTION_SIZE]
-        nearest = ((looks - key[:-MOTION_SIZE]) ** 2).sum(axis=1).min()
-        variance = looks[0] @ looks[0] - self._whitening.mean @ self._whitening.mean
-        return bool(nearest > _FOREIGN_BEYOND * variance)
-
-    def _recognitions(self, query: FloatArray, rows: list[int]) -> list[float | None]:
-        look = query[:-MOTION_SIZE]
-        if self._whitening is None or not look.any():
-            return [None] * len(rows)
-        theirs = self._vectors[rows, :-MOTION_SIZE]
-        cosines = (unit_rows(theirs) @ unit_rows(look)).tolist()
-        return [cosine if other.any() else None for cosine, other in zip(cosines, theirs, strict=True)]
+    def search(self, clips: Sequence[Clip], top_k: int, *, random: bool = False) -> list[list[Match]]:
+        """As `recall`, with each exemplar's row and similarity alone."""
+        recalled = self.recall(clips, top_k, random=random)
+        return [[(self._rows[exemplar.clip.id], exemplar.similarity) for exemplar in found] for found in recalled]
 
 
 def _seen_from(origin: FloatArray, pose: FloatArray) -> FloatArray:
@@ -208,19 +240,10 @@ def _seen_from(origin: FloatArray, pose: FloatArray) -> FloatArray:
 
 
 class ClipMemory(Memory):
-    """Clips that are held in this process, and searched exactly. `made` holds their keys."""
+    """Clips that are held in this process. `made` holds their keys."""
 
-    def __init__(
-        self,
-        clips: Sequence[Clip],
-        made: FloatArray,
-        keys: KeyMaker,
-        by_position: bool = False,
-        whitening: Whitening | None = None,
-    ) -> None:
-        self.clips, self.keys, self.by_position = clips, keys, by_position
-        self.whitening = whitening or (fit_whitening(made, keys.place_size) if clips else None)
-        self._made, self._searched = made, searchable(made, self.whitening)
+    def __init__(self, clips: Sequence[Clip], made: FloatArray, keys: KeyMaker, by_position: bool = False) -> None:
+        self.clips, self._made, self.keys, self.by_position = clips, made, keys, by_position
 
     def __len__(self) -> int:
         return len(self.clips)
@@ -228,17 +251,10 @@ class ClipMemory(Memory):
     def clip(self, row: int) -> Clip:
         return self.clips[row]
 
-    def _column(self, name: str) -> list[Any]:
-        return [getattr(clip, name) for clip in self.clips]
-
     @property
-    def _whitening(self) -> Whitening | None:
-        return self.whitening
+    def _clips(self) -> Sequence[Clip]:
+        return self.clips
 
     @property
     def _stored_keys(self) -> FloatArray:
         return self._made
-
-    @property
-    def _vectors(self) -> FloatArray:
-        return self._searched

@@ -5,20 +5,25 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
-from data_builders.drives.clip_rows import CLIPS, clip_from_row, clips_of
+from data_builders.drives.clip_rows import CLIPS, clip_from_row, clips_of, outlines_of
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import renamed, stored_name
-from data_builders.knowledge.places import Whitening
 from data_builders.models.folders import KNOWLEDGE_BASE, part_of
+from data_builders.places.nearest import EXACT_UP_TO, Search
+from data_builders.places.whitening import Whitening
 from data_builders.progress import notices
 from data_builders.sources import PathName
 from kept.folders import ENCODER, locate_encoder
+from kept.retrieval.exemplars import Recalled
 from kept.retrieval.index import ClusteredIndex, index_settings_of, new_index, open_index
-from kept.retrieval.key_choice import RETIRED_ENCODERS, keys_for, recorded_keys
+from kept.retrieval.key_choice import has_retired_keys, keys_for, recorded_keys
+from kept.retrieval.key_space import MOTION_SIZE
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.memory import Match, Memory
 
@@ -28,7 +33,7 @@ _CACHED_CLIPS = 4096
 class Retriever(Memory):
     def __init__(self, base: KnowledgeBase, keys: KeyMaker) -> None:
         base.require(CLIPS)
-        self.has_retired_keys = base.manifest.encoder in RETIRED_ENCODERS and bool(keys.place_size)
+        self.has_retired_keys = has_retired_keys(base) and bool(keys.place_size)
         if not self.has_retired_keys:
             base.require_encoder(keys.fingerprint, "kept")
         self.base, self.keys, self.by_position = base, keys, recorded_keys(base).by_position
@@ -41,7 +46,7 @@ class Retriever(Memory):
         if not self.has_retired_keys:
             return self.base.keys
         notices.warning(
-            "%s: has the keys of an earlier bundled model, so its rows are embedded again for this run. "
+            "%s: has the keys of an earlier release, so its rows are embedded again for this run. "
             "To store the new keys: %s",
             self.base.folder,
             self.base.rebuilding("kept"),
@@ -57,19 +62,22 @@ class Retriever(Memory):
             raise InputError(f"{self.base.folder}: its manifest's place_size is damaged. Restore it from a copy.")
         return open_index(self.base)
 
-    @property
-    def _whitening(self) -> Whitening | None:
-        return self._index.whitening
+    def _index_of_places(self) -> tuple[Whitening | None, Search | None]:
+        if not self.keys.place_size:
+            return None, None
+        index = self._index
 
-    @property
-    def _vectors(self) -> FloatArray:
-        return self._index.keys
+        def search(query: FloatArray, count: int) -> IntArray:
+            return np.array([row for row, _ in index.search(np.pad(query, (0, MOTION_SIZE)), count)], int)
 
-    def _own_answer(self, clip: Clip) -> set[int]:
-        return super()._own_answer(renamed(clip, stored_name(self.base.manifest, clip.drive, clip.provenance)))
+        return index.whitening, search if len(self) > EXACT_UP_TO else None
 
-    def _column(self, name: str) -> list[Any]:
-        return self.base.table[name].to_pylist()
+    def own_answer(self, clip: Clip) -> IntArray:
+        return super().own_answer(renamed(clip, stored_name(self.base.manifest, clip.drive, clip.provenance)))
+
+    @cached_property
+    def _clips(self) -> Sequence[Clip]:
+        return outlines_of(self.base)
 
     @cached_property
     def _read_clip(self) -> Any:
@@ -79,17 +87,24 @@ class Retriever(Memory):
     def clip(self, row: int) -> Clip:
         return self._read_clip(row)
 
-    def _nearest(self, clip: Clip, query: FloatArray, count: int, excluded: set[int]) -> list[Match]:
+    def _nearest(self, clip: Clip, key: FloatArray, count: int, excluded: set[int]) -> list[Match]:
         # Cells follow what the camera saw, so they say little about a query that has only motion.
         probes = None if clip.frames or self.keys.encoder is None else len(self._index.graphs)
-        return self._index.search(query, count, excluded, probes)
+        return self._index.search(key, count, excluded, probes)
 
-    def _keys_of(self, clips: Sequence[Clip], keys: FloatArray | None) -> FloatArray:
+    def _require_entries(self) -> None:
         if not len(self.base):
             raise InputError(
                 f"{self.base.folder}: the knowledge base is empty. Add drives to it, or give {setting('top_k', 0)}."
             )
-        return super()._keys_of(clips, keys)
+
+    def recall(self, clips: Sequence[Clip], count: int, **how: Any) -> list[Recalled]:
+        self._require_entries()
+        return super().recall(clips, count, **how)
+
+    def recall_by_motion(self, clips: Sequence[Clip], count: int) -> list[Recalled]:
+        self._require_entries()
+        return super().recall_by_motion(clips, count)
 
 
 def open_retriever(

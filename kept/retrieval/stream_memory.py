@@ -1,55 +1,72 @@
 """The memory that a stream fills as it drives."""
 
-from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from data_builders.drives.clip import Clip
+from data_builders.drives.clip import HORIZON_S, Clip
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.manifest import is_stored
-from data_builders.knowledge.places import Whitening
+from data_builders.knowledge.own_answer import Moments
+from data_builders.places.growing import GrowingMap
+from data_builders.places.place_map import PlaceMap
 from kept.retrieval.key_choice import recorded_keys
+from kept.retrieval.key_space import descriptors_of
+from kept.retrieval.keyframes import keyframe_of
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base
-from kept.retrieval.memory import ClipMemory
+from kept.retrieval.memory import Memory
 
 CAPACITY = 3600  # half an hour
-_REFIT_AFTER = 0.1  # the share of the entries that may be newer than the whitening
+_ONE_DRIVE = "the stream"
 
 
-class StreamMemory:
-    """Holds the last `capacity` clips that were added."""
+class StreamMemory(Memory):
+    """Holds the last `capacity` clips that were added. Each row is a keyframe."""
 
     def __init__(self, keys: KeyMaker, capacity: int = CAPACITY, by_position: bool = False) -> None:
-        if isinstance(capacity, bool) or not isinstance(capacity, int | np.integer) or capacity < 1:
-            raise InputError(f"capacity is {capacity!r}. Give the number of moments to remember, 1 or more.")
         self.keys, self.by_position = keys, by_position
-        self._entries: deque[tuple[Clip, FloatArray]] = deque(maxlen=int(capacity))
-        self._whitening: Whitening | None = None
-        self._since_fitted = 0
+        self._map: GrowingMap[Clip] = GrowingMap(keys.descriptor, capacity)
+        self._moments = Moments()
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self._map)
+
+    def clip(self, row: int) -> Clip:
+        return self._map.entries[row]
+
+    @property
+    def _clips(self) -> Sequence[Clip]:
+        return self._map.entries
+
+    @property
+    def _stored_keys(self) -> FloatArray:
+        return self._map.numbers
+
+    @property
+    def _keyframes(self) -> tuple[IntArray, IntArray]:
+        return np.arange(len(self)), np.arange(len(self))
+
+    @property
+    def places(self) -> PlaceMap | None:
+        return self._map.places if self.keys.place_size or self.by_position else None
+
+    def own_answer(self, clip: Clip) -> IntArray:
+        return self._moments.overlapping(_ONE_DRIVE, clip.time, 2 * HORIZON_S)
 
     def add(self, clip: Clip) -> None:
-        self._entries.append((clip, self.keys.keys([clip])[0]))
-        self._since_fitted += 1
-
-    def searchable(self) -> ClipMemory:
-        """The clips that it holds now."""
-        if self._since_fitted > _REFIT_AFTER * len(self):
-            self._whitening, self._since_fitted = None, 0
-        clips, made = [clip for clip, _ in self._entries], np.array([key for _, key in self._entries])
-        memory = ClipMemory(clips, made, self.keys, self.by_position, self._whitening)
-        self._whitening = memory.whitening
-        return memory
+        key = self.keys.keys([clip])[0]
+        keyframe = keyframe_of(clip, self.clip(-1) if len(self) else None, self.by_position)
+        self._map.add(clip, keyframe, descriptors_of(key, self.keys.place_size), key)
+        self._moments.append(_ONE_DRIVE, clip.time, len(self))
+        vars(self).pop("_motions", None)
 
     def save(self, folder: Path) -> KnowledgeBase:
         """Write a new knowledge base, or add to the one that is in `folder`."""
-        clips = [clip for clip, _ in self._entries]
+        clips = list(self._clips)
         if not clips:
             raise InputError(f"{folder}: nothing is remembered yet. A moment needs 3 s before it and 3 s after it.")
         if is_stored(folder):

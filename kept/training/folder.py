@@ -28,6 +28,7 @@ _MODEL_SETTINGS = (
     "max_acceleration",
     "max_curvature",
     "adaptive_limits",
+    "unrecognised_share",
 )
 _FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split"}
 
@@ -37,6 +38,9 @@ def require_model_settings(recipe: Recipe) -> None:
         raise InputError(f"The recipe's model.{unknown[0]} is not a setting. They are {', '.join(_MODEL_SETTINGS)}.")
     if recipe.model.get("layout", "paper") not in LAYOUTS:
         raise InputError(f"The recipe's model.layout is {recipe.model['layout']!r}. Choose from {', '.join(LAYOUTS)}.")
+    share = recipe.model.get("unrecognised_share", 1.0)
+    if not isinstance(share, int | float) or not 0 <= share <= 1:
+        raise InputError(f"The recipe's model.unrecognised_share is {share!r}. Give a number from 0 to 1.")
 
 
 def templates_of(recipe: Recipe) -> str | None:
@@ -98,6 +102,7 @@ def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
         Templates.load(templates_of(recipe) or "default").save(folder / TEMPLATES)
     config.format_version, config.key_kind = FORMAT_VERSION, recipe.memory.keys
     config.candidates, config.exemplars_in_prompt = recipe.memory.candidates, recipe.memory.exemplars_in_prompt
+    config.gate_reads_place = bool(config.candidates)
     config.update(recipe.model)
     config.note_data(origins)
     STUB.write_config(config, folder)

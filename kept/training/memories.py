@@ -9,19 +9,21 @@ import numpy as np
 from data_builders.drives.clip import Clip
 from data_builders.geometry import FloatArray
 from data_builders.progress import track
+from data_builders.simulator.seeds import is_recovery
 from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.memory import ClipMemory, Memory
 from kept.training.recipe import Practice, Recipe
 
 _BLIND_BY_POSITION = 0.6  # position is what a vehicle with no camera remembers by
-_MOST_LIKENESS = 0.25
+_MOST_LIKENESS = 0.2
+_MOST_STRANGENESS = 0.1
 _POSITION_ERROR_S = 0.15  # at most: the error of a pose, as the distance driven in that time
 
 
 def recall_from(
     memory: Memory, clips: Sequence[Clip], keys: FloatArray, count: int, blind: float, rng: np.random.Generator
-) -> list[list[Exemplar]]:
+) -> Sequence[list[Exemplar]]:
     """The exemplars of `clips`, whose keys are `keys`. The share `blind` of them search without their frames."""
     clips, keys = list(clips), keys.copy()
     if rows := np.flatnonzero(rng.random(len(clips)) < blind).tolist():
@@ -50,7 +52,7 @@ class _Drives:
     """The drives that practice memories are drawn from."""
 
     def __init__(self, clips: Sequence[Clip], practice: Practice) -> None:
-        drives = _by_drive(clips)
+        drives = _by_drive([clip for clip in clips if not is_recovery(clip.drive)])
         self.practice, self.clips, self.names = practice, list(drives.values()), np.array(list(drives))
         self.routes = np.array([_route_of(name) for name in drives])
         self.log_paces = np.log([_pace(members) for members in self.clips])
@@ -80,11 +82,12 @@ class _Drives:
         return entries
 
 
-def _more_alike(exemplar: Exemplar, likeness: float) -> Exemplar:
-    """As with a camera or a backbone to which all places look more alike, so that the gate learns no one threshold."""
+def _through_another_camera(exemplar: Exemplar, likeness: float, strangeness: float) -> Exemplar:
+    """As with a camera to which places look more alike or less, so that the gate learns no one threshold."""
     if exemplar.recognition is None:
         return exemplar
-    return replace(exemplar, recognition=exemplar.recognition + likeness * (1 - exemplar.recognition))
+    recognition = exemplar.recognition * (1 + likeness)
+    return replace(exemplar, recognition=recognition, familiarity=exemplar.familiarity + strangeness)
 
 
 def recall_from_practice(
@@ -108,9 +111,11 @@ def recall_from_practice(
         if by_position:
             error = rng.normal(0, 1, 3) * [*[rng.uniform(0, _POSITION_ERROR_S) * _pace(members)] * 2, 0.01]
             asking, blind = [replace(clip, pose=clip.pose + error) for clip in members], _BLIND_BY_POSITION
+        if is_recovery(members[0].drive):
+            blind = 0.0
         memory = ClipMemory(entries, keys_of(entries), maker, by_position)
         recalled = recall_from(memory, asking, keys_of(members), count, blind, rng)
-        likeness = rng.uniform(0, _MOST_LIKENESS)
+        camera = rng.uniform(-1, 1, 2) * [_MOST_LIKENESS, _MOST_STRANGENESS]
         for clip, exemplars in zip(members, recalled, strict=True):
-            found[clip.id] = [_more_alike(exemplar, likeness) for exemplar in exemplars]
+            found[clip.id] = [_through_another_camera(exemplar, *camera.tolist()) for exemplar in exemplars]
     return [found.get(clip.id, []) for clip in clips]

@@ -73,12 +73,21 @@ class MemorySettings(Settings):
     gate: str | None = None
 
 
+class GateSettings(Settings):
+    epochs: NonNegativeInt = 0
+    batch_size: PositiveInt = 128
+    learning_rate: float = Field(default=1e-3, gt=0)
+    unfamiliar: Share = 0.5
+    without_frames: Share = 0.2
+
+
 class Recipe(Settings):
     base: str | None
     architecture: dict[str, Any] | None
     dtype: Literal["auto", "float32", "bfloat16"]
     attention: str | None
     load_in_4bit: bool = False
+    warm_up_base: bool = False
     store_visual_tokens: bool = False
     max_questions: PositiveInt = 120_000
     model: dict[str, Any]
@@ -91,6 +100,7 @@ class Recipe(Settings):
     memory: MemorySettings = MemorySettings()
     encoder: EncoderSettings
     warmup: list[StageSettings]
+    gate: GateSettings = GateSettings()
     a: StageSettings
     b: StageSettings
     c: StageSettings

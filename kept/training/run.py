@@ -18,6 +18,7 @@ from data_builders.models.folders import KNOWLEDGE_BASE, part_of
 from data_builders.models.sharding import on_main_process, process_state
 from data_builders.progress import notices
 from data_builders.training.loop import run_trainer
+from data_builders.training.recipes import Settings
 from data_builders.training.runs import Metrics
 from kept.batching import Batcher
 from kept.configuration import KeptConfig
@@ -30,9 +31,10 @@ from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever
 from kept.training.contrastive import train_encoder
 from kept.training.folder import RunFolder, replace_part
+from kept.training.gate_alone import gate_examples, gate_metrics, stored_examples, train_gate
 from kept.training.memories import recall_from, recall_from_practice
 from kept.training.quantization import quantize, require_bitsandbytes
-from kept.training.recipe import EncoderSettings, Recipe, StageSettings
+from kept.training.recipe import EncoderSettings, GateSettings, Recipe, StageSettings
 from kept.training.schedule import Schedule
 from kept.training.splits import require_part
 from kept.training.stages import StageTrainer
@@ -58,7 +60,7 @@ class _Run:
         for clip in clips:
             summary.update(clip.id.encode() + clip.history.round(2).tobytes() + bytes([len(clip.frames)]))
         self._data = summary.hexdigest()
-        self._exemplars: dict[str, list[list[Exemplar]]] = {}
+        self._exemplars: dict[str, Sequence[list[Exemplar]]] = {}
         self._made_keys: dict[str, FloatArray] = {}
 
     def perform(self) -> dict[str, Metrics]:
@@ -72,10 +74,12 @@ class _Run:
             self._step("encoder", self.recipe.encoder, self._train_encoder)
         self._build_knowledge_base()
         for name, settings in schedule.stages.items():
+            if name == "c" and self.recipe.gate.epochs:
+                self._step("gate", self.recipe.gate, self._train_gate)
             self._step(name, settings, self._train_planner)
         return self.folder.finished()
 
-    def _step(self, name: str, settings: StageSettings | EncoderSettings, work: Callable[[str, Any], Metrics]) -> None:
+    def _step(self, name: str, settings: Settings, work: Callable[[str, Any], Metrics]) -> None:
         finished = self.folder.finished()
         if name not in finished and (later := [s for s in finished if name in ("a", "b") and s in "bc" and s > name]):
             raise InputError(
@@ -112,11 +116,12 @@ class _Run:
                 self.parts["knowledge"], self.folder.path / KNOWLEDGE_BASE, self._keys, self.recipe.index
             )
 
-    def _recalled(self, part: str, config: KeptConfig) -> list[list[Exemplar]]:
+    def _recalled(self, part: str, config: KeptConfig) -> Sequence[list[Exemplar]]:
         """The best matches of each of the part's clips, searched once."""
         if part not in self._exemplars:
             recipe, clips = self.recipe, self.parts[part]
             count = max(config.candidates, *(max(stage.exemplars) for stage in (recipe.c, *recipe.warmup)))
+            found: Sequence[list[Exemplar]]
             if recipe.memory.practice:
                 remembered = self.parts["stages"]
                 found = recall_from_practice(clips, remembered, self._keys_of, self._keys, count, recipe)
@@ -151,6 +156,34 @@ class _Run:
                 raise InputError(f"{recipe.memory.gate}: has no trained memory gate. Set memory.gate to null.")
             model.memory_gate.start_from(teacher.memory_gate)
         return model
+
+    def _train_gate(self, name: str, settings: GateSettings) -> Metrics:
+        model, seed = self._load("c").to(process_state().device), self.recipe.seed
+        if (
+            model.memory_gate is None
+            or not model.config.plans_with_head
+            or model.config.base_model
+            or model.config.adapters
+        ):
+            raise InputError(
+                "The recipe's gate.epochs needs memory.candidates, and a KEPT model with whole weights and a trained "
+                "head as its base, or a warm-up. Skip Stages A and B, or set it to 0."
+            )
+        gate, metrics = model.memory_gate, {}
+
+        def examples(part: str) -> dict[str, torch.Tensor]:
+            path, clips = self.folder.checkpoints(name) / f"{part}.safetensors", self.parts[part]
+            return stored_examples(
+                path, lambda: gate_examples(model, clips, self._recalled(part, model.config), settings, seed)
+            )
+
+        def work() -> Metrics:
+            validation = examples("validation")
+            metrics["before"] = gate_metrics(gate, validation)
+            train_gate(gate, examples("stages"), settings, seed)
+            return metrics | {"after": gate_metrics(gate, validation)}
+
+        return self.folder.keeping(model, work)
 
     def _train_planner(self, name: str, settings: StageSettings) -> Metrics:
         model, lora, checkpoints = self._load(name), not name.startswith("warmup"), self.folder.checkpoints(name)

@@ -43,7 +43,7 @@ class Schedule:
             wanted.remove(step)
         self.trains_encoder = "encoder" in wanted
         self.stages: dict[str, StageSettings] = {step: getattr(recipe, step) for step in wanted if step != "encoder"}
-        if self.stages and recipe.base is None:
+        if self.stages and (recipe.base is None or recipe.warm_up_base):
             self.stages = {f"warmup{n}": phase for n, phase in enumerate(recipe.warmup, start=1)} | self.stages
 
     def usable(self, step: str, part: str) -> list[Clip]:

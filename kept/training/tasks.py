@@ -11,12 +11,13 @@ from torch.nn import functional
 
 from data_builders.drives.boxes import CATEGORIES
 from data_builders.drives.clip import Clip
+from data_builders.simulator.seeds import is_recovery
 from kept import losses
 from kept.batching import Batcher, Example
 from kept.kinematics import as_shown, mirrored
 from kept.modeling import KeptOutput
-from kept.retrieval.exemplars import Exemplar
-from kept.training.decoys import DecoyFrame
+from kept.retrieval.exemplars import Exemplar, fewer
+from kept.training.distractors import DistractorFrame
 from kept.training.questions import ASKS, Sighting
 from kept.training.recipe import StageSettings
 from prompts.answer import write_answer
@@ -100,31 +101,33 @@ class PlanningTask:
     def __len__(self) -> int:
         return len(self.clips)
 
-    def _with_decoys(self, clip: Clip, rng: np.random.Generator) -> Clip:
+    def _with_distractors(self, clip: Clip, rng: np.random.Generator) -> Clip:
         other, seed = self.clips[int(rng.integers(len(self.clips)))], int(rng.integers(2**31))
         frames = (other.frames or clip.frames)[-len(clip.frames) :]
-        return replace(clip, frames=tuple(DecoyFrame(frame, seed) for frame in frames))
+        return replace(clip, frames=tuple(DistractorFrame(frame, seed) for frame in frames))
 
     def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
         settings = self.settings
         chances = [settings.without_frames, settings.ego_status, settings.waypoint, settings.mirror]
         blind, status, waypoint, mirror = (rng.random(4) < chances).tolist() if rng else [False] * 4
         count = int(rng.choice(settings.exemplars)) if rng else min(2, max(settings.exemplars))
-        blind, mirror = blind and not self.surround, mirror and not self.surround
+        # Only its own frames show that a car is beside its lane.
+        needs_frames = self.surround or is_recovery(self.clips[index].drive)
+        blind, mirror = blind and not needs_frames, mirror and not self.surround
         found = self.recalled(index) if self.recalled and count else []
         scenes = [self.clips[index], *(exemplar.clip for exemplar in found[:count] if self.exemplars_in_prompt)]
         clip, *others = [mirrored(scene) for scene in scenes] if mirror else scenes
         assert clip.future is not None
         target = as_shown(clip, status=status, waypoint=waypoint, frames=0 if blind else settings.frames)
-        if rng and target.frames and rng.random() < settings.decoy_frames:
-            target = self._with_decoys(target, rng)
+        if rng and target.frames and not is_recovery(clip.drive) and rng.random() < settings.decoy_frames:
+            target = self._with_distractors(target, rng)
         shown = [as_shown(other, waypoint=waypoint, frames=len(target.frames), future=True) for other in others]
         similarities = [exemplar.similarity for exemplar in found]
         prompt = plan_prompt(self.templates, target, shown, surround=self.surround, similarities=similarities)
         candidates = None
         if self.trains_gate:
             few = rng and rng.random() < _FEW_CANDIDATES
-            candidates = found[: int(rng.integers(self.candidates)) + 1 if rng and few else self.candidates]
+            candidates = fewer(found, int(rng.integers(self.candidates)) + 1 if rng and few else self.candidates)
         answer = write_answer(clip.future) if settings.text_weight else None
         return Example(prompt, answer, mirror, candidates), clip.future
 
@@ -140,13 +143,13 @@ class PlanningTask:
         return losses.plan_loss(output, lambda trajectory: self._plan_loss(trajectory, truth))
 
     def metrics(self, output: KeptOutput, truth: Tensor) -> Tensor:
-        error = _l2_temavg(output["trajectory"], truth)
+        error = l2_temavg(output["trajectory"], truth)
         if "own_trajectory" not in output:
             return functional.pad(error[:, None], (0, 2), value=torch.nan)
-        own_error = _l2_temavg(output["own_trajectory"], truth)
+        own_error = l2_temavg(output["own_trajectory"], truth)
         return torch.stack([error, own_error, output["exemplar_weights"].sum(dim=1)], dim=1)
 
 
-def _l2_temavg(trajectory: Tensor, truth: Tensor) -> Tensor:
+def l2_temavg(trajectory: Tensor, truth: Tensor) -> Tensor:
     errors = (trajectory - truth)[..., :2].norm(dim=2)
     return torch.stack([errors[:, :steps].mean(dim=1) for steps in (2, 4, 6)]).mean(dim=0)

@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 from typing import Any, Unpack
 
-from data_builders.drives import window_sources
 from data_builders.drives.formats import ReaderKeywords, ReaderOptions
-from data_builders.drives.inspection import inspection
-from data_builders.drives.window_sources import WindowList, WindowSources
 from data_builders.drives.windows import circuit_of, window_samples
 from data_builders.files.outputs import require_apart
 from data_builders.knowledge.store import save_dataset
+from data_builders.reading import windows as window_sources
+from data_builders.reading.inspection import inspection
+from data_builders.reading.windows import WindowList, WindowSources
 from data_builders.sources import Part, PathName, parse_part
 
 

@@ -4,17 +4,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from data_builders.drives.formats import ReaderKeywords
-from data_builders.drives.window_sources import WindowSources
 from data_builders.drives.windows import WINDOWS
+from data_builders.driving.envelope import Envelope
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.live import LiveKnowledgeBase, Names
+from data_builders.live_knowledge import LiveKnowledgeBase, Names
+from data_builders.reading.windows import WindowSources
 from data_builders.sources import Part, PathName
 from memdccp.api.data import read_windows
 from memdccp.index import index_files
 
 if TYPE_CHECKING:
     from data_builders.models.pretrained import ModelName
+    from data_builders.places import PlaceMap
     from data_builders.report.content import Report
 
 
@@ -25,6 +27,16 @@ class MemDCCPKnowledgeBase(LiveKnowledgeBase):
 
     def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
         return index_files(keys, settings)
+
+    def _envelope(self) -> Envelope:
+        return Envelope.of_commands(self.stored.vectors("target", 2))
+
+    def places(self) -> "PlaceMap":
+        """Its drives as a map, to localize on."""
+        from memdccp.loading import load_model
+        from memdccp.retrieval import WindowMemory
+
+        return WindowMemory(self.stored, load_model(self._model, self._device)).by_place.places
 
     def _report(self) -> "Report":
         from memdccp.report import knowledge_report
@@ -83,6 +95,8 @@ def build_knowledge_base(
 ) -> MemDCCPKnowledgeBase:
     """Store windows, with their frames and commands, in the folder `out`. Reading is as in `read_windows`.
 
+    It is searched by place, unless a `key` or another of the paper's retrieval settings is given.
+
     Args:
         model: the network that the memory is to correct. None is the bundled one.
         backbone: a pretrained image model, by Hub id or folder, to recognise places with. None needs no download.
@@ -90,12 +104,13 @@ def build_knowledge_base(
     windows = read_windows(sources, part=part, every=every, **reader)
     require_apart(Path(out), *windows.sources, model)
     windows.require_windows()
+    from data_builders.places.descriptors import PlaceDescriptor
+    from data_builders.places.place_map import rate_map
     from memdccp import knowledge
     from memdccp.loading import load_model
-    from memdccp.looks import new_descriptor
 
     loaded = load_model(model, device)
-    knowledge.build_knowledge_base(loaded, windows, Path(out), new_descriptor(backbone, loaded.device))
+    knowledge.build_knowledge_base(loaded, windows, Path(out), PlaceDescriptor.load(backbone, loaded.device))
     built = MemDCCPKnowledgeBase(out, loaded, device)
-    built.skipped = dict(windows.skipped)
+    built.skipped, built.distinctness = dict(windows.skipped), rate_map(built.places())
     return built

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 
 from data_builders.arguments import setting
 from data_builders.drives.formats import ReaderKeywords
-from data_builders.drives.window_sources import WindowSources
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart, require_vacant
+from data_builders.reading.windows import WindowSources
 from data_builders.sources import Part, PathName, parse_part
 from data_builders.training.recipes import Overrides
 from memdccp import metrics, tuning

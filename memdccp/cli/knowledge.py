@@ -17,7 +17,8 @@ def build(
     how: WindowOptions,
     model: Model = None,
     backbone: Annotated[
-        str | None, typer.Option(help="A pretrained image model for --key place, such as facebook/dinov2-small.")
+        str | None,
+        typer.Option(help="A pretrained image model to recognise places with, such as facebook/dinov2-small."),
     ] = None,
     device: Device = None,
 ) -> dict[str, Any]:
@@ -26,7 +27,7 @@ def build(
     Example: memdccp kb build laps/ --out my-memory
     """
     built = memdccp.build_knowledge_base(sources, out, model=model, backbone=backbone, device=device, **vars(how))
-    return built.info() | {"skipped": built.skipped}
+    return built.info() | {"distinctness": built.distinctness, "skipped": built.skipped}
 
 
 @prints(describe_fields)

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from data_builders.arguments import require_suffix
+import memdccp
+from data_builders.command_line.driving import TeachingOptions, Worlds, describe_runs
+from data_builders.command_line.options import ReportOptions
 from data_builders.command_line.running import describe_fields, prints
-from data_builders.files.outputs import require_apart, require_vacant
+from data_builders.files.outputs import require_vacant
 from memdccp.cli.options import ControlOptions
 
 if TYPE_CHECKING:
@@ -37,28 +39,21 @@ class LapOptions:
         return Circuit.load(circuit, self.scale, self.reverse), Conditions(self.look, self.shift, self.tilt, self.noise)
 
 
-@prints(describe_fields)
+@prints(describe_runs)
 def drive(
-    circuit: CircuitName,
+    worlds: Worlds,
     lap: LapOptions,
     using: ControlOptions,
+    teaching: TeachingOptions,
+    showing: ReportOptions,
     gif: Annotated[Path | None, typer.Option(help="FILE.gif: what the camera saw.")] = None,
     expert: Annotated[bool, typer.Option("--expert", help="Let the simulator's expert drive.")] = False,
 ) -> dict[str, Any]:
-    """Drive a closed-loop lap, and report completion, lap time and metres from the line.
+    """Drive simulated roads in closed loop. Here sim:<seed> is a circuit, and the simulator's options are a circuit's.
 
     Example: memdccp drive sim:3 --reverse --noise 0.2 --gif lap.gif
     """
-    require_suffix(gif, "gif", ".gif")
-    require_apart(gif, circuit)
-    road, conditions = lap.on(circuit)
-    from memdccp.closed_loop import drive_lap
-    from memdccp.loading import load_controller
-    from memdccp.stream import ControlStream
-
-    controller = None if expert else load_controller(circuit=road.name, **vars(using))
-    result = drive_lap(ControlStream(controller) if controller else None, road, conditions, lap.seed, gif)
-    return result | {"settings": vars(lap) | (controller.settings() if controller else {"controller": "expert"})}
+    return memdccp.drive(worlds, gif=gif, expert=expert, **vars(lap), **vars(using), **vars(teaching), **vars(showing))
 
 
 @prints(describe_fields)

@@ -94,7 +94,7 @@ def train(windows: Sequence[Window], recipe: Recipe, out: Path) -> dict[str, Met
         drives = set(shuffled((window.drive for window in training), recipe.seed)[: recipe.knowledge.drives])
         chosen = [w for w in training if w.drive in drives and w.frame % recipe.knowledge.every == 0] or training
         model = MemDCCPModel.from_pretrained(out).to(choose_device())
-        return {"entries": len(build_knowledge_base(model, chosen, out / KNOWLEDGE_BASE))}
+        return {"entries": len(build_knowledge_base(model, chosen, out / KNOWLEDGE_BASE, by_place=False))}
 
     choose_device()
     run.perform("network", data, recipe, recipe.network, network)

@@ -6,9 +6,9 @@ from typing import Any
 
 from data_builders.arguments import require_counts
 from data_builders.files.outputs import require_apart
+from data_builders.reading.tracks import SampleStream
 from data_builders.scenarios.cutting import TrackCut, steps_of
 from data_builders.scenarios.samples import AgentSamples, Shape
-from data_builders.scenarios.sources import SampleStream
 from data_builders.sources import Part, PathName, Sources, parse_part, source_names
 
 TrackSources = Sources | AgentSamples

@@ -7,7 +7,7 @@ from data_builders.arguments import require_counts, setting
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.live import LiveKnowledgeBase, Names
+from data_builders.live_knowledge import LiveKnowledgeBase, Names
 from data_builders.scenarios.samples import AGENT_SAMPLES
 from data_builders.sources import Part, PathName
 from rag_tp.api.data import TrackSources, stream_of

@@ -26,7 +26,7 @@ def test_help_loads_no_heavy_library_and_planning_no_faiss_or_devkit():
     script = """
 import sys, kept.cli, rag_tp.cli, memdccp.cli
 assert not {"torch", "transformers", "numpy"} & sys.modules.keys()
-import kept.pipeline, data_builders.drives.sources
+import kept.pipeline, data_builders.reading.clips
 assert "nuscenes" not in sys.modules and "faiss" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

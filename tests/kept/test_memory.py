@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from data_builders.knowledge.places import EdgeDescriptor
 from transformers import AutoConfig, AutoModel, pipeline
 
 import kept
 from data_builders.drives.clip import NO_POSE
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.knowledge.places import EdgeDescriptor
 from data_builders.simulator.routes import build_route
 from kept.retrieval.key_choice import place_keys
 from kept.retrieval.keys import KeyMaker, PlaceKeys

@@ -3,7 +3,7 @@ import pytest
 from transformers import pipeline
 
 import memdccp
-from data_builders.drives.window_sources import read_windows
+from data_builders.reading.windows import read_windows
 from memdccp.batching import read_windows_with
 from memdccp.blending import Blending, blend, shares, situations
 from memdccp.controller import Controller

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from memdccp.looks import without_specks
 from transformers import pipeline
 
 import memdccp
@@ -14,7 +15,6 @@ from data_builders.drives.windows import cut_windows
 from data_builders.files.frames import decode
 from data_builders.simulator.circuits import Circuit, Conditions, record_lap
 from memdccp.knowledge import build_knowledge_base
-from memdccp.looks import without_specks
 from memdccp.place_memory import PlaceMemory, network_reliance, towards_median
 from tests.builders import write_jderobot
 from tests.examples import flattened

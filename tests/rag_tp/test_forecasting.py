@@ -6,8 +6,8 @@ from transformers import pipeline
 
 import rag_tp
 from data_builders.geometry import to_world_frame
+from data_builders.reading.tracks import read_samples
 from data_builders.scenarios.cutting import TrackCut
-from data_builders.scenarios.sources import read_samples
 from rag_tp.encoders import motion_features
 from rag_tp.forecaster import RagTpForecaster
 from rag_tp.index import Clustering, choose_entries

@@ -6,9 +6,9 @@ from av2.datasets.motion_forecasting import scenario_serialization
 from av2.datasets.motion_forecasting.eval import metrics as av2
 from av2.datasets.motion_forecasting.eval.submission import ChallengeSubmission
 
+from data_builders.reading.tracks import read_samples
 from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.samples import Shape
-from data_builders.scenarios.sources import read_samples
 from rag_tp.forecasts import Forecast
 from rag_tp.metrics import errors_of
 from rag_tp.predictions import write_predictions

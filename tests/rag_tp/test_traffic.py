@@ -6,8 +6,8 @@ import torch
 from transformers import pipeline
 
 import rag_tp
+from data_builders.reading.tracks import read_samples
 from data_builders.scenarios.cutting import TrackCut
-from data_builders.scenarios.sources import read_samples
 from rag_tp.traffic import TrafficDecoder, forecast_from_anchors
 from rag_tp.traffic_search import TrafficMemory
 from tests.builders import write_csv

@@ -5,8 +5,8 @@ import torch
 from av2.datasets.motion_forecasting.eval.submission import ChallengeSubmission
 from safetensors.torch import load_file
 
+from data_builders.reading.tracks import SampleStream
 from data_builders.scenarios.cutting import TrackCut
-from data_builders.scenarios.sources import SampleStream
 from rag_tp import RagTpConfig, RagTpModel
 from rag_tp.losses import winner_loss
 from rag_tp.modeling import Fusion

@@ -21,9 +21,9 @@ def test_every_released_module_and_name_imports():
 
 
 def test_an_old_name_is_the_same_object_as_the_new_one():
+    from data_builders.drives.sources import ClipList, Reading
     from kept.index import ClusteredIndex as Old
 
-    from data_builders.drives.sources import ClipList, Reading
     from kept.retrieval.index import ClusteredIndex
 
     assert (Old, Reading) == (ClusteredIndex, ClipList)

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from data_builders.drives.clip_rows import clip_samples
 from data_builders.drives.cutting import Cut, cut_clips
 from data_builders.drives.record import Drive
-from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from data_builders.knowledge.store import save_dataset
+from data_builders.reading.clips import read_clips
 from tests import builders
 
 

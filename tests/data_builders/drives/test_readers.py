@@ -8,9 +8,9 @@ from data_builders.drives.boxes import CATEGORIES, Column, boxes_in_frame, proje
 from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.readers import nuscenes_tables
 from data_builders.drives.readers.nuscenes_splits import in_split
-from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
+from data_builders.reading.clips import read_clips
 from tests import builders
 
 

@@ -6,10 +6,10 @@ import pytest
 
 from data_builders.drives.formats import READERS, ReaderOptions, find_recordings
 from data_builders.drives.readers.donkey import read_donkey_tub
-from data_builders.drives.window_sources import read_windows
 from data_builders.drives.windows import circuit_of, window_samples
 from data_builders.files.frames import decode
 from data_builders.knowledge.store import save_dataset
+from data_builders.reading.windows import read_windows
 from tests import builders
 from tests.saved_forms import TABLE_FORMS, TEXT_FORMS
 

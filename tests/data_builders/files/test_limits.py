@@ -4,10 +4,10 @@ import zlib
 
 import pytest
 
-from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from data_builders.files.frames import BytesFrame, decode, encode
 from data_builders.files.text import read_json
+from data_builders.reading.clips import read_clips
 from data_builders.simulator.road import read_road
 from tests import builders
 from tests.saved_forms import TABLE_FORMS, TEXT_FORMS, survives_damage

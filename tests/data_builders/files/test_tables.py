@@ -1,8 +1,8 @@
 import pytest
 
-from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from data_builders.files.tables import read_table
+from data_builders.reading.clips import read_clips
 from tests import builders
 from tests.saved_forms import survives_damage
 

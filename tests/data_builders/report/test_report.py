@@ -8,8 +8,8 @@ import pytest
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
-from data_builders.drives.sources import read_clips
 from data_builders.files.frames import BytesFrame, encode
+from data_builders.reading.clips import read_clips
 from data_builders.report import page as pages
 from data_builders.report.content import Detail, Entry, Line, Report, Scene
 from kept.evaluation.report import scene_of

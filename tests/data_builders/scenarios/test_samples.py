@@ -7,10 +7,10 @@ import pytest
 
 from data_builders.errors import InputError
 from data_builders.knowledge.shards import ShardWriter
+from data_builders.reading.tracks import SampleStream, read_samples
 from data_builders.scenarios.cutting import TrackCut, cut_samples
 from data_builders.scenarios.record import Scenario, Track
 from data_builders.scenarios.samples import Shape
-from data_builders.scenarios.sources import SampleStream, read_samples
 from tests import scenario_builders as builders
 
 

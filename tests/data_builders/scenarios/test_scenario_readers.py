@@ -8,8 +8,8 @@ import pytest
 import shapely
 
 from data_builders.errors import InputError
+from data_builders.reading.tracks import read_samples
 from data_builders.scenarios.formats import READERS, find_scenarios
-from data_builders.scenarios.sources import read_samples
 from tests import scenario_builders as builders
 from tests.saved_forms import TABLE_FORMS, TEXT_FORMS, survives_damage
 

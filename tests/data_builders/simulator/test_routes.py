@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
+from data_builders.reading.clips import read_clips
 from data_builders.simulator.courses import build_course, simulate_course
 from data_builders.simulator.passes import simulate_pass
 from data_builders.simulator.recording import simulate_drive

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from data_builders.drives.clip import constant_velocity
-from data_builders.drives.sources import read_clips
+from data_builders.reading.clips import read_clips
 from kept.evaluation.collisions import RULES
 from kept.evaluation.frames import ego_to_lidar, lidar_to_ego
 

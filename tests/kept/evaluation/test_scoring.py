@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from data_builders.drives.boxes import CATEGORIES
-from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
+from data_builders.reading.clips import read_clips
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
 from kept.evaluation.collisions import RULES
 from kept.evaluation.ego_mlp import EgoMLP

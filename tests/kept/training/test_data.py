@@ -7,8 +7,8 @@ import torch
 from data_builders.drives.boxes import project_boxes
 from data_builders.drives.readers.nuscenes import read_nuscenes
 from data_builders.drives.record import SURROUND
-from data_builders.drives.sources import read_clips
 from data_builders.errors import InputError
+from data_builders.reading.clips import read_clips
 from kept import losses
 from kept.batching import Batcher
 from kept.retrieval.exemplars import Exemplar

@@ -5,7 +5,7 @@ import pytest
 
 from data_builders.files.frames import decode
 from kept.retrieval.keys import PlaceKeys
-from kept.training.decoys import DecoyFrame
+from kept.training.distractors import DistractorFrame
 from kept.training.memories import recall_from_practice
 from kept.training.recipe import load_recipe
 from tests.builders import straight_clip
@@ -29,7 +29,7 @@ def test_a_practice_memory_holds_other_passes_as_asked_and_never_the_drive_itsel
 
 
 def test_a_decoy_is_another_picture_and_the_same_one_every_time(sim_clips):
-    decoy = DecoyFrame(sim_clips[0].frames[0], 1)
+    decoy = DistractorFrame(sim_clips[0].frames[0], 1)
     assert decoy.read() == decoy.read() != replace(decoy, seed=2).read()
     shown = decode(decoy)
     assert abs(np.asarray(shown, float) - np.asarray(decode(decoy.frame).resize(shown.size))).mean() > 10

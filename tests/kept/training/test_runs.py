@@ -9,8 +9,8 @@ import torch
 from accelerate.commands.config.config_args import load_config_from_file
 from safetensors.torch import load_file
 
-from data_builders.drives.sources import read_clips
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.reading.clips import read_clips
 from kept.training.recipe import RECIPES, STEPS, load_recipe
 from kept.training.run import train
 from tests.launching import in_two_processes

@@ -9,10 +9,10 @@ from data_builders.arguments import require_counts, setting
 from data_builders.drives.cutting import Cut
 from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.record import Drive
-from data_builders.drives.recordings import drives_among, read_recordings
 from data_builders.drives.windows import SPAN, Window, cut_windows, read_stored_windows
 from data_builders.errors import InputError
 from data_builders.progress import notices
+from data_builders.reading.recordings import drives_among, read_recordings
 from data_builders.sources import SampleList, Sources, samples_given, source_names
 
 

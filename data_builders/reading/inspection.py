@@ -4,9 +4,9 @@ from typing import Any
 
 from data_builders.arguments import require_suffix
 from data_builders.drives.description import describe_drive
-from data_builders.drives.sources import ClipList
-from data_builders.drives.window_sources import WindowList
 from data_builders.files.outputs import require_apart
+from data_builders.reading.clips import ClipList
+from data_builders.reading.windows import WindowList
 from data_builders.sources import PathName, optional_path
 
 

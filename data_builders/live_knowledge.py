@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
 from data_builders.arguments import for_caller, setting
+from data_builders.driving.envelope import Envelope
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
 from data_builders.files.hub import is_local, locate
@@ -39,6 +40,12 @@ def up_to_date(searcher: Searcher | None, reopen: Callable[[KnowledgeBase], Sear
     return reopen(KnowledgeBase(searcher.base.folder))
 
 
+def push_to_hub(base: KnowledgeBase, repo_id: str, **options: Any) -> str:
+    from data_builders.models.publishing import push_folder
+
+    return push_folder(base.folder, repo_id, **options)["url"]
+
+
 def listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
@@ -65,6 +72,8 @@ class LiveKnowledgeBase(ABC):
         self._is_download = not is_local(self._name)
         self.skipped: dict[str, int] = {}
         """What was left out when it was built, by reason. It is empty for one that was opened."""
+        self.distinctness: float | None = None
+        """From 0 to 1: how well it told its own places apart when it was built. None for one that was opened."""
 
     @abstractmethod
     def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]: ...
@@ -74,6 +83,9 @@ class LiveKnowledgeBase(ABC):
 
     def _describe_index(self) -> dict[str, Any]:
         return {}
+
+    def _envelope(self) -> Envelope | None:
+        return None
 
     @property
     def stored(self) -> KnowledgeBase:
@@ -125,7 +137,9 @@ class LiveKnowledgeBase(ABC):
         files.check(self.folder)
         if report and not len(self):
             raise InputError(f"{self._name}: is empty, so there is nothing to show.")
-        return self.stored.info() | self._describe_index() | files.write(self._report)
+        envelope = self._envelope() if len(self) else None
+        shown = {} if envelope is None else envelope.to_json()
+        return self.stored.info() | self._describe_index() | shown | files.write(self._report)
 
     def to_dataset(self) -> "Dataset":
         """The entries as they are now, which a pipeline can take. `frames` become PIL images when a row is read."""
@@ -134,4 +148,4 @@ class LiveKnowledgeBase(ABC):
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:
         """Upload it with a card, in one commit, and return the commit's address. The options are a model's."""
-        return self.stored.push_to_hub(repo_id, **options)
+        return push_to_hub(self.stored, repo_id, **options)

@@ -1,7 +1,6 @@
 """Describing a frame's place with any pretrained image model."""
 
 import inspect
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,13 +16,11 @@ from data_builders.errors import InputError
 from data_builders.files.hub import is_local, locate
 from data_builders.files.text import read_json
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.places import FOUR_FRAMES, unit_rows
 from data_builders.models.checkpoints import load_weights
 from data_builders.models.folders import config_of, fingerprint_weights, refuse_code
+from data_builders.places.descriptors import unit_rows
 
-_GRID = (2, 4)  # rows and columns of the cells that features are pooled into, so that the layout survives
-_PATCH_ROWS = 4
-_ROWS_OF_PIXELS = 128  # for a model that shrinks its input stage by stage
+_HEIGHT, _WIDTH = 196, 280  # rounded to whole patches
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _UNUSED_WEIGHTS = ("pooler.", "mask_token")  # a classifier's checkpoint has none
 
@@ -44,13 +41,14 @@ def _mixing(inputs: int, outputs: int) -> Tensor:
 
 
 class BackboneDescriptor:
-    """The last feature map of `name`, a folder or Hub id, pooled to a 2 x 4 grid.
+    """Second-order pooling of the last features of `name`, a folder or Hub id.
 
+    The square root of the patches' second moments counts a rare thing, such as a shop front, nearly as much as a
+    common one, such as road. VLAD does so too, but needs a vocabulary that is fitted on the map.
     Knowledge bases hold these vectors, so any change to them needs a new fingerprint.
     """
 
-    size = 512
-    frame_weights: tuple[float, ...] = FOUR_FRAMES
+    size = 2048
 
     def __init__(self, name: str, device: Any = "cpu", **hub: Any) -> None:
         folder = locate(name, "model", allow_patterns=["*.json", "*.safetensors"], **hub)
@@ -59,28 +57,29 @@ class BackboneDescriptor:
             AutoModel.from_pretrained, folder, _UNUSED_WEIGHTS, dtype=torch.float32, trust_remote_code=False
         )
         self.model = getattr(model, "vision_model", model).to(device).eval()
-        self.backbone: str | None = str(folder.resolve()) if is_local(name) else name
+        self.name = str(folder.resolve()) if is_local(name) else name
         self._mean, self._std = _normalisation(folder)
         arguments = inspect.signature(self.model.forward).parameters
         self._options = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in arguments else {}
         self._height, self._width, channels = self._input_size(name)
-        self._mixing = _mixing(channels * math.prod(_GRID), self.size).to(device)
+        self._mixing = _mixing(channels, self.size).to(device)
         used = (w for n, w in self.model.named_parameters() if not any(part in n for part in _UNUSED_WEIGHTS))
         settings = self._height, self._width, self._mean.tolist(), self._std.tolist()
         self.fingerprint = f"{model.config.model_type}-{fingerprint_weights(used, settings)}"
 
     def _input_size(self, name: str) -> tuple[int, int, int]:
-        """A small, wide image if the model takes one, and else its own size. Also the channels that it gives."""
+        """A wide image if the model takes one, and else its own size. Also the channels that it gives."""
         config = self.model.config
         patch, side = getattr(config, "patch_size", None), getattr(config, "image_size", None)
         flat = isinstance(patch, int) and not hasattr(config, "depths")
-        rows = _PATCH_ROWS * (patch or 0) if flat else _ROWS_OF_PIXELS
+        unit = patch if flat and patch else 1
+        wide = round(_HEIGHT / unit) * unit, round(_WIDTH / unit) * unit
         own = [(side, side)] if isinstance(side, int) else []
         # Attention in windows needs a map that is no smaller than a window.
-        sizes = own if hasattr(config, "window_size") and own else [(rows, 2 * rows), *own]
+        sizes = own if hasattr(config, "window_size") and own else [wide, *own]
         for height, width in sizes:
             try:
-                return height, width, self._feature_maps(torch.zeros(1, 3, height, width)).shape[1]
+                return height, width, self._features(torch.zeros(1, 3, height, width)).shape[2]
             except (AttributeError, TypeError, ValueError, RuntimeError):
                 continue
         raise InputError(
@@ -89,19 +88,19 @@ class BackboneDescriptor:
         )
 
     @torch.no_grad()
-    def _feature_maps(self, pixels: Tensor) -> Tensor:
-        """(images, 3, height, width) from 0 to 1 -> (images, channels, rows, columns)."""
+    def _features(self, pixels: Tensor) -> Tensor:
+        """(images, 3, height, width) from 0 to 1 -> (images, patches, channels)."""
         normalised = ((pixels - self._mean) / self._std).to(self.model.device)
         hidden = self.model(pixel_values=normalised, **self._options).last_hidden_state
-        if hidden.ndim == 4:
-            return hidden
-        # Patches come last, after any class and register tokens.
-        aspect = pixels.shape[3] // pixels.shape[2]
-        rows = math.isqrt(hidden.shape[1] // aspect)
-        return hidden[:, -aspect * rows**2 :].unflatten(1, (rows, -1)).permute(0, 3, 1, 2)
+        return hidden.flatten(2).transpose(1, 2) if hidden.ndim == 4 else hidden
 
     def __call__(self, images: Sequence[Image.Image]) -> FloatArray:
+        """Unit vectors (images, size)."""
         size = self._width, self._height
-        stacked = np.stack([np.asarray(image.resize(size, Image.Resampling.BILINEAR)) for image in images])
-        maps = self._feature_maps(torch.from_numpy(stacked).permute(0, 3, 1, 2) / 255)
-        return unit_rows((functional.adaptive_avg_pool2d(maps, _GRID).flatten(1) @ self._mixing).cpu().numpy())
+        stacked = np.stack([np.asarray(image.resize(size, Image.Resampling.BICUBIC)) for image in images])
+        patches = functional.normalize(self._features(torch.from_numpy(stacked).permute(0, 3, 1, 2) / 255), dim=2)
+        mixed = (patches @ self._mixing).cpu()
+        # On the CPU, which has this on every machine. The matrix is read along random directions, to keep it small.
+        squares, mixtures = torch.linalg.eigh((patches @ patches.mT).cpu())
+        roots = (mixtures * squares.clamp(min=1e-3)[:, None] ** -0.25).mT @ mixed
+        return unit_rows(roots.square().sum(dim=1).numpy())

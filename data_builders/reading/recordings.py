@@ -16,7 +16,7 @@ from data_builders.files.frames import FileFrame
 from data_builders.files.hub import is_local
 from data_builders.knowledge.drive_names import Provenance
 from data_builders.progress import track
-from data_builders.simulator.seeds import is_route, simulated_passes, simulated_seeds
+from data_builders.simulator.seeds import is_route, road_kind, simulated_passes, simulated_seeds
 from data_builders.sources import found_in
 
 Recording = tuple[str, Path | None, Drive | list[Any]]
@@ -43,12 +43,9 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
 
 
 def _simulate_pass(source: str, route: int, number: int) -> Drive:
-    from data_builders.simulator.courses import simulate_course
-    from data_builders.simulator.passes import simulate_pass
+    from data_builders.simulator.episodes import simulate_road
 
-    if source.startswith("sim:course"):
-        return simulate_course(route, number)
-    return simulate_pass(route, number)
+    return simulate_road(road_kind(source), route, number)
 
 
 def _confined(item: Drive | list[Any], download: Path | None, path: Path) -> Drive | list[Any]:

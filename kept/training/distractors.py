@@ -24,7 +24,7 @@ def _clouds(rng: np.random.Generator, roughness: float) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class DecoyFrame:
+class DistractorFrame:
     """`frame` through another lens, with a photograph's texture and other colours. `seed` decides how."""
 
     frame: Frame
@@ -47,4 +47,4 @@ class DecoyFrame:
         return encode(Image.fromarray((255 * pixels).astype(np.uint8)), "BMP")
 
     def __str__(self) -> str:
-        return f"a decoy of {self.frame}"
+        return f"a distractor made of {self.frame}"

@@ -11,9 +11,9 @@ from data_builders.drives.clip_rows import read_stored_clips
 from data_builders.drives.cutting import Cut, cut_clips
 from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.record import Drive
-from data_builders.drives.recordings import drives_among, read_recordings
 from data_builders.errors import InputError
 from data_builders.progress import notices, track
+from data_builders.reading.recordings import drives_among, read_recordings
 from data_builders.sources import SampleList, Sources, samples_given, source_names
 
 NO_FUTURE = "less than 3 s of future"

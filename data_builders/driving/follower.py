@@ -1,0 +1,150 @@
+"""Following a vehicle along a taught route: where it is, when it is lost, and when it has found the route again."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from data_builders.driving.odometry import Motion
+from data_builders.driving.route import Route
+from data_builders.geometry import FloatArray, to_ego_frame, wrap_angle
+from data_builders.places.localizer import Belief, FilterSettings, Fix, Localizer
+from data_builders.places.shift import edge_spectrum
+
+LOST_BELOW, FOUND_ABOVE = 0.1, 0.6
+_FRAME_S = 0.08  # a faster camera's other frames add nothing
+_FROZEN_S = 0.5  # until then, the same frame again is taken to come from a slow camera
+_FOUND_FOR_S = 0.25
+_REJOINING_S = 1.5
+_HEADING_S, _WILD_SHIFT = 0.3, 0.2  # how soon shifts outweigh odometry, and the most radians that one is believed
+_EXPECTED = 0.2  # before a standing vehicle looks: the probability that it is at a start, or where odometry puts it
+_ONE_VIEW = FilterSettings(most_evidence=10.0)
+"""A standing vehicle has one view to go by, which must be able to outweigh all the other places of a large map."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """A frame, as far as it tells where the vehicle is."""
+
+    image: Image.Image
+    views: FloatArray
+    is_repeated: bool
+    """The same picture as before, though the vehicle has moved."""
+
+
+class RouteFollower:
+    def __init__(self, route: Route) -> None:
+        self.route, self.localizer = route, route.places.localizer()
+        self.fix: Fix | None = None
+        self.position = self._along = 0.0
+        self.heading_error = 0.0
+        """How far left of the teacher's view at this position the vehicle looks. Being left of it counts likewise."""
+        self.is_lost = True
+        self.is_confirmed = False
+        """Whether the last frame agreed with the belief. If not, its shift means nothing."""
+        starts = route.starts
+        self._last_sure = Belief(starts.astype(float), np.full(len(starts), 1 / len(starts)), 1.0)
+        self._since_sure = 0.0
+        self._seen_at = self._doubted_at = -np.inf
+        self._spectrum: FloatArray | None = None
+
+    @property
+    def probability(self) -> float:
+        return 0.0 if self.fix is None else self.fix.probability
+
+    def copy(self) -> "RouteFollower":
+        """As it is now, for another thread to read."""
+        frozen = copy.copy(self)
+        frozen.localizer = copy.copy(self.localizer)
+        return frozen
+
+    def remaining(self) -> float:
+        """The metres to the route's end: the median, since laps of one circuit are each a hypothesis."""
+        belief = self.localizer.belief
+        return float(
+            np.quantile(self.route.remaining(belief.positions), 0.5, weights=belief.weights, method="inverted_cdf")
+        )
+
+    def seen_from(self, keyframe: int, position: float) -> tuple[float, float]:
+        """The metres by which the vehicle is past that keyframe, and how far left of its view the vehicle looks.
+
+        `position` is the hypothesis at that keyframe. It counts unless the keyframe is next to the likeliest one.
+        """
+        position = self.position if abs(keyframe - self.position) < 1 else position
+        ahead = float(self.route.axis.at(np.array([position]))[0] - self.route.axis.values[keyframe])
+        return ahead, self.heading_error + self.route.turn(keyframe, position)
+
+    def _follow_heading(self, before: float, turned: float, seconds: float) -> None:
+        """A complementary filter: odometry carries the heading from frame to frame, and each shift corrects it."""
+        route, keyframe, along = self.route, round(self.position), self._along
+        self._along = float(route.axis.at(np.array([self.position]))[0])
+        has_jumped = abs(self._along - along) > 2 * route.axis.tolerance
+        self.heading_error += turned - (0.0 if has_jumped else route.turn(before, self.position))
+        if self.fix is None or not self.is_confirmed or route.places.keyframes[keyframe].image is None:
+            return
+        surprise = (
+            self.fix.shift * route.places.field_of_view - route.turn(keyframe, self.position) - self.heading_error
+        )
+        if not self.is_lost:
+            surprise = (1 - math.exp(-seconds / _HEADING_S)) * min(max(surprise, -_WILD_SHIFT), _WILD_SHIFT)
+        self.heading_error += surprise
+
+    def _look_around(self, sighting: Sighting) -> None:
+        """Standing still shows no new view, so each frame is weighed alone."""
+        probe = Localizer(self.route.places, _ONE_VIEW)
+        probe.reset(Belief(self._last_sure.positions, self._last_sure.weights, _EXPECTED))
+        probe.update(sighting.views, self._since_sure)
+        self.localizer.reset(probe.belief)
+        self.localizer.support = probe.support
+
+    def _localize(self, sighting: Sighting | None, time: float, travelled: float, is_standing: bool) -> bool:
+        """False if there was no new frame to weigh."""
+        waits_for = _FROZEN_S if sighting is None or sighting.is_repeated else _FRAME_S
+        if time - self._seen_at < waits_for:
+            self.localizer.advance(travelled)
+            return False
+        if sighting is None or sighting.is_repeated:
+            self.localizer.update(np.zeros((1, self.route.places.descriptor.size), np.float32), travelled)
+            return False
+        if self.is_lost and is_standing:
+            self._look_around(sighting)
+        else:
+            self.localizer.update(sighting.views, travelled)
+        self._seen_at, self._spectrum = time, edge_spectrum(sighting.image)
+        return True
+
+    def _heading_by_position(self, pose: FloatArray) -> float:
+        """How far left the vehicle heads of a point a little way along the route."""
+        keyframes, near = self.route.places.keyframes, round(self.position)
+        taught = np.array(keyframes[near].pose)
+        along, left = to_ego_frame(pose[:2], taught)
+        (self.position,), _ = self.route.axis.positions(np.array([self.route.axis.values[near] + along]))
+        self._along, turned = self.route.axis.values[near] + along, self.route.turn(near, self.position)
+        left -= along * turned / 2
+        return float(wrap_angle(pose[2] - taught[2] - turned) + np.arctan(left / self.route.top_speed / _REJOINING_S))
+
+    def update(self, sighting: Sighting | None, time: float, motion: Motion, pose: FloatArray) -> None:
+        """`pose` is read only for a route that is known by position."""
+        before, seconds, travelled, is_standing = self.position, time - self._seen_at, motion.metres, motion.is_standing
+        self._since_sure += travelled
+        is_located = self.route.by_position and self.localizer.locate(pose)
+        if is_located:
+            self.is_confirmed, self._spectrum = True, None if sighting is None else edge_spectrum(sighting.image)
+        else:
+            self.is_confirmed = self._localize(sighting, time, travelled, is_standing) and self.localizer.support >= 0
+        self.fix = self.localizer.fix(self._spectrum)
+        if self.fix is not None:
+            self.position, _ = self.localizer.place()
+        if is_located:
+            self.heading_error = self._heading_by_position(pose)
+        else:
+            self._follow_heading(before, motion.turn, seconds)
+        if self.probability < FOUND_ABOVE:
+            self._doubted_at = time
+            self.is_lost |= self.probability < LOST_BELOW
+        elif self.is_confirmed:
+            self.is_lost &= time - self._doubted_at < _FOUND_FOR_S
+            if not self.is_lost:
+                self._last_sure, self._since_sure = self.localizer.belief, 0.0

@@ -1,0 +1,56 @@
+"""How far one view is shifted sideways against another, by cross-correlating their edges."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from PIL import Image
+from scipy import fft
+from scipy.ndimage import uniform_filter
+
+from data_builders.geometry import FloatArray
+from data_builders.places.descriptors import gradients, unsigned
+
+_MOST = 0.4  # of the width
+_NEAR_WEIGHT = 0.4
+_USUAL_FIELD_OF_VIEW = 1.3
+_ROW_LAGS = np.arange(-3, 4)  # a camera also nods
+
+
+def edge_spectrum(image: Image.Image) -> FloatArray:
+    """The Fourier transform of an image's edges, each as strong as it is against those around it."""
+    edges = np.stack(unsigned(*gradients(image)))
+    edges /= uniform_filter(np.hypot(*edges), 7) + 0.01
+    edges -= edges.mean(axis=2, keepdims=True)  # what runs across the whole picture fits at any shift
+    _, height, width = edges.shape
+    # The lower part of a frame shows near things, which also move with every metre driven.
+    edges *= np.interp(np.arange(height) / height, [0.45, 0.67], [1.0, _NEAR_WEIGHT]).astype(np.float32)[:, None]
+    return fft.rfft2(edges, (height + 6, width * 3 // 2))
+
+
+def _correlation(spectrum: FloatArray, remembered: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Shifts, and how well the views fit at each."""
+    correlation = fft.irfft2((spectrum * remembered.conj()).sum(axis=0))
+    width = correlation.shape[1] * 2 // 3
+    lags = np.arange(-round(_MOST * width), round(_MOST * width) + 1)
+    return lags / width, correlation[_ROW_LAGS][:, lags].max(axis=0)
+
+
+def shift_between(spectrum: FloatArray, remembered: FloatArray) -> float:
+    """How far right things stand in the first view than in the second, as a share of the width."""
+    shifts, scores = _correlation(spectrum, remembered)
+    if not scores.any():
+        return 0.0
+    best = int(scores[1:-1].argmax()) + 1
+    before, peak, after = scores[best - 1 : best + 2].tolist()
+    between = np.clip((after - before) / (2 * max(2 * peak - before - after, 1e-9)), -0.5, 0.5)
+    return float(shifts[best] + between * (shifts[1] - shifts[0]))
+
+
+def fit_field_of_view(pairs: Iterable[tuple[FloatArray, FloatArray, float]]) -> float:
+    """The radians that shift a view by one width, from the spectra after and before some turns to the left."""
+    views = _USUAL_FIELD_OF_VIEW * np.exp(np.linspace(-0.9, 0.9, 37))
+    support = -abs(np.log(views / _USUAL_FIELD_OF_VIEW))
+    for after, before, turn in pairs:
+        shifts, scores = _correlation(after, before)
+        support = support + np.interp(turn / views, shifts, scores / (scores.max() + 1e-9))
+    return float(views[support.argmax()])

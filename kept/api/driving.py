@@ -1,0 +1,60 @@
+"""Driving in a simulator."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from data_builders.arguments import require_one_of
+from data_builders.drives.cutting import Cut, cut_clips
+from data_builders.drives.record import Drive
+from data_builders.driving.trials import drive_worlds, require_baseline, results_of
+from data_builders.driving.worlds import World, WorldNames, open_worlds, world_names
+from data_builders.report.files import ReportFiles
+from data_builders.sources import PathName, optional_path
+from kept.api.knowledge import build_knowledge_base
+from kept.driver import Driver
+from kept.loading import load_model
+
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
+
+
+def drive(
+    worlds: WorldNames,
+    *,
+    model: "ModelName" = None,
+    knowledge_base: PathName | None = None,
+    teach: bool = False,
+    baseline: str | None = None,
+    max_speed: float | None = None,
+    report: PathName | None = None,
+    video: PathName | None = None,
+    device: str | None = None,
+) -> dict[str, Any]:
+    """Drive each world in closed loop, with odometry that has a scale error of 3% and a gyro bias of 0.01 rad/s.
+
+    The simulator waits for each plan. Returns the totals, and each run's figures under `worlds`.
+
+    Args:
+        worlds: such as "sim:course3", "sim:route0-9/2", "metadrive:4", or a centre line's file.
+        knowledge_base: the taught route. With none, and without `teach`, the model drives on its own plan.
+        teach: record the expert's pass of each world, and then repeat it.
+        baseline: "repeat", the teach-and-repeat rule, in place of the model.
+        max_speed: in m/s. None is the most that the teacher did.
+        report: FILE.html, one page that works offline.
+        video: FILE.mp4 or FILE.gif.
+    """
+    require_one_of(knowledge_base=knowledge_base is not None, teach=teach)
+    require_baseline(baseline, teach or knowledge_base is not None)
+    names, files = world_names(worlds), ReportFiles(optional_path(report), optional_path(video))
+    files.check(*names)
+    opened, loaded = open_worlds(names), load_model(model, device)
+
+    def learn(taught: Drive, folder: Path) -> None:
+        build_knowledge_base(cut_clips(taught, Cut()), folder, loaded, device=device)
+
+    def new_driver(memory: PathName | None, _: World) -> Driver:
+        return Driver(memory, loaded, max_speed=max_speed, wait=None)
+
+    shows = bool(report or video)
+    runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, None, shows)
+    return results_of(runs, settings, files)

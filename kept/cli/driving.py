@@ -1,0 +1,28 @@
+"""`kept drive`."""
+
+from typing import Annotated, Any
+
+import typer
+
+import kept
+from data_builders.command_line.driving import TeachingOptions, Worlds, describe_runs
+from data_builders.command_line.options import Device, Model, ReportOptions
+from data_builders.command_line.running import prints
+
+
+@prints(describe_runs)
+def drive(
+    worlds: Worlds,
+    teaching: TeachingOptions,
+    showing: ReportOptions,
+    knowledge_base: Annotated[str | None, typer.Option("--kb", "--knowledge-base", help="The taught route.")] = None,
+    model: Model = None,
+    device: Device = None,
+) -> dict[str, Any]:
+    """Drive simulated roads in closed loop: a taught route, or with none the model's own plan.
+
+    Example: kept drive sim:course3 --teach --report drive.html
+    """
+    return kept.drive(
+        worlds, model=model, knowledge_base=knowledge_base, device=device, **vars(teaching), **vars(showing)
+    )

@@ -1,0 +1,128 @@
+"""KEPT at the wheel: it plans in a thread of its own, and a tracker follows the latest plan."""
+
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from data_builders.drives.clip import PAST_TIMES, Clip, history_from_positions
+from data_builders.driving import driver
+from data_builders.driving.driver import Situation
+from data_builders.driving.follower import RouteFollower
+from data_builders.driving.tracker import Tracker
+from data_builders.geometry import FloatArray, to_ego_frame
+from data_builders.sources import PathName
+from kept.driving_gate import CANDIDATES, DrivingGate
+from kept.loading import load_model
+from kept.planner import KeptPlanner
+from kept.plans import PlanOptions
+from kept.retrieval.exemplars import Recalled
+from kept.retrieval.retriever import open_retriever
+from kept.retrieval.route_memory import RouteMemory
+
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
+
+_REPLAN_S = 0.19
+_FIRST_WAIT_S = 0.25
+
+
+class Driver(driver.Driver):
+    """Drives the route that `knowledge_base` was taught. With none, it drives on the model's own plan.
+
+    Args:
+        model: a folder, a Hub id or a loaded model. None is the bundled one.
+        max_speed: in m/s. None is the most that the taught vehicle did.
+        wait: the seconds for which a step waits for a plan that is being made, before it goes on with the last one.
+            None waits until it is ready, which makes a simulation repeatable.
+    """
+
+    def __init__(
+        self,
+        knowledge_base: PathName | None = None,
+        model: "ModelName" = None,
+        *,
+        max_speed: float | None = None,
+        device: str | None = None,
+        dtype: Any = "auto",
+        wait: float | None = 0.025,
+    ) -> None:
+        loaded, self._memory = load_model(model, device, dtype), None
+        if knowledge_base is not None:
+            known = open_retriever(loaded.folder, knowledge_base, None, loaded.device, **loaded.hub_access or {})
+            assert known is not None
+            self._memory = RouteMemory(known)
+        self._planner, self._wait = KeptPlanner(loaded, None, PlanOptions(), remembered=self._memory), wait
+        self._gate = DrivingGate.of_model(loaded.folder)
+        self._worker = ThreadPoolExecutor(1, "kept-planner")
+        super().__init__(None if self._memory is None else self._memory.route(), max_speed)
+        if self._memory is not None:  # the first plan of a process is slow, and shows what is wrong with a model
+            self._worker.submit(self._plan, self._memory.clip(0), self._follower).result()
+
+    def reset(self) -> None:
+        super().reset()
+        self._tracker: Tracker | None = None
+        self._pending: tuple[Future[FloatArray | None], FloatArray] | None = None
+        self._asked_at, self._started_at = -np.inf, np.inf
+
+    def _wants_a_plan(self, now: Situation) -> bool:
+        age = now.time - self._asked_at
+        if self._pending is not None or now.is_lost or age < _REPLAN_S:
+            return False
+        if self._follower is not None and self._follower.is_confirmed:
+            return True
+        return now.sighting is not None and not now.sighting.is_repeated
+
+    def _plan(self, clip: Clip, follower: RouteFollower | None) -> FloatArray | None:
+        """The positions (6, 2) to pass. It runs in the worker, on a copy of the follower."""
+        if self._memory is None or follower is None:
+            plan, _ = self._planner.own_plan(clip, Recalled())
+            # Constant velocity is no way to take a bend, so the last plan is left to run out.
+            return None if plan.fallback else plan.trajectory[:, :2]
+        recalled = self._memory.ahead_of(follower, clip, CANDIDATES)
+        plan, hidden = self._planner.own_plan(clip, recalled)
+        return self._gate(self._gate.inputs(clip.history, plan.trajectory, hidden, recalled))
+
+    def _ask(self, now: Situation) -> None:
+        self._started_at = min(self._started_at, now.time)
+        moments = np.maximum(now.time + PAST_TIMES, self._started_at)  # before its first step, the vehicle stood
+        history = history_from_positions(to_ego_frame(self._trail.poses_at(moments)[:, :2], now.pose))
+        clip = Clip("the vehicle", history, self._trail.frames_at(moments), pose=now.pose)
+        self._pending = self._worker.submit(self._plan, clip, self._follower and self._follower.copy()), now.pose
+        self._asked_at = now.time
+
+    def _collect(self, now: Situation) -> None:
+        assert self._pending is not None
+        future, pose = self._pending
+        is_first = now.time == self._started_at  # the vehicle stands, so waiting is safe
+        wait([future], None if self._wait is None else max(self._wait, _FIRST_WAIT_S if is_first else 0))
+        if future.done():
+            self._pending = None
+            if (positions := future.result()) is not None and np.isfinite(positions).all():
+                self._tracker = Tracker(positions, pose, now.time)
+
+    def _steer(self, now: Situation) -> tuple[float, float]:
+        if len(self._trail.times) == 1:  # after a pause or a jump, old plans are in another frame
+            self._tracker = self._pending = None
+            self._asked_at = -np.inf
+        if self._wants_a_plan(now):
+            self._ask(now)
+        if self._pending is not None:
+            self._collect(now)
+        if self._tracker is None:
+            return 0.0, 0.0
+        speed, curvature = self._tracker.steer(now.pose, now.time, self._governor.speed, now.interval)
+        return self._governor.command_for(speed), curvature
+
+    def planned_path(self) -> FloatArray | None:
+        return None if self._tracker is None else self._tracker.path
+
+    def settings(self) -> dict[str, Any]:
+        folder = None if self._memory is None else str(self._memory.known.base.folder)
+        planning = {name: value for name, value in self._planner.settings().items() if name != "planner"}
+        return (
+            {"driver": "kept"}
+            | planning
+            | {"knowledge_base": folder, "candidates": CANDIDATES if folder else 0}
+            | super().settings()
+        )

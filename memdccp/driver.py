@@ -1,0 +1,107 @@
+"""memDCCP at the wheel."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from data_builders.drives.windows import FRAMES, SPACING, Window
+from data_builders.driving import driver
+from data_builders.driving.driver import Situation
+from data_builders.driving.envelope import Envelope
+from data_builders.driving.repeat import steer_back
+from data_builders.driving.route import Route
+from data_builders.knowledge.own_answer import Moments
+from data_builders.models.pretrained import ModelName
+from data_builders.places.place_map import describe_frames
+from data_builders.sources import PathName
+from memdccp.controller import Located
+from memdccp.loading import load_controller
+from memdccp.place_memory import PlaceMemory, map_of
+from memdccp.retrieval import WindowMemory
+from memdccp.stream import FRAME_S, WindowReader
+
+_STANDING = 1e-3  # m/s
+
+
+def _lead_in(first: Window, second: Window) -> list[Window]:
+    """Windows for the earlier frames of a drive's first one, so that a route starts at its first frame."""
+    assert first.time is not None
+    assert second.time is not None
+    frame_s = (second.time - first.time) / (second.frame - first.frame) if second.drive == first.drive else FRAME_S
+    backs = range((FRAMES - 1) * SPACING, 0, -SPACING)
+    return [
+        replace(first, frames=(frame,), frame=first.frame - back, time=first.time - back * frame_s)
+        for frame, back in zip(first.frames, backs, strict=False)
+    ]
+
+
+def route_memory(known: WindowMemory) -> PlaceMemory:
+    """A knowledge base of an earlier release has no times, and is taken to be at 10 Hz."""
+    stored, vectors, stored_rows = known.in_order()
+    stored = [replace(each, time=each.frame * FRAME_S) if each.time is None else each for each in stored]
+    windows, rows, described = [], list[int](), []
+    for number, window in enumerate(stored):
+        if number + 1 < len(stored) and (not number or stored[number - 1].drive != window.drive):
+            early = _lead_in(window, stored[number + 1])
+            windows += early
+            described += list(describe_frames(known.descriptor, [each.frames[-1] for each in early])[:, 0])
+        windows.append(window)
+        described.append(vectors[number])
+        rows += [stored_rows[number]] * (len(windows) - len(rows))
+    places = map_of(windows, known.descriptor, np.array(described))
+    return PlaceMemory(places, windows, known.keys.prediction[rows], known.targets[rows], Moments())
+
+
+class Driver(driver.Driver):
+    """Drives the route that `knowledge_base` was taught: the commands of that place, less the view's shift.
+
+    With no knowledge base, or with a `key` other than "place", it gives the pipeline's controls and has no route.
+
+    Args:
+        model: a folder, a Hub id or a loaded model. None is the bundled one.
+        max_speed: in m/s. None is the most that the taught vehicle did.
+        retrieval: settings as for `predict`, such as `k` and `alpha`.
+    """
+
+    def __init__(
+        self,
+        knowledge_base: PathName | None = None,
+        model: ModelName = None,
+        *,
+        max_speed: float | None = None,
+        device: str | None = None,
+        **retrieval: Any,
+    ) -> None:
+        if knowledge_base is not None:
+            retrieval.setdefault("key", "place")
+        controller = self._controller = load_controller(model, knowledge_base, device, **retrieval)
+        self._read, self._memory, route = WindowReader(controller.model), None, None
+        if knowledge_base is not None and controller.memory is not None and controller.blending.key == "place":
+            self._memory = route_memory(controller.memory)
+            route = Route(self._memory.places, Envelope.of_commands(controller.memory.base.vectors("target", 2)))
+        super().__init__(route, max_speed)
+
+    def reset(self) -> None:
+        super().reset()
+        self._curvature = 0.0
+
+    def _steer(self, now: Situation) -> tuple[float, float]:
+        frames, readings = self._read(self._trail)
+        follower = self._follower
+        if follower is None or self._memory is None:
+            if now.is_lost:
+                return 0.0, self._curvature
+            v, w = self._controller.correct(readings, frames=[frames])[0].corrected.tolist()
+            self._curvature = w / max(v, _STANDING)
+            return max(v, 0.0), self._curvature
+        if not follower.is_confirmed or now.sighting is None:  # the network has nothing to go by either
+            speed, curvature = follower.route.motion_ahead(follower.position, 2 * now.interval)
+            return max(speed, follower.route.crawl), curvature
+        located = Located(self._memory, follower.localizer.belief, follower.fix, now.sighting.views[0])
+        v, w = self._controller.at_place(readings.prediction[0], located).corrected.tolist()
+        speed = max(v, follower.route.crawl)
+        return speed, w / speed + steer_back(follower, speed, now.interval)
+
+    def settings(self) -> dict[str, Any]:
+        return {"driver": "memdccp"} | self._controller.settings() | super().settings()
