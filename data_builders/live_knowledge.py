@@ -15,6 +15,7 @@ from data_builders.files.hub import is_local, locate
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.shards import FrameShards, StoredFrame
+from data_builders.knowledge.store import locked
 from data_builders.report.files import ReportFiles
 from data_builders.sources import PathName, optional_path
 
@@ -114,10 +115,18 @@ class LiveKnowledgeBase(ABC):
             raise InputError(f"{self._name}: is on the Hub. To change it, first give it to {copy} as a source.")
         return self.stored
 
-    def _added_since(self, before: KnowledgeBase, skipped: dict[str, int]) -> dict[str, Any]:
-        return {"added": len(self) - len(before), "entries": len(self), "skipped": dict(skipped)}
+    def _add(self, add: Callable[[KnowledgeBase], KnowledgeBase], skipped: dict[str, int]) -> dict[str, Any]:
+        from data_builders.models.embedding import sole_writer
+
+        with sole_writer(self._for_writing()) as before:
+            entries = len(add(before))
+        return {"added": entries - len(before), "entries": entries, "skipped": dict(skipped)}
 
     def _remove(self, ids: Names, groups: Names) -> dict[str, int]:
+        with locked(self._for_writing().folder):
+            return self._remove_now(ids, groups)
+
+    def _remove_now(self, ids: Names, groups: Names) -> dict[str, int]:
         stored, unwanted, wanted_groups = self._for_writing(), set(listed(ids)), set(listed(groups))
         if not unwanted and not wanted_groups:
             raise InputError(f"{self._name}: nothing was named to remove. Give ids, or {setting(self.group)}.")

@@ -50,6 +50,8 @@ class KeptOutput(ModelOutput):
     answer_loss: Tensor | None = None
     """(batch,): mean cross-entropy of each row's labelled tokens."""
     logits: Tensor | None = None
+    readout_state: Tensor | None = None
+    """(batch, hidden): the state from which the numeric head read its plan."""
 
 
 class NumericMLP(nn.Module):

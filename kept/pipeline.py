@@ -9,6 +9,7 @@ from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.live_knowledge import up_to_date
 from data_builders.models.pipelines import BatchPipeline
+from data_builders.models.turns import turn_at
 from data_builders.sources import PathName
 from kept.configuration import STUB
 from kept.folders import BUNDLED
@@ -104,7 +105,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         def plan(clip: Clip, remembered: Memory | None) -> dict[str, Any]:
             return self.postprocess(self.forward([clip], remembered=remembered, following=following, **options)[0])
 
-        return PlanStream(plan, memory, name)
+        return PlanStream(plan, memory, name, turn_at(self.model))
 
 
 def register() -> None:

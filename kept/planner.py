@@ -13,6 +13,7 @@ from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.models.sharding import has_onednn
+from data_builders.models.turns import turn_at
 from kept.acceleration.prefix import PrefixCache
 from kept.acceleration.vision import VisionCache
 from kept.batching import Example, up_to_readout
@@ -241,7 +242,8 @@ class KeptPlanner:
     def own_plan(self, clip: Clip, recalled: Recalled) -> tuple[Plan, FloatArray | None]:
         """With exemplars in its prompt if it reads them, but with no gate. Also the state that its head read."""
         example = replace(self.example(clip, recalled), candidates=None)
-        decoded = self._decode_one(example)
+        with turn_at(self.model):
+            decoded = self._decode_one(example)
         hidden = None if decoded.hidden is None else decoded.hidden.float().cpu().numpy()
         return self._checked(clip, recalled, example, decoded), hidden
 

@@ -4,6 +4,7 @@ import os
 import uuid
 from collections import deque
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -18,6 +19,7 @@ from data_builders.files.frames import Frame, as_jpeg, held_frame
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import Provenance
+from data_builders.models.turns import OneCaller
 from kept.inputs import clip_from_input, pose_from_input
 from kept.retrieval.memory import Memory
 from kept.retrieval.stream_memory import StreamMemory
@@ -36,7 +38,10 @@ class PlanStream:
         plan: Callable[[Clip, Memory | None], dict[str, Any]],
         memory: StreamMemory | None = None,
         name: str | None = None,
+        turn: AbstractContextManager[Any] | None = None,
     ) -> None:
+        """`turn` is held during a step, where other threads share the model or the memory's keys."""
+        self._alone, self._turn = OneCaller("stream"), turn or nullcontext()
         self._plan, self._memory = plan, memory
         self._identity = uuid.uuid4().hex[:12]  # two streams may have one name
         self.name = name or f"stream-{datetime.now(UTC):%Y%m%d-%H%M%S}-{self._identity[:4]}"
@@ -60,7 +65,8 @@ class PlanStream:
         """Write what is remembered as a knowledge base. One that is in `folder` already is added to."""
         if self._memory is None:
             raise InputError(f"{folder}: this stream has no memory to save. Make it with stream(remember=True).")
-        return self._memory.save(Path(folder))
+        with self._turn:
+            return self._memory.save(Path(folder))
 
     def _advance(self, time: float | None, pose: FloatArray, frame: Frame | None) -> None:
         self._step += 1
@@ -119,6 +125,10 @@ class PlanStream:
             pose: (x, y, yaw) in any fixed frame.
             time: in seconds. With it, frames may come at any rate. Without, they must be 0.5 s apart.
         """
+        with self._alone, self._turn:
+            return self._step_to(frame, pose, status, waypoint, time)
+
+    def _step_to(self, frame: Any, pose: Any, status: Any, waypoint: Any, time: float | None) -> dict[str, Any] | None:
         now, kind = pose_from_input({"pose": pose}), (frame is None, time is None)
         if self._kind not in (None, kind):
             raise InputError(

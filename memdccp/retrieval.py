@@ -15,8 +15,9 @@ from data_builders.knowledge.drive_names import stored_name
 from data_builders.knowledge.faiss_search import NO_ROW, attach_index, search_allowed
 from data_builders.knowledge.own_answer import Moments
 from data_builders.places.descriptors import PlaceDescriptor
+from data_builders.progress import notices
 from data_builders.sources import PathName
-from memdccp.batching import NetworkOutputs
+from memdccp.batching import NetworkOutputs, read_windows_with
 from memdccp.blending import Blending, situations
 from memdccp.descriptors import describe_windows, descriptor_of, stores_places
 from memdccp.index import SAMPLES, empty_index
@@ -25,6 +26,21 @@ from memdccp.networks import FEATURES
 from memdccp.place_memory import PlaceMemory, map_of
 
 _ANY_SITUATION = -1
+_RETIRED_NETWORKS = ("memdccp-9ffb1d0d5799adea",)
+"""Of bundled models that have been replaced."""
+
+
+def has_retired_keys(base: KnowledgeBase, model: MemDCCPModel) -> bool:
+    return base.manifest.encoder in _RETIRED_NETWORKS and base.manifest.encoder != model.fingerprint()
+
+
+def stored_readings(base: KnowledgeBase, model: MemDCCPModel) -> NetworkOutputs:
+    """What the network makes of each row. Those of a retired network are embedded again from their frames."""
+    if has_retired_keys(base, model):
+        notices.warning("%s: was built with an earlier bundled model, and is embedded again.", base.folder)
+        return read_windows_with(model, windows_of(base))
+    base.require_encoder(model.fingerprint(), "memdccp")
+    return NetworkOutputs(base.vectors("key", 2), base.vectors("features", FEATURES))
 
 
 class WindowMemory:
@@ -32,10 +48,10 @@ class WindowMemory:
 
     def __init__(self, base: KnowledgeBase, model: MemDCCPModel) -> None:
         base.require(SAMPLES)
-        base.require_encoder(model.fingerprint(), "memdccp")
         if not len(base):
             raise InputError(f"{base.folder}: the memory is empty. Add drives to it, or set k to 0.")
-        self.base, self.keys = base, NetworkOutputs(base.vectors("key", 2), base.vectors("features", FEATURES))
+        self.base, self.keys = base, stored_readings(base, model)
+        self._has_stored_keys = not has_retired_keys(base, model)
         self.targets = model.config.normalised(base.vectors("target", 2))
         drives = base.table["drive"].to_pylist()
         self._moments = Moments(drives, base.table["frame"].to_pylist())
@@ -70,7 +86,7 @@ class WindowMemory:
             alike = (situation == _ANY_SITUATION) | (situations(self.keys.prediction) == situation)
             rows = np.flatnonzero(alike & ((self._circuits == circuit) | (circuit is None)))
             index = empty_index(keys.shape[1])
-            if key == "prediction" and len(rows) == len(keys):
+            if key == "prediction" and len(rows) == len(keys) and self._has_stored_keys:
                 index = attach_index(self.base, index)
             else:
                 index.add(keys[rows])

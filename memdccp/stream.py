@@ -14,7 +14,8 @@ from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_jpeg, held_frame
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.knowledge.manifest import is_stored
+from data_builders.models.embedding import build_or_add
+from data_builders.models.turns import OneCaller, turn_at
 from data_builders.places.growing import require_capacity
 from data_builders.places.localizer import Localizer
 from data_builders.places.shift import edge_spectrum
@@ -68,6 +69,7 @@ class ControlStream:
         self._memory = GrowingMemory(controller.descriptor, capacity) if remember else None
         self._as_jpeg = lru_cache(4 * SPAN)(as_jpeg)
         self._name, self._run = f"stream-{uuid.uuid4().hex[:8]}", -1
+        self._alone = OneCaller("stream")
         self.reset()
 
     @property
@@ -129,6 +131,10 @@ class ControlStream:
             command: what the driver did at this frame, as (v, w). It does not enter this frame's result.
             time: in seconds. With it, frames may come at any rate, and a window's are 0.4 s apart.
         """
+        with self._alone, turn_at(self._controller.model):
+            return self._step(frame, command, time)
+
+    def _step(self, frame: Any, command: Any, time: float | None) -> dict[str, Any]:
         if command is not None and self._memory is None:
             raise InputError("This stream does not remember, so it takes no command. Make it with remember=True.")
         controller, descriptor = self._controller, self._descriptor
@@ -153,6 +159,8 @@ class ControlStream:
         model, windows = self._controller.model, [] if self._memory is None else list(self._memory.windows)
         if not windows:
             raise InputError(f"{folder}: nothing is remembered yet. Give nine frames, the last with its command.")
-        if is_stored(Path(folder)):
-            return add_to_knowledge_base(model, KnowledgeBase(Path(folder)), windows)
-        return build_knowledge_base(model, windows, Path(folder), self._descriptor)
+        return build_or_add(
+            Path(folder),
+            lambda new: build_knowledge_base(model, windows, new, self._descriptor),
+            lambda base: add_to_knowledge_base(model, base, windows),
+        )

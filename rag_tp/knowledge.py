@@ -10,7 +10,7 @@ from torch import Tensor
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import Samples
-from data_builders.models.embedding import Entries, add_entries, not_yet_in, write_entries
+from data_builders.models.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
 from data_builders.models.sharding import map_sharded
 from data_builders.scenarios.samples import AGENT_SAMPLES, SCHEMA, AgentSamples
 from rag_tp.batching import futures_of, tensors_of
@@ -67,10 +67,13 @@ def build_knowledge_base(
     )
 
 
-def add_to_knowledge_base(model: RagTpModel, base: KnowledgeBase, samples: AgentSamples) -> KnowledgeBase:
-    """Add every sample that `base` does not hold yet to the cell nearest its key. Returns the new state."""
-    base.require(AGENT_SAMPLES)
-    base.require_encoder(model.fingerprint(), "rag-tp")
+def add_to_knowledge_base(
+    model: RagTpModel, base: KnowledgeBase, samples: AgentSamples, replace: bool = False
+) -> KnowledgeBase:
+    """Add every sample that `base` does not hold yet to the cell nearest its key. Returns the new state.
+
+    With `replace`, the entries of the samples' scenarios go first.
+    """
 
     def differs(sample: _Numbered) -> bool:
         if sample.id not in base.rows:
@@ -78,9 +81,13 @@ def add_to_knowledge_base(model: RagTpModel, base: KnowledgeBase, samples: Agent
         stored = np.array(base.table["history"][base.rows[sample.id]].as_py())
         return bool(abs(stored - samples["history"][sample.row]).max() > 1e-3)
 
-    numbered = [_Numbered(row, name) for row, name in enumerate(samples["id"])]
-    fresh = samples.take([sample.row for sample in not_yet_in(base, numbered, differs, "sample")])
-    if not len(fresh):
-        return add_entries(base, None, index_files)
-    entries = Entries(_with_values(model, fresh, embed(model, fresh, "scene")), embed(model, fresh, "history"))
-    return add_entries(base, entries, index_files, reindex=True)
+    with sole_writer(base) as base:
+        base.require(AGENT_SAMPLES)
+        base.require_encoder(model.fingerprint(), "rag-tp")
+        numbered = [_Numbered(row, name) for row, name in enumerate(samples["id"])]
+        fresh = samples if replace else samples.take([s.row for s in not_yet_in(base, numbered, differs, "sample")])
+        if not len(fresh):
+            return add_entries(base, None, index_files)
+        replaced = ids_of_groups(base, "scenario", set(samples["scenario"])) if replace else []
+        entries = Entries(_with_values(model, fresh, embed(model, fresh, "scene")), embed(model, fresh, "history"))
+        return add_entries(base, entries, index_files, reindex=True, replacing=replaced)

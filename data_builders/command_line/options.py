@@ -36,3 +36,8 @@ Overrides = Annotated[
 class ReportOptions:
     report: ReportFile = None
     video: Annotated[Path | None, typer.Option(help="FILE.mp4 or FILE.gif: a picture for each sample.")] = None
+
+
+Replace = Annotated[
+    bool, typer.Option("--replace", help="Put each recording in the place of the stored one of its name.")
+]

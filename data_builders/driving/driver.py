@@ -18,6 +18,7 @@ from data_builders.driving.trail import Trail, require_later
 from data_builders.errors import InputError
 from data_builders.files.frames import held_frame
 from data_builders.geometry import FloatArray, wrap_angle
+from data_builders.models.turns import OneCaller
 from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.places.localizer import Fix
 
@@ -68,6 +69,7 @@ class Driver(ABC):
         self._descriptor = PlaceDescriptor() if route is None else route.places.descriptor
         if route is not None:
             _ = route.places.field_of_view  # measured now, and not within a step
+        self._alone = OneCaller("driver")
         self.reset()
 
     def reset(self) -> None:
@@ -122,6 +124,10 @@ class Driver(ABC):
             time: in seconds. Steps may come at any rate.
             pose: (x, y, yaw) by odometry, in any fixed frame. Or else give `speed` and `yaw_rate`.
         """
+        with self._alone:
+            return self._step(frame, time, pose, speed, yaw_rate)
+
+    def _step(self, frame: Any, time: float, pose: Any, speed: float | None, yaw_rate: float | None) -> Command:
         last, route, follower = self._last, self.route, self._follower
         time = require_later(time, None if last is None else last.time)
         by_position = route is not None and route.by_position

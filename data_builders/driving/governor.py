@@ -32,7 +32,7 @@ class Governor:
         self._measured_speed = metres / seconds if seconds else 0.0
 
     def command_for(self, measured: float) -> float:
-        """The speed to ask for so that odometry reads `measured`. Or a plan to hold its speed would gain 3% each time."""
+        """The speed to ask for so that odometry reads `measured`. Or its scale error would grow with every plan."""
         ratio = (self._commanded_m + 1e-9) / (self._measured_m + 1e-9)
         return measured * min(max(ratio, 1 - _MOST_SCALE_ERROR), 1 + _MOST_SCALE_ERROR)
 

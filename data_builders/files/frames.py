@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -19,6 +19,7 @@ from data_builders.files.text import read_bytes
 MAX_PIXELS = 64_000_000
 _FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "TIFF", "PPM", "GIF")  # Pillow would hand PostScript to an interpreter
 MAX_ASPECT_RATIO = 100
+_COMPRESSION_ERROR = 5  # grey levels in a thumbnail
 
 
 @runtime_checkable
@@ -144,3 +145,11 @@ def held_frame(image: Any) -> tuple[Frame, Image.Image]:
     frame = as_frame(image)
     held = BytesFrame(frame.read())
     return held, _decoded(held.data, frame)
+
+
+def show_the_same(one: Sequence[Frame], other: Sequence[Frame]) -> bool:
+    """Whether two samples end on one picture, but for its size and compression. True if either has no frames."""
+    if not one or not other or one[-1].read() == other[-1].read():
+        return True
+    first, second = (np.asarray(decode(frames[-1]).convert("L").resize((32, 16)), float) for frames in (one, other))
+    return bool(abs(first - second).max() <= _COMPRESSION_ERROR)

@@ -2,13 +2,15 @@
 
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from safetensors import SafetensorError
 
 from data_builders.arguments import setting
@@ -51,6 +53,36 @@ def staged(path: Path, replace_folder: bool = False) -> Iterator[Path]:
             shutil.rmtree(scratch, ignore_errors=True)
         elif scratch.exists():
             scratch.unlink()
+
+
+def clear_abandoned(folder: Path) -> None:
+    """Delete the scratch folders that killed writers of `folder` left beside it. A living writer holds a lock."""
+    folder = folder.resolve()
+    pattern = re.compile(rf"(\.{re.escape(folder.name[:100])}\.[0-9a-f]{{8}}\.tmp)(\.lock)?")
+    with suppress(OSError):
+        for name in {match[1] for entry in folder.parent.iterdir() if (match := pattern.fullmatch(entry.name))}:
+            with suppress(OSError), _owning(folder.with_name(name)):
+                shutil.rmtree(folder.with_name(name), ignore_errors=True)
+
+
+@contextmanager
+def _owning(scratch: Path) -> Iterator[None]:
+    lock = scratch.with_name(f"{scratch.name}.lock")
+    with FileLock(lock, timeout=0):
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock.unlink()
+
+
+@contextmanager
+def staged_folder(folder: Path, replace: bool = False) -> Iterator[Path]:
+    """As `staged`, for a folder, which may be large and take long."""
+    clear_abandoned(folder)
+    with ExitStack() as held, staged(folder, replace) as scratch:
+        held.enter_context(_owning(scratch))
+        yield scratch
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,7 +1,7 @@
 """KnowledgeBase: stored samples with a key each, an index over the keys, and the encoder's fingerprint."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +18,7 @@ from data_builders.geometry import FloatArray
 from data_builders.knowledge.manifest import FORMAT_VERSION, Manifest, commit_manifest, digest
 from data_builders.knowledge.shards import (
     FRAME_GROUP_BYTES,
+    FrameShards,
     FrameWriter,
     ShardWriter,
     StoredFrame,
@@ -129,18 +130,26 @@ class KnowledgeBase(Store):
     push_to_hub = moved_method("data_builders.live_knowledge:push_to_hub")
 
     def add(
-        self, samples: Samples, keys: FloatArray, build_index: IndexBuilder, reindex: bool = False
+        self,
+        samples: Samples,
+        keys: FloatArray,
+        build_index: IndexBuilder,
+        reindex: bool = False,
+        replacing: Collection[str] = (),
     ) -> "KnowledgeBase":
         """Add the samples whose ids are new, and return the new state.
 
         Of the old rows only the ids are read. The index is rebuilt once a quarter as many rows again have come, so
         over time its cost too is in proportion to what is added. `reindex` rebuilds it in any case.
+        The entries with the ids `replacing` go in the same step.
         """
         with locked(self.folder):
             current = KnowledgeBase(self.folder)
             if current.manifest.encoder != self.manifest.encoder:
                 raise InputError(f"{self.folder}: was rebuilt with another encoder meanwhile. Add the data again.")
-            keyed, known = samples.with_vectors("key", keys), set(current.ids)
+            keyed, known = samples.with_vectors("key", keys), set(current.ids) - set(replacing)
+            start = current._without(set(replacing)) if replacing else current.manifest
+            frames_there = FrameShards(self.folder / "frames", start.frames) if replacing else current.frames
             added: list[int] = []
 
             def fresh(frames: FrameWriter) -> Iterator[pa.Table]:
@@ -149,7 +158,7 @@ class KnowledgeBase(Store):
                     added.append(sum(is_new))
                     yield block.filter(pa.array(is_new, pa.bool_()))
 
-            manifest = append_samples(self.folder, current.manifest, replace(keyed, blocks=fresh), current.frames)
+            manifest = append_samples(self.folder, start, replace(keyed, blocks=fresh), frames_there)
             if manifest.rows == current.manifest.rows:
                 return current
             tail = len(current) - current.indexed + sum(added)
@@ -157,7 +166,7 @@ class KnowledgeBase(Store):
                 "rows": merged_tail(self.folder / "rows", manifest.rows, len(manifest.indexed_rows)),
                 "frames": merged_tail(self.folder / "frames", manifest.frames, 0, FRAME_GROUP_BYTES),
             }
-            if reindex or tail > _UNINDEXED_SHARE * current.indexed:
+            if reindex or replacing or tail > _UNINDEXED_SHARE * current.indexed:
                 _commit(self.folder, manifest.model_copy(update=shards), build_index)
             else:
                 commit_manifest(self.folder, manifest.model_copy(update=shards))
@@ -192,20 +201,22 @@ class KnowledgeBase(Store):
             current, unwanted = KnowledgeBase(self.folder), set(ids)
             if unknown := sorted(unwanted - set(current.ids)):
                 raise InputError(f"{self.folder}: has no entry {unknown[0]!r}, so nothing was removed. Check the id.")
-            remaining = current.table.filter(pa.array([name not in unwanted for name in current.ids], pa.bool_()))
-            rows, frames = ShardWriter(self.folder / "rows", remaining.schema), FrameWriter(self.folder / "frames")
-            for batch in remaining.to_batches(1000):
-                rows.write_table(pa.Table.from_batches([batch]))
-                for names in batch["frames"].to_pylist() if "frames" in batch.schema.names else ():
-                    for name in names:
-                        frames.store(StoredFrame(current.frames, name))
-            left = set(remaining["drive"].to_pylist()) if current.manifest.drives and len(remaining) else set()
-            drives = {name: marks for name, marks in current.manifest.drives.items() if name in left}
-            manifest = current.manifest.model_copy(
-                update={"rows": rows.close(), "frames": frames.close(), "drives": drives}
-            )
-            _commit(self.folder, manifest, build_index)
+            _commit(self.folder, current._without(unwanted), build_index)
             return KnowledgeBase(self.folder)
+
+    def _without(self, unwanted: set[str]) -> Manifest:
+        """Write the shards of all other entries. The caller holds the lock."""
+        remaining = self.table.filter(pa.array([name not in unwanted for name in self.ids], pa.bool_()))
+        rows, frames = ShardWriter(self.folder / "rows", remaining.schema), FrameWriter(self.folder / "frames")
+        for batch in remaining.to_batches(1000):
+            rows.write_table(pa.Table.from_batches([batch]))
+            for names in batch["frames"].to_pylist() if "frames" in batch.schema.names else ():
+                for name in names:
+                    frames.store(StoredFrame(self.frames, name))
+        left = set(remaining["drive"].to_pylist()) if self.manifest.drives and len(remaining) else set()
+        drives = {name: marks for name, marks in self.manifest.drives.items() if name in left}
+        shards = {"rows": rows.close(), "frames": frames.close(), "indexed_rows": []}
+        return self.manifest.model_copy(update=shards | {"drives": drives})
 
 
 def _keyed(encoder: str, index_settings: dict[str, Any], key_settings: dict[str, Any] | None) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import pyarrow as pa
@@ -142,6 +143,7 @@ class FrameShards:
         self.folder, self.names = folder, names
         self._files = [open_shard(folder / name) for name in names]
         self._last: tuple[tuple[int, int], pa.ChunkedArray] | None = None
+        self._reading = Lock()  # a Parquet file serves one thread at a time
 
     @cached_property
     def _places(self) -> dict[str, tuple[int, int, int]]:
@@ -149,7 +151,9 @@ class FrameShards:
         for shard, (name, file) in enumerate(zip(self.names, self._files, strict=True)):
             sizes = (file.metadata.row_group(group).num_rows for group in range(file.num_row_groups))
             spots = ((shard, group, row) for group, size in enumerate(sizes) for row in range(size))
-            places.update(zip(read_columns(file, self.folder / name, ["id"])["id"].to_pylist(), spots, strict=False))
+            with self._reading:
+                ids = read_columns(file, self.folder / name, ["id"])["id"].to_pylist()
+            places.update(zip(ids, spots, strict=False))
         return places
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -168,7 +172,8 @@ class FrameShards:
         last = self._last
         if last is None or last[0] != (shard, group):
             try:
-                images = self._files[shard].read_row_group(group, ["image"], use_threads=False)["image"]
+                with self._reading:
+                    images = self._files[shard].read_row_group(group, ["image"], use_threads=False)["image"]
             except (OSError, pa.ArrowException) as error:
                 raise _damaged(self.folder / self.names[shard], error) from error
             self._last = last = (shard, group), images

@@ -14,7 +14,7 @@ from filelock import FileLock
 
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_frame
-from data_builders.files.outputs import require_vacant, staged
+from data_builders.files.outputs import clear_abandoned, require_vacant, staged_folder
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.manifest import (
     MANIFEST,
@@ -168,11 +168,11 @@ def _agree_with_manifest(folder: Path) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold the right to change a stored folder; a second writer waits."""
+    """Hold the right to change a stored folder; a second writer waits. Its holder may take it again."""
     if any((folder / name).is_symlink() for name in (*PARTS, MANIFEST, "README.md")):
         raise InputError(f"{folder}: holds links, as the Hub's cache does. Change a copy, made with `cp -rL`.")
     try:
-        with FileLock(folder / ".lock"):
+        with FileLock(folder.resolve() / ".lock", is_singleton=True):
             try:
                 yield
             finally:
@@ -199,10 +199,11 @@ def require_replaceable(folder: Path, kind: Kind) -> bool:
 def replacing(folder: Path, kind: Kind) -> Iterator[Path]:
     """Yield the place in which to write and commit the new `kind` that `folder` is to hold."""
     if require_replaceable(folder, kind):
+        clear_abandoned(folder)
         with locked(folder):
             yield folder
     else:
-        with staged(folder) as scratch:
+        with staged_folder(folder) as scratch:
             scratch.mkdir()
             yield scratch
 

@@ -15,6 +15,7 @@ from transformers.pipelines import PIPELINE_REGISTRY
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.store import look_for_frames_in
+from data_builders.models.turns import turn_at
 
 _PASSED_ON_BY_TRANSFORMERS = ("local_files_only",)
 
@@ -52,8 +53,10 @@ class BatchPipeline(Pipeline):
             raise InputError(f"batch_size is {size}. Give 1 or more.")
         options = self.options_with(parameters)
         items, results = iter([inputs] if single else inputs), []
-        while batch := [self.preprocess(item) for item in islice(items, size)]:
-            results += [self.postprocess(result) for result in self.forward(batch, **options)]
+        while given := list(islice(items, size)):
+            with turn_at(self.model):
+                batch = [self.preprocess(item) for item in given]
+                results += [self.postprocess(result) for result in self.forward(batch, **options)]
         return results[0] if single else results
 
     def save_pretrained(self, save_directory: str | os.PathLike[str] | None = None, **options: Any) -> None:

@@ -12,7 +12,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from data_builders.errors import InputError
 from data_builders.files.hub import locate
-from data_builders.files.outputs import staged, write_text
+from data_builders.files.outputs import staged_folder, write_text
 from data_builders.files.swapping import carry_over
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.models.checkpoints import load_weights, without_weight_bars
@@ -188,7 +188,7 @@ class DrivingModel(PreTrainedModel):
             raise InputError(f"{folder}: is a file, or holds the working directory. Save in a folder of its own.")
         if (folder / "config.json").exists() and config_of(folder).get("model_type") not in MODEL_TYPES:
             raise InputError(f"{folder}: holds another model. Save in a folder of its own.")
-        with staged(folder, replace_folder=True) as scratch:
+        with staged_folder(folder, replace=True) as scratch:
             self._save(scratch, options)
             if folder.is_dir():
                 carry_over(folder, scratch, _OLD_WEIGHTS if (folder / "config.json").exists() else ())

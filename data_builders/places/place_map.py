@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from PIL import ImageOps
 
 from data_builders.arguments import setting
 from data_builders.errors import InputError
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
     from data_builders.places.localizer import Localizer
 
 _SAMPLE = 192
-_DISTINCT = 0.6
+_DISTINCT, _LEAST_RATED = 0.6, 8
+_NEARER = 0.11  # the share of a frame that is cut from each side
 _DESCRIBED_AT_ONCE = 16
 _TELLING_TURNS = (0.04, 0.45)  # radians: less is lost in the noise, and after more two views share too little
 
@@ -70,7 +72,7 @@ def rate_map(places: "PlaceMap | None") -> float | None:
     """The distinctness of a new map, with a notice if it is poor."""
     share = None if places is None else places.distinctness()
     if places is not None and share is not None and share < _DISTINCT:
-        remedy = "frames that are closer together may help"
+        remedy = "a camera that sees more of the surroundings may help"
         if places.descriptor.backbone is None:
             remedy = f"try {setting('backbone', 'facebook/dinov2-small')}"
         notices.warning("Only %.0f%% of these places stand out from the others: %s.", 100 * share, remedy)
@@ -245,14 +247,15 @@ class PlaceMap:
         return fit_field_of_view((self._spectrum(after), self._spectrum(before), turn) for after, before, turn in some)
 
     def distinctness(self) -> float | None:
-        """The share of keyframes that, when left out, are more like the next one than like nearly all others.
+        """The share of keyframes that match far better than by chance when seen from a little nearer.
 
-        None for a map with no pictures, or with no drive of two keyframes.
+        It is low where places look alike. It cannot foresee another day's changes. None for a map of few pictures.
         """
-        before = [number - 1 for number in self.sample.tolist() if number and self.keyframes[number].follows]
-        if not before:
+        rows = [row for row in self.sample[:: len(self.sample) // 48 + 1].tolist() if self.keyframes[row].image]
+        if len(rows) < _LEAST_RATED:
             return None
-        asked = self.keys[before]
+        images = [decode(image) for row in rows if (image := self.keyframes[row].image)]
+        asked = self.whitening(self.descriptor([ImageOps.fit(image, image.size, bleed=_NEARER) for image in images]))
         chance = asked @ self.keys[self.sample].T
         deviation = 1.48 * np.median(abs(chance - np.median(chance)))
-        return float(((asked * self.keys[np.add(before, 1)]).sum(axis=1) > 3 * deviation).mean())
+        return float(((asked * self.keys[rows]).sum(axis=1) > np.median(chance) + 3 * deviation).mean())

@@ -102,33 +102,52 @@ class Conditions:
         return look, PinholeCamera(128, 64, np.radians(100.0), noise=self.noise, **place)
 
 
-def racing_action(world: World) -> tuple[float, float]:
-    """Speed for the bends in sight, and pure pursuit. It has no momentum, so one picture is enough to imitate it."""
+def racing_action(world: World, shift: float = 0.0) -> tuple[float, float]:
+    """Speed for the bends in sight, and pure pursuit. It has no momentum, so one picture is enough to imitate it.
+
+    `shift` gives the action of a car that is that many metres further left.
+    """
     now = world.now
+    pose = now.pose + np.append(shift * direction(now.pose[2] + np.pi / 2), 0)
     speed = max(SLOWEST, world.expert.wanted_speed(now.station + 1.0))
-    return speed, speed * lane_curvature(world.road, now.pose, now.station + 1.5 + 0.25 * speed)
+    return speed, speed * lane_curvature(world.road, pose, now.station + 1.5 + 0.25 * speed)
 
 
-def record_lap(circuit: Circuit, conditions: Conditions, seed: int, name: str, wobble: float = 0.3) -> Drive:
+def record_lap(
+    circuit: Circuit, conditions: Conditions, seed: int, name: str, wobble: float = 0.3, for_camera: bool = False
+) -> Drive:
     """The expert's commands for one lap, at 10 Hz.
 
     `wobble` is rad/s of steering error that the car makes and the commands correct, so that a lap shows recoveries.
+    `for_camera` records what a car whose centre is under the shifted camera should do.
     """
     look, camera = conditions.scene(seed)
     world, rng = World(circuit.seed, circuit.road, look, RACING), np.random.default_rng([seed, 4])
     frames, commands, error = [], [], 0.0
     while not world.finished:
         frames.append(RenderedFrame(world, world.now, camera))
-        commands.append(racing_action(world))
+        speed, yaw_rate = racing_action(world)
+        commands.append(racing_action(world, conditions.shift) if for_camera else (speed, yaw_rate))
         error = 0.85 * error + np.sqrt(1 - 0.85**2) * wobble * rng.standard_normal()
-        world.step(commands[-1][0] * rng.uniform(0.9, 1.1), commands[-1][1] + error)
+        world.step(speed * rng.uniform(0.9, 1.1), yaw_rate + error)
         if len(frames) * TICK_S > 3 * circuit.road.length / SLOWEST:
             raise InputError(
                 f"{circuit.name}: the expert cannot finish a lap. "
                 f"Raise {setting('scale')}, or lower {setting('wobble')}."
             )
-    speed, yaw_rate = np.transpose(commands)
-    return Drive.from_motion(name, np.arange(len(frames)) * TICK_S, speed, yaw_rate, cameras={FRONT: Camera(frames)})
+    speeds, yaw_rates = np.transpose(commands)
+    return Drive.from_motion(name, np.arange(len(frames)) * TICK_S, speeds, yaw_rates, cameras={FRONT: Camera(frames)})
+
+
+def simulate_shifted_lap(seed: int, number: int) -> Drive:
+    """`sim:recovery-circuit<seed>/<number>`: a lap through a camera that is up to 1.5 m to one side.
+
+    As with PilotNet's side cameras, the commands are those that would bring that camera back over the line.
+    """
+    rng = np.random.default_rng([seed, 12, number])
+    circuit = Circuit.load(f"sim:{seed}", reverse=bool(number % 2))
+    conditions = Conditions("random" if rng.random() < 0.5 else "standard", shift=rng.uniform(-1.5, 1.5))
+    return record_lap(circuit, conditions, seed + number, f"{circuit.name}-recovery{number}", for_camera=True)
 
 
 def simulate_lap(seed: int) -> Drive:

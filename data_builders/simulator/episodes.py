@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
-from data_builders.simulator.circuits import RACING, SLOWEST, Circuit, Conditions, racing_action
+from data_builders.simulator.circuits import RACING, SLOWEST, Circuit, Conditions, racing_action, simulate_shifted_lap
 from data_builders.simulator.courses import build_course, course_rng, course_world, simulate_course
 from data_builders.simulator.passes import PassWorld, expert_moments, mounted_camera, route_rng, simulate_pass
 from data_builders.simulator.recording import STREET_S, drive_for, street_camera
@@ -33,6 +33,8 @@ class Episode:
 
 def simulate_road(kind: str, seed: int, number: int) -> Drive:
     """The drive `sim:<kind><seed>/<number>`."""
+    if kind == "recovery-circuit":
+        return simulate_shifted_lap(seed, number)
     if kind.startswith("recovery-"):
         return simulate_recoveries(kind.removeprefix("recovery-"), seed, number)
     return simulate_course(seed, number) if kind == "course" else simulate_pass(seed, number)

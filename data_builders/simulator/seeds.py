@@ -25,7 +25,7 @@ def is_recovery(drive: str) -> bool:
 
 
 def road_kind(source: str) -> str:
-    kinds = "course", "junction", "recovery-course", "recovery-route"
+    kinds = "course", "junction", "recovery-circuit", "recovery-course", "recovery-route"
     return next((kind for kind in kinds if source.startswith(f"sim:{kind}")), "route")
 
 

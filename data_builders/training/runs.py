@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from data_builders.errors import InputError
-from data_builders.files.outputs import require_vacant, staged, write_json
+from data_builders.files.outputs import require_vacant, staged_folder, write_json
 from data_builders.files.text import read_json
 from data_builders.knowledge.manifest import require_known_version
 from data_builders.models.folders import RECORD
@@ -83,7 +83,7 @@ class Run:
             self.write_record(record)
             return
         require_vacant(self.path)
-        with staged(self.path) as scratch:
+        with staged_folder(self.path) as scratch:
             record = {"format_version": FORMAT_VERSION, "recipe": settings} | (start(scratch) or {})
             write_json(scratch / RECORD, record | {"steps": {}})
 

@@ -61,10 +61,12 @@ class KeptKnowledgeBase(LiveKnowledgeBase):
         part: Part = (0, 1),
         stride: float = 0.5,
         no_frames: bool = False,
+        replace: bool = False,
         **reader: Unpack[ReaderKeywords],
     ) -> dict[str, Any]:
         """Add the clips that it does not hold yet. Returns the counts `added`, `entries` and `skipped`.
 
+        `replace` puts each recording in the place of the stored one of its name, and `added` is then the net change.
         `model` and `device` replace those that it was opened with. The other arguments are `read_clips`'s.
         """
         before = self._for_writing()
@@ -74,8 +76,7 @@ class KeptKnowledgeBase(LiveKnowledgeBase):
         from kept.retrieval.knowledge import add_to_knowledge_base
 
         keys = keys_for(before, locate_encoder(model or self._model), choose_device(device or self._device))
-        add_to_knowledge_base(before, clips, keys)
-        return self._added_since(before, clips.skipped)
+        return self._add(lambda base: add_to_knowledge_base(base, clips, keys, replace), clips.skipped)
 
     def remove(self, ids: Names = (), *, drive: Names = ()) -> dict[str, int]:
         """Remove entries by id, and whole drives by name. Returns the counts `removed` and `entries`."""

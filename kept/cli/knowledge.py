@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import kept
-from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Sources
+from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Replace, Sources
 from data_builders.command_line.running import describe_fields, prints
 from kept.cli.options import ClipOptions
 
@@ -56,13 +56,18 @@ def build(
 
 @prints(describe_fields)
 def add(
-    kb: KnowledgeFolder, sources: Sources, how: ClipOptions, model: EncoderOf = None, device: Device = None
+    kb: KnowledgeFolder,
+    sources: Sources,
+    how: ClipOptions,
+    model: EncoderOf = None,
+    device: Device = None,
+    replace: Replace = False,
 ) -> dict[str, Any]:
     """Add the clips that a knowledge base does not hold yet.
 
     Example: kept kb add my-kb drives/tuesday
     """
-    return kept.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))
+    return kept.open_knowledge_base(kb, model, device=device).add(sources, replace=replace, **vars(how))
 
 
 @prints(describe_fields)

@@ -9,7 +9,7 @@ from typing import Any
 
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
-from data_builders.files.outputs import staged, write_json
+from data_builders.files.outputs import staged_folder, write_json
 from data_builders.models.folders import RECORD
 from data_builders.models.pretrained import ModelName
 from data_builders.models.sharding import on_main_process
@@ -37,7 +37,7 @@ def train_without(stage: str, model: Path, clips: Sequence[Clip], out: Path) -> 
     dropped = [name for name in "abc" if name >= stage and name in record["steps"]]
 
     def copy() -> None:
-        with staged(out) as scratch:
+        with staged_folder(out) as scratch:
             shutil.copytree(model, scratch, copy_function=shutil.copyfile, ignore=shutil.ignore_patterns("checkpoints"))
             for name in dropped:
                 shutil.rmtree(scratch / ADAPTERS / name, ignore_errors=True)

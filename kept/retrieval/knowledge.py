@@ -9,9 +9,10 @@ from typing import Any
 from data_builders.drives.clip import Clip
 from data_builders.drives.clip_rows import clip_samples, clips_of
 from data_builders.errors import InputError
+from data_builders.files.frames import show_the_same
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import with_stored_names
-from data_builders.models.embedding import Entries, add_entries, not_yet_in, write_entries
+from data_builders.models.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
 from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
 from kept.retrieval.index import IndexSettings, index_files, index_settings_of
@@ -61,16 +62,26 @@ def _embedded_again(base: KnowledgeBase, keys: KeyMaker) -> KnowledgeBase:
     return KnowledgeBase(base.folder)
 
 
-def add_to_knowledge_base(base: KnowledgeBase, clips: Sequence[Clip], keys: KeyMaker) -> KnowledgeBase:
-    """Add the clips that `base` does not hold yet, and return its new state."""
-    retriever = Retriever(base, keys)
+def add_to_knowledge_base(
+    base: KnowledgeBase, clips: Sequence[Clip], keys: KeyMaker, replace: bool = False
+) -> KnowledgeBase:
+    """Add the clips that `base` does not hold yet, or with `replace` put their drives in. Returns its new state."""
 
-    def differs(clip: Clip) -> bool:
+    def collides(clip: Clip) -> bool:
         return clip.id in base.rows and abs(retriever.clip(base.rows[clip.id]).history - clip.history).max() > 1e-6
 
-    fresh = not_yet_in(base, with_stored_names(base.manifest, clips, differs), differs, "clip")
-    entries = _entries(fresh, keys, retriever.by_position, {}) if fresh else None
-    if retriever.has_retired_keys:
-        base = _embedded_again(base, keys)
-    # The index holds the whitening, which should know the new drive's appearance as soon as that is cheap.
-    return add_entries(base, entries, index_files, reindex=bool(keys.place_size) and len(base) <= _REINDEX_UP_TO)
+    def differs(clip: Clip) -> bool:
+        if clip.id not in base.rows:
+            return False
+        return collides(clip) or not show_the_same(retriever.clip(base.rows[clip.id]).frames, clip.frames)
+
+    with sole_writer(base) as base:
+        retriever = Retriever(base, keys)
+        named = with_stored_names(base.manifest, clips, (lambda _: False) if replace else collides)
+        fresh = named if replace else not_yet_in(base, named, differs, "clip")
+        replaced = ids_of_groups(base, "drive", {clip.drive for clip in named}) if replace else []
+        entries = _entries(fresh, keys, retriever.by_position, {}) if fresh else None
+        if retriever.has_retired_keys:
+            base = _embedded_again(base, keys)
+        # The index holds the whitening, which should know the new drive's appearance as soon as that is cheap.
+        return add_entries(base, entries, index_files, bool(keys.place_size) and len(base) <= _REINDEX_UP_TO, replaced)

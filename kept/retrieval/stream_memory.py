@@ -9,8 +9,8 @@ from data_builders.drives.clip import HORIZON_S, Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.knowledge.manifest import is_stored
 from data_builders.knowledge.own_answer import Moments
+from data_builders.models.embedding import build_or_add
 from data_builders.places.growing import GrowingMap
 from data_builders.places.place_map import PlaceMap
 from kept.retrieval.key_choice import recorded_keys
@@ -69,12 +69,15 @@ class StreamMemory(Memory):
         clips = list(self._clips)
         if not clips:
             raise InputError(f"{folder}: nothing is remembered yet. A moment needs 3 s before it and 3 s after it.")
-        if is_stored(folder):
-            base = KnowledgeBase(folder)
+
+        def add(base: KnowledgeBase) -> KnowledgeBase:
             if recorded_keys(base).by_position and not self.by_position:
                 raise InputError(
                     f"{folder}: is searched by position, and this stream's poses may be in another frame. "
                     "Save in a new folder."
                 )
             return add_to_knowledge_base(base, clips, self.keys)
-        return build_knowledge_base(clips, folder, self.keys, by_position=self.by_position)
+
+        return build_or_add(
+            folder, lambda new: build_knowledge_base(clips, new, self.keys, None, self.by_position), add
+        )

@@ -51,19 +51,21 @@ class MemDCCPKnowledgeBase(LiveKnowledgeBase):
         device: str | None = None,
         part: Part = (0, 1),
         every: int = 1,
+        replace: bool = False,
         **reader: Unpack[ReaderKeywords],
     ) -> dict[str, Any]:
         """Add the windows that it does not hold yet. Returns the counts `added`, `entries` and `skipped`.
 
+        `replace` puts each recording in the place of the stored one of its name, and `added` is then the net change.
         `model` and `device` replace those that it was opened with. The other arguments are `read_windows`'s.
         """
-        before = self._for_writing()
+        self._for_writing()
         windows = read_windows(sources, part=part, every=every, **reader).require_windows()
         from memdccp.knowledge import add_to_knowledge_base
         from memdccp.loading import load_model
 
-        add_to_knowledge_base(load_model(model or self._model, device or self._device), before, windows)
-        return self._added_since(before, windows.skipped)
+        loaded = load_model(model or self._model, device or self._device)
+        return self._add(lambda base: add_to_knowledge_base(loaded, base, windows, replace), windows.skipped)
 
     def remove(self, ids: Names = (), *, drive: Names = ()) -> dict[str, int]:
         """Remove entries by id, and whole drives by name. Returns the counts `removed` and `entries`."""

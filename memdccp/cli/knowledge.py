@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import memdccp
-from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Sources
+from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Replace, Sources
 from data_builders.command_line.running import describe_fields, prints
 from memdccp.cli.options import WindowOptions
 
@@ -32,10 +32,15 @@ def build(
 
 @prints(describe_fields)
 def add(
-    kb: KnowledgeFolder, sources: Sources, how: WindowOptions, model: Model = None, device: Device = None
+    kb: KnowledgeFolder,
+    sources: Sources,
+    how: WindowOptions,
+    model: Model = None,
+    device: Device = None,
+    replace: Replace = False,
 ) -> dict[str, Any]:
     """Add the windows that a memory does not hold yet. A running controller takes them up at its next step.
 
     Example: memdccp kb add my-memory laps/new-circuit
     """
-    return memdccp.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))
+    return memdccp.open_knowledge_base(kb, model, device=device).add(sources, replace=replace, **vars(how))

@@ -40,18 +40,21 @@ class RagTpKnowledgeBase(LiveKnowledgeBase):
         part: Part = (0, 1),
         stride: float | None = None,
         focal: bool = False,
+        replace: bool = False,
     ) -> dict[str, Any]:
         """Add every sample that it does not hold yet. Returns the counts `added`, `entries` and `skipped`.
 
+        `replace` puts each recording in the place of the stored one of its name, and `added` is then the net change.
         `model` and `device` replace those that it was opened with. The other arguments are `read_samples`'s.
         """
         from rag_tp.knowledge import add_to_knowledge_base
         from rag_tp.loading import load_model
 
-        before, loaded = self._for_writing(), load_model(model or self._model, device or self._device)
+        self._for_writing()
+        loaded = load_model(model or self._model, device or self._device)
         stream = stream_of(sources, loaded.config.sample_shape, part, stride, focal)
-        add_to_knowledge_base(loaded, before, stream.read())
-        return self._added_since(before, stream.skipped)
+        samples = stream.read()
+        return self._add(lambda base: add_to_knowledge_base(loaded, base, samples, replace), stream.skipped)
 
     def remove(self, ids: Names = (), *, scenario: Names = ()) -> dict[str, int]:
         """Remove entries by id, and whole scenarios by name. Returns the counts `removed` and `entries`."""

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import rag_tp
-from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Sources
+from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Replace, Sources
 from data_builders.command_line.running import describe_fields, prints
 from rag_tp.cli.options import SamePlace, TrackOptions
 
@@ -42,13 +42,18 @@ def build(
 
 @prints(describe_fields)
 def add(
-    kb: KnowledgeFolder, sources: Sources, how: TrackOptions, model: Model = None, device: Device = None
+    kb: KnowledgeFolder,
+    sources: Sources,
+    how: TrackOptions,
+    model: Model = None,
+    device: Device = None,
+    replace: Replace = False,
 ) -> dict[str, Any]:
     """Add every sample that a knowledge base does not hold yet. The next forecast can use them.
 
     Example: rag-tp kb add my-kb tracks/tuesday.csv
     """
-    return rag_tp.open_knowledge_base(kb, model, device=device).add(sources, **vars(how))
+    return rag_tp.open_knowledge_base(kb, model, device=device).add(sources, replace=replace, **vars(how))
 
 
 @prints(lambda shown: describe_fields(shown | {"ignored": len(shown["ignored"])}))

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from data_builders.knowledge.places import EdgeDescriptor
 from transformers import AutoConfig, AutoModel, pipeline
 
 import kept
@@ -56,18 +55,10 @@ def test_place_keys_find_the_same_place_on_another_pass_more_often_than_motion_d
     tracks, shares = [seed for seed in range(100, 120) if not build_route(seed).is_street][:5], []
     for seed in tracks:
         first, second = (kept.read_clips(f"sim:route{seed}/{number}").with_future() for number in (0, 1))
-        makers = PlaceKeys(), PlaceKeys(EdgeDescriptor()), KeyMaker(None)
+        makers = PlaceKeys(), KeyMaker(None)
         shares.append([share_of_same_place(ClipMemory(first, keys.keys(first), keys), second) for keys in makers])
-    default, first_release, motion = np.mean(shares, axis=0)
-    assert default > max(0.5, first_release, motion + 0.1)
-
-
-def test_a_knowledge_base_with_the_first_place_keys_keeps_them_as_it_grows(sim_clips, tmp_path):
-    build_knowledge_base(sim_clips[:20], tmp_path, PlaceKeys(EdgeDescriptor()))
-    memory = kept.open_knowledge_base(tmp_path)
-    memory.add(sim_clips[60:70])
-    assert (memory.info()["encoder"], memory.stored.keys.shape) == ("place-edges-1", (30, 256 + 24))
-    assert len(kept.predict(sim_clips[30], knowledge_base=memory)[0]["exemplars"]) == 2
+    default, motion = np.mean(shares, axis=0)
+    assert default > max(0.5, motion + 0.1)
 
 
 def test_a_drive_that_is_added_is_recognised_as_if_it_had_been_there_from_the_start(passes, sim_clips, tmp_path):

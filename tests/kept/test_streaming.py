@@ -96,3 +96,31 @@ def test_no_moment_is_given_a_future_from_across_a_gap(planner):
 def test_a_stream_that_cannot_do_what_is_asked_says_why(planner, tmp_path, options, message):
     with pytest.raises(kept.InputError, match=message):
         planner.stream(**options).save(tmp_path)
+
+
+def straight_on(stream, times, frame=builders.shade):
+    """The plans of a car that does 10 m/s."""
+    return [stream(frame(round(time)), (10.0 * time, 0, 0), time=time) for time in times]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [np.arange(41) / 10, np.delete(np.arange(17) / 2, [13, 14, 15]), np.array([0, 0.7, 1.9, 2.2, 3.4, 4.1])],
+    ids=["10 Hz", "with a gap", "uneven"],
+)
+def test_a_stream_with_a_clock_plans_as_one_at_two_hertz(planner, times):
+    expected = straight_on(planner.stream(frames=False, top_k=0), np.arange(7) / 2)[-1]
+    plan = straight_on(planner.stream(frames=False, top_k=0), times)[-1]
+    assert np.array(plan["trajectory"]) == pytest.approx(np.array(expected["trajectory"]), abs=0.02)
+
+
+def test_a_torn_frame_costs_its_own_moment_alone_and_is_never_saved(planner, tmp_path):
+    stream, torn = planner.stream(remember=True), tmp_path / "torn.jpg"
+    torn.write_bytes(b"\xff\xd8\xff\xe0 and no more")
+    straight_on(stream, np.arange(10) / 2)
+    with pytest.raises(kept.InputError, match=r"torn\.jpg"):
+        stream(torn, (50.0, 0, 0), time=5.0)
+    assert all(straight_on(stream, np.arange(11, 30) / 2))
+    saved = clips_of(stream.save(tmp_path / "kb"))
+    assert all(decode(frame).width for clip in saved for frame in clip.frames)
+    assert [clip.future[-1, 0] for clip in saved] == pytest.approx([30.0] * len(saved))

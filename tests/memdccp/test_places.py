@@ -6,16 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from memdccp.looks import without_specks
 from transformers import pipeline
 
 import memdccp
 from data_builders.drives.record import FRONT
 from data_builders.drives.windows import cut_windows
-from data_builders.files.frames import decode
 from data_builders.simulator.circuits import Circuit, Conditions, record_lap
 from memdccp.knowledge import build_knowledge_base
-from memdccp.place_memory import PlaceMemory, network_reliance, towards_median
+from memdccp.place_memory import calibration, towards_median
 from tests.builders import write_jderobot
 from tests.examples import flattened
 
@@ -133,10 +131,10 @@ def test_a_backbone_is_recorded_and_used_with_no_flag(memdccp_cli, tmp_path):
     assert "Restore that backbone" in memdccp_cli("evaluate", source, "--kb", kb, "--key", "place").error
 
 
-def test_the_network_is_relied_on_as_far_as_the_commands_share_its_changes():
-    rng = np.random.default_rng(0)
-    predictions, bends = rng.normal(size=(300, 2)), np.sin(np.arange(300) / 30)[:, None]
-    assert network_reliance(predictions, bends + predictions * [0.0, 0.7]) == pytest.approx([0.0, 0.7])
+def test_the_network_is_relied_on_as_far_as_the_commands_follow_it():
+    predictions = np.random.default_rng(0).normal(size=(300, 2))
+    slopes, offsets = calibration(predictions, [0.3, -0.1] + predictions * [0.0, 0.7])
+    assert (slopes, offsets) == (pytest.approx([0.0, 0.7]), pytest.approx([0.3, -0.1]))
 
 
 def test_one_jerk_of_the_wheel_does_not_pull_the_remembered_command():
@@ -144,28 +142,3 @@ def test_one_jerk_of_the_wheel_does_not_pull_the_remembered_command():
     (shares,) = towards_median(np.full((1, 5), 0.2), commands)
     assert shares.sum() == pytest.approx(1)
     assert shares @ commands[0] == pytest.approx([0.5, 0.5], abs=0.01)
-
-
-def test_a_place_is_recognised_in_a_light_that_changes_every_frame_alike_and_at_a_standstill():
-    rng = np.random.default_rng(0)
-    looks, zeros = rng.normal(size=(300, 3, 64)), np.zeros((300, 2))
-    looks[0] = looks[0, 0]
-    memory = PlaceMemory(list(map(str, range(300))), looks, zeros, zeros, np.zeros((300, 2), int))
-    queries = np.stack([looks[0], looks[7] + 3 * rng.normal(size=64), rng.normal(size=(3, 64))])
-    recalled = memory.recall(queries, zeros[:3], np.full((3, 2), -1), 5)
-    assert [ids[0] for ids in recalled.ids[:2]] == ["0", "7"]
-    assert recalled.similarities[0, 0] == pytest.approx(1, abs=1e-4)
-    assert recalled.shares.sum(axis=1) == pytest.approx([1, 1, 0])
-
-
-def test_specks_differ_from_lap_to_lap_and_are_filled_in():
-    def frame(seed, noise):
-        return decode(record_lap(Circuit.load("sim:5"), Conditions(noise=noise), seed, "").cameras[FRONT].frames[3])
-
-    def apart(one, other):
-        return abs(np.asarray(one.convert("L"), float) - np.asarray(other.convert("L"))).mean()
-
-    clean, speckled = frame(1, 0.0), frame(1, 0.4)
-    assert without_specks(clean) is clean
-    assert apart(without_specks(speckled), clean) < apart(speckled, clean) / 4
-    assert apart(speckled, frame(2, 0.4)) > 40

@@ -12,7 +12,7 @@ from data_builders.drives.videos import videos_beside, with_video
 from data_builders.drives.world import from_latitudes, is_flat
 from data_builders.errors import InputError
 from data_builders.files.frames import named_frame
-from data_builders.files.outputs import staged
+from data_builders.files.outputs import staged_folder
 from data_builders.files.tables import Table, find_header, read_table
 from data_builders.files.text import read_start
 from data_builders.geometry import FloatArray, wrap_angle
@@ -112,7 +112,7 @@ def read_drive_csv(path: Path, video_offset: float | None = None, zone: int | No
 
 def write_drive_csv(drive: Drive, folder: Path) -> None:
     """Write a new folder with the drive's speed, yaw rate and front frames, which must be JPEG."""
-    with staged(folder) as scratch:
+    with staged_folder(folder) as scratch:
         (scratch / "images").mkdir(parents=True)
         lines = ["time,speed,yaw_rate,image"]
         for row, frame in enumerate(track(drive.cameras[FRONT].frames, "Writing", "frame")):
