@@ -20,7 +20,7 @@ from data_builders.errors import InputError
 from data_builders.models.pretrained import DrivingModel
 from kept import losses, storage
 from kept.backbones.families import backbone_of
-from kept.configuration import STUB, KeptConfig
+from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import BUNDLED
 from kept.gate import MemoryGate
 from kept.kinematics import SCENE_SIZE
@@ -112,6 +112,7 @@ class KeptModel(DrivingModel):
     def set_candidates(self, count: int) -> None:
         """Have the memory gate weigh that many clips. A model with none gains an untrained one, and 0 removes it."""
         self.config.candidates, self.config.gate_reads_place = count, bool(count)
+        self.config.format_version = FORMAT_VERSION
         if not count:
             self.memory_gate, self.config.plans_with_gate = None, False
         elif self.memory_gate is None:

@@ -202,7 +202,11 @@ class KeptPlanner:
         best = recalled[: self.top_k]
         prompt = self.prompt(clip, [exemplar.clip for exemplar in best], [exemplar.similarity for exemplar in best])
         if not self.model.config.gate_reads_place:  # it cannot tell by itself that the localizer is lost
-            recalled = [each for each in recalled if each.recognition is None or each.on_map >= _RECOGNISED]
+            recalled = [
+                each
+                for each in recalled
+                if each.recognition is None or max(each.on_map, each.recognition) >= _RECOGNISED
+            ]
         return Example(prompt, candidates=recalled if self.candidates else None)
 
     def _fault(self, clip: Clip, trajectory: FloatArray, trusted: list[Exemplar]) -> str | None:

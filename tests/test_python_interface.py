@@ -78,7 +78,9 @@ def test_building_adding_predicting_and_evaluating_give_what_the_commands_print(
         return cli(name, *words, "--part", part, "--json").json
 
     memory = package.build_knowledge_base("sim:1", ours, part=part)
-    assert memory.info() | {"skipped": memory.skipped} == printed("kb", "build", "sim:1", "--out", theirs)
+    assert memory.info() | {"distinctness": memory.distinctness, "skipped": memory.skipped} == printed(
+        "kb", "build", "sim:1", "--out", theirs
+    )
     first = len(memory)
     assert memory.add(["sim:2"], part=part) == printed("kb", "add", theirs, "sim:2")
     assert len(memory) == len(package.open_knowledge_base(theirs)) > first
@@ -230,7 +232,9 @@ kept.register()
 pipeline("trajectory-planning")(kept.read_clips("sim:3")[20])
 """
     finished = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")
+    # On some CPUs bitsandbytes, which PEFT imports if it is installed, reports that it lacks a faster kernel.
+    ours = [line for line in finished.stderr.splitlines() if "quantization-bitsandbytes" not in line]
+    assert (finished.returncode, finished.stdout, ours) == (0, "", [])
 
 
 def test_a_quoted_number_in_a_recipe_is_a_number_and_a_name_stays_a_name(tmp_path):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from threading import RLock
 from typing import Any
 
 from safetensors import SafetensorError
@@ -12,6 +13,9 @@ from transformers.utils import logging as transformers_logging
 from data_builders.errors import InputError
 from data_builders.files.text import read_json
 from data_builders.progress import shows_bars
+
+_LOADING = RLock()
+"""While it loads, transformers swaps methods of its own classes. Two threads at once would leave them swapped."""
 
 
 @contextmanager
@@ -38,7 +42,8 @@ def load_weights(from_pretrained: Callable[..., Any], folder: Path, unused: Sequ
     if (folder / "adapter_config.json").exists():
         raise InputError(f"{folder}: has an adapter_config.json, which would load weights from elsewhere. Merge it.")
     try:
-        model, report = from_pretrained(folder, **options | {"output_loading_info": True, "use_safetensors": True})
+        with _LOADING:
+            model, report = from_pretrained(folder, **options | {"output_loading_info": True, "use_safetensors": True})
     except (OSError, SafetensorError) as error:
         raise InputError(f"{folder}: its weights cannot be read ({error}). Copy or download it again.") from error
     except InputError as error:

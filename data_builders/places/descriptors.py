@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 from data_builders.geometry import FloatArray
 
@@ -12,6 +13,7 @@ VIEW_SHIFTS = np.array([0.0, -0.06, 0.06, -0.12, 0.12, -0.18, 0.18])
 """A query is described at these sideways shifts, as shares of its width, since no two passes look the same way."""
 _HEIGHT, _WIDTH, _ROWS, _COLUMNS = 48, 96, 6, 12
 _ORIENTATIONS, _DIRECTIONS, _SIGNED_SHARE = 6, 8, 0.4
+_IMPULSE, _CLIPPED, _NOISY = 150, 100, 0.1  # grey levels, and a share of the pixels
 _FINGERPRINT = "edges-3"
 EDGES_SIZE = _ROWS * _COLUMNS * (_ORIENTATIONS + _DIRECTIONS)
 
@@ -21,9 +23,19 @@ def unit_rows(vectors: FloatArray) -> FloatArray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)
 
 
+def _without_impulse_noise(grey: Image.Image) -> Image.Image:
+    """Salt-and-pepper noise is all edges. Where there is much of it, clipped pixels are filled in from the others."""
+    pixels = np.asarray(grey)
+    if grey.width < 3 or (abs(np.diff(pixels[::8].astype(int), n=2)) > _IMPULSE).mean() < _NOISY:
+        return grey
+    is_sound = (abs(pixels - 127.5) < _CLIPPED).astype(np.float32)
+    return Image.fromarray(gaussian_filter(pixels * is_sound, 1.2) / gaussian_filter(is_sound, 1.2).clip(1e-6))
+
+
 def gradients(image: Image.Image) -> tuple[FloatArray, FloatArray]:
     """To the right and downwards, of the logarithm of brightness, in which more light changes no edge."""
-    grey = np.asarray(image.convert("L").resize((_WIDTH, _HEIGHT), Image.Resampling.BILINEAR), np.float32)
+    small = _without_impulse_noise(image.convert("L")).resize((_WIDTH, _HEIGHT), Image.Resampling.BILINEAR)
+    grey = np.asarray(small, np.float32)
     down, right = np.gradient(np.log(grey + 16))
     return right, down
 

@@ -22,7 +22,8 @@ _OBSTACLES = (*_ROAD_USERS, "animal", "traffic cone", "barrier", "movable object
 def _others(clip: Clip, categories: tuple[str, ...]) -> list[FloatArray]:
     """Boxes now and at each future step, in the ego's present frame."""
     assert clip.boxes is not None
-    return [boxes_in_frame(of_categories(boxes, categories), clip.pose) for boxes in clip.boxes]
+    pose = np.nan_to_num(clip.pose)  # a clip with no pose has its boxes in its own frame
+    return [boxes_in_frame(of_categories(boxes, categories), pose) for boxes in clip.boxes]
 
 
 def _overlaps(ego: FloatArray, others: Sequence[FloatArray], margin: float = 0.0) -> FloatArray:

@@ -67,7 +67,7 @@ def _on_road(clip: Clip, line: Line) -> list[Line]:
     # Finely divided, so that the line starts at the image's edge and not at its first point in view.
     steps = np.linspace(0, len(line.points) - 1, 5 * len(line.points))
     path = np.column_stack([np.interp(steps, np.arange(len(line.points)), axis) for axis in line.points.T])
-    points = to_world_frame(path, clip.pose) @ view.projection[:, :2].T + view.projection[:, 3]
+    points = to_world_frame(path, np.nan_to_num(clip.pose)) @ view.projection[:, :2].T + view.projection[:, 3]
     points = points[points[:, 2] > _NEAREST_M]
     return [Line(line.kind, points[:, :2] / points[:, 2:], weight=line.weight)] if len(points) else []
 
@@ -76,7 +76,7 @@ def scene_of(clip: Clip, title: str, extra: Sequence[Line] = (), truth: str = "t
     lines = [Line("past", clip.history[:, :2], "past", 0.2), *extra]
     if clip.future is not None:
         lines.append(_from_origin(truth, clip.future, "driven", 0.9))
-    boxes = footprints(boxes_in_frame(clip.boxes[0], clip.pose)) if clip.boxes else ()
+    boxes = footprints(boxes_in_frame(clip.boxes[0], np.nan_to_num(clip.pose))) if clip.boxes else ()
     on_road = [shown for line in lines if line.kind in ("truth", "result") for shown in _on_road(clip, line)]
     outlines = [Line("box", np.vstack([corners, corners[0]])) for corners in boxes]
     frame = clip.frames[-1] if clip.frames else None
@@ -192,7 +192,7 @@ def plan_report(
             _error(clip, result),
             flags_of(fallback=result.get("fallback"), collision=hits),
             time=float(clip.time),
-            position=clip.pose[:2].tolist(),
+            position=np.nan_to_num(clip.pose[:2]).tolist(),
             error_without_memory=_error(clip, other),
             memory_weight=result.get("memory_weight") if other else None,
             place=result.get("place"),

@@ -64,7 +64,9 @@ def find_sightings(clips: Sequence[Clip], limit: int | None = None) -> list[Sigh
         clip = clips[index]
         for camera, view in clip.views.items():
             if clip.boxes and view.projection is not None and view.frame.exists():
-                sightings += sightings_in(Picture(view.frame, camera=camera), view.projection, clip.boxes[0], clip.pose)
+                sightings += sightings_in(
+                    Picture(view.frame, camera=camera), view.projection, clip.boxes[0], np.nan_to_num(clip.pose)
+                )
         if limit is not None and len(sightings) >= limit:
             break
     return sightings

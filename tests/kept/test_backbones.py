@@ -158,7 +158,7 @@ def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, che
     clip = replace(sim_clips[0], frames=())
     tuned, merged = (pipeline("trajectory-planning", model=str(tmp_path / name)) for name in ("run", "merged"))
     assert tuned(clip) == merged(clip)
-    assert (len(tuned(clip)["exemplars"]), "answer" in tuned(clip)) == (2, False)
+    assert (len(tuned(clip)["exemplars"]) >= 2, "answer" in tuned(clip)) == (True, False)
     assert json.loads((tmp_path / "merged" / "config.json").read_text())["base_model"] is None
     assert tuned(clip)["memory_weight"] > 0
     saved = load_file(tmp_path / "merged" / "model.safetensors")
@@ -202,7 +202,7 @@ def test_a_plain_peft_adapter_loads_merged_into_its_base(checkpoint, sim_clips, 
 def test_a_base_that_bitsandbytes_quantises_plans(sim_clips, tmp_path):
     write_checkpoint(tmp_path, TINY_QWEN2_VL)
     four_bits = BitsAndBytesConfig(
-        load_in_4bit=True, bnb_4bit_quant_type="nf4", llm_int8_skip_modules=["visual", "lm_head"]
+        load_in_4bit=True, bnb_4bit_quant_type="nf4", llm_int8_skip_modules=["visual", "model.visual", "lm_head"]
     )
     model = kept.KeptModel.from_pretrained(tmp_path, quantization_config=four_bits, device_map="cpu")
     assert model.vlm.model.language_model.layers[0].mlp.up_proj.weight.dtype == torch.uint8

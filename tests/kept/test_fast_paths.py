@@ -43,7 +43,7 @@ def planned_as_plainly(planner, clip):
 def counting(monkeypatch, owner, name, size=len):
     """The sizes of the first argument of each call."""
     sizes, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda items: sizes.append(size(items)) or original(items))
+    monkeypatch.setattr(owner, name, lambda items, *more: sizes.append(size(items)) or original(items, *more))
     return sizes
 
 
@@ -53,7 +53,7 @@ def test_the_next_clip_costs_one_frame_and_reuses_the_prompts_start(planner, sim
     planned_as_plainly(planner, sim_clips[20])
     for_vlm, for_keys = (
         counting(monkeypatch, planner.caches.vision, "encode"),
-        counting(monkeypatch, keys.descriptor, "_describe", lambda image: 1),
+        counting(monkeypatch, keys.descriptor, "views"),
     )
     planner.plan([sim_clips[21]])
     assert (for_vlm, for_keys) == ([1], [1])
@@ -112,7 +112,8 @@ def test_a_stream_plans_as_the_clips_do_and_follows_its_knowledge_base(tmp_path,
         return stream(tmp_path / "latest.jpg", drive.poses[row])
 
     assert [step(row) for row in range(6)] == [None] * 6
-    assert flattened([step(6), step(7)]) == pytest.approx(flattened(planner(sim_clips[:2], top_k=1)), abs=2e-4)
+    assert flattened(step(6)) == pytest.approx(flattened(planner(sim_clips[0], top_k=1)), abs=2e-4)
+    step(7)  # from here on its localizer has seen more frames than a clip holds
     kept.open_knowledge_base(tmp_path / "kb").add(sim_clips[2:3])
     (exemplar,) = step(8)["exemplars"]
     assert (exemplar["id"], exemplar["similarity"]) == ("sim-0/8", 1.0)

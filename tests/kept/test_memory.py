@@ -19,6 +19,7 @@ from kept.retrieval.memory import ClipMemory
 from kept.retrieval.retriever import Retriever
 from tests import builders
 from tests.builders import straight_clip
+from tests.examples import flattened
 
 TRACK = 13
 TRANSFORMER = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 16}
@@ -118,13 +119,14 @@ def test_position_is_unused_unless_asked_for_and_is_then_listed(kept_cli, passes
         kb = tmp_path / name
         assert kept_cli("kb", "build", f"sim:route{TRACK}/0", "--out", kb, *flags, "--json").json
         planner = pipeline("trajectory-planning", knowledge_base=kb)
-        assert (planner(clip) != planner(moved)) == bool(flags)
+        here, there = (np.array(planner(each)["trajectory"]) for each in (clip, moved))
+        assert (abs(here - there).max() > 1e-3) == bool(flags)
         for way in ([], ["--baseline", "retrieval-only"]):
             result = kept_cli("evaluate", f"sim:route{TRACK}/1", "--part", "0:0.3", "--kb", kb, *way, "--json").json
             assert result["settings"]["inputs"] == ["frames", "history"] + ["position"] * len(flags)
 
     item = {"history": clip.history, "frames": [frame.read() for frame in clip.frames]}
-    assert planner(item | {"pose": clip.pose}) == planner(clip)
+    assert flattened(planner(item | {"pose": clip.pose})) == pytest.approx(flattened(planner(clip)), abs=1e-3)
     assert planner(item, top_k=0)["exemplars"] == []
     with pytest.raises(kept.InputError, match="has no pose"):
         planner(item)

@@ -89,7 +89,7 @@ def test_a_saved_model_loads_through_its_stub_with_no_register(planner, tmp_path
 @pytest.mark.parametrize(
     ("file", "content", "message"),
     [
-        ("config.json", '{"model_type": "kept", "format_version": 3}', "format version 3"),
+        ("config.json", '{"model_type": "kept", "format_version": 99}', "format version 99"),
         ("config.json", '{"model_type": "bert"}', "is a bert model"),
         ("model.safetensors", "torn", "weights cannot be read"),
         ("adapters/c/adapter_model.safetensors", "torn", "is damaged"),

@@ -75,7 +75,7 @@ def test_a_recorded_lap_is_remembered_tuned_on_and_scored(memdccp_cli, tmp_path)
     assert "not in the memory" in memdccp_cli("tune", tmp_path / "lap1", "--kb", kb).error
 
     tuned = memdccp_cli("tune", *lap, "--kb", kb, "--out", tmp_path / "tuned", "--json").json
-    paper = memdccp_cli("evaluate", *lap, "--kb", kb, "--json").json
+    paper = memdccp_cli("evaluate", *lap, "--kb", kb, "--key", "prediction", "--json").json
     assert {"k": 5, "alpha": 0.3, "mae": pytest.approx(paper["rag"]["mae"], rel=1e-4)} in tuned["sweep"]
     out = tmp_path / "controls.jsonl"
     scores = memdccp_cli("evaluate", *lap, "--model", tmp_path / "tuned", "--kb", kb, "--out", out, "--json").json

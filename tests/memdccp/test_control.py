@@ -70,7 +70,7 @@ def test_a_known_circuit_narrows_the_search_and_a_new_one_is_left_uncorrected(co
 
 
 def test_a_stream_gives_the_windows_controls_and_takes_up_what_is_added_meanwhile(control, windows, tmp_path):
-    base = build_knowledge_base(control.model, windows[100:102], tmp_path)
+    base = build_knowledge_base(control.model, windows[100:102], tmp_path, by_place=False)
     small = pipeline("driving-control", model=control.model, knowledge_base=tmp_path)
     stream, frames = small.stream(), [window.frames[0].read() for window in windows[:11]]
     results = [stream(frame) for frame in frames[:10]]
@@ -92,7 +92,7 @@ def test_a_batch_equals_its_items_and_k_of_0_is_the_network_alone(control, windo
     items = [{"frames": [frame.read() for frame in window.frames]} for window in windows[::40]]
     assert flattened(control(items, batch_size=8)) == pytest.approx(flattened(control(items)), abs=1e-4)
     alone = control(items[0], k=0)
-    assert alone == alone["base"] | {"base": control(items[0])["base"], "exemplars": []}
+    assert alone == alone["base"] | {"base": control(items[0])["base"], "exemplars": [], "place": None}
 
 
 @pytest.mark.parametrize(
