@@ -4,7 +4,7 @@ BIN := .venv/bin
 # These stop glibc from handing memory back after every training step.
 KEEP_MEMORY := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 
-.PHONY: setup demo lint test docs bench bundled
+.PHONY: setup demo lint test docs bench metadrive bundled
 
 setup: .venv/installed
 
@@ -41,10 +41,23 @@ bench: .venv/tensorflow .venv/openvino
 	mkdir -p runs
 	PYTHONPATH=.venv/openvino $(BIN)/python -m benchmarks $(PARTS) --device $(DEVICE) --out runs/bench.json > /dev/null
 
+# MetaDrive's pins clash with ours. This version brings its assets in the wheel.
+.venv/metadrive: | setup
+	$(BIN)/pip install --quiet --target $@ --no-deps metadrive-simulator==0.3.0.1 gym==0.25.2 gym-notices cloudpickle \
+		panda3d==1.10.13 panda3d-gltf==0.13 panda3d-simplepbr==0.10 pygame seaborn lxml
+
+# It needs OpenGL and a display. With none: xvfb-run -a make metadrive
+metadrive: .venv/metadrive
+	PYTHONPATH=.venv/metadrive $(BIN)/python -m benchmarks.driving metadrive
+
 # Retrains the three bundled models. RAG-TP keeps its pretrained encoders, so that knowledge bases stay valid.
 bundled: setup
-	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled --data sim:route1000-1399/0-2 --data sim:course1000-1279/0-4 --data sim:1000-1499 --out runs/bundled/kept
+	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled --data sim:route1000-1399/0-2 --data sim:course1000-1279/0-4 --data sim:1000-1499 --out runs/bundled/first
+	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-recovery --base runs/bundled/first --data sim:recovery-course1000-1399/0-1 --data sim:recovery-route1000-1399/0-1 --data sim:route1000-1299/0 --data sim:course1000-1279/0 --data sim:1000-1199 --out runs/bundled/recovery
+	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-gate --base runs/bundled/recovery --set memory.gate=runs/bundled/first --data sim:route1400-1489/0-1 --data sim:course1400-1489/0-2 --data sim:course1490-1513/0-9 --data sim:recovery-course1400-1513/0-1 --data sim:recovery-route1400-1489/0-1 --out runs/bundled/kept
+	$(KEEP_MEMORY) $(BIN)/python -m kept.training.dagger runs/bundled/kept
+	rm -r runs/bundled/kept/checkpoints
 	$(KEEP_MEMORY) $(BIN)/rag-tp train --config bundled --base rag_tp/bundled --data sim:1000-1799 --data sim:junction1000-1039/0-3 --stride 1 --out runs/bundled/rag_tp
-	$(KEEP_MEMORY) $(BIN)/memdccp train --config bundled --data sim:1000-1039 --out runs/bundled/memdccp
+	$(KEEP_MEMORY) $(BIN)/memdccp train --config bundled --data sim:1000-1039 --data sim:recovery-circuit1000-1011/0-1 --out runs/bundled/memdccp
 	for name in kept rag_tp memdccp; do rm -rf $$name/bundled && cp -r runs/bundled/$$name $$name/bundled; done
 	rm -f */bundled/knowledge_base/.huggingface.yaml # a wheel cannot hold a link

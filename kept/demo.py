@@ -8,13 +8,18 @@ from typing import Any
 
 import numpy as np
 
+import kept
 from data_builders.drives.clip import Clip
 from data_builders.drives.cutting import Cut
+from data_builders.driving.report import EVERY, outcome, runs_report
+from data_builders.driving.runs import Faults, drive_world
+from data_builders.driving.worlds import open_worlds
 from data_builders.reading.clips import read_clips
 from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
 from data_builders.simulator.courses import build_course
 from data_builders.simulator.routes import build_route
+from kept.driver import Driver
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
 from kept.evaluation.predictions import Result, path_of
 from kept.evaluation.report import comparison, plan_report
@@ -66,14 +71,28 @@ def _show(clips: list[Clip], retriever: Retriever, out: Path) -> dict[str, Any]:
     return scores
 
 
+def _drive(road: str, out: Path) -> dict[str, Any]:
+    """Teach a road and drive it. The picture is of its sharpest turn."""
+    (world,) = open_worlds([road])
+    with TemporaryDirectory() as scratch:
+        driver = Driver(kept.build_knowledge_base(f"{road}/0", scratch), wait=None)
+        run = drive_world(world, driver, Faults(), keeps_frames=True)
+        report = runs_report([run], driver.settings() | {"knowledge_base": "pass 0 of this road"})
+    write_page(report, out / "drive.html")
+    sharpest = int(np.argmax([abs(step.command.w) for step in run.steps]))
+    write_picture(report.detail(max(0, sharpest - 6) // EVERY), out / "drive.png")
+    return run.summary()
+
+
 def run_demo(out: Path) -> dict[str, Any]:
-    """Write `plans.jsonl`, `report.html` and `demo.png` to `out`, and return each planner's scores."""
+    """Write plans, reports and pictures to `out`. Returns each planner's scores, and the closed-loop run's."""
     routes = _routes()
     earlier = read_clips([f"{route}/0" for route in routes], Cut(stride=0.25)).with_future().clips
     clips, keys = read_clips([f"{route}/1" for route in routes]).with_future().clips, PlaceKeys()
     with TemporaryDirectory() as scratch:
         scores = _show(clips, Retriever(build_knowledge_base(earlier, Path(scratch) / "memory", keys), keys), out)
     before, after = (scores[name]["l2"]["temavg"]["avg"] for name in (_FORGETFUL, "kept"))
+    run = _drive(routes[0], out)
     return {
         "planners": scores,
         "samples": len(clips),
@@ -81,4 +100,6 @@ def run_demo(out: Path) -> dict[str, Any]:
         "memory": f"one earlier pass of each road takes L2 TemAvg from {before:.2f} m to {after:.2f} m",
         "picture": str(out / "demo.png"),
         "report": str(out / "report.html"),
+        "drive": f"{run['world']} after one taught pass: {outcome(run)}, mean offset {run['mean_offset']:.2f} m",
+        "drive_report": str(out / "drive.html"),
     }

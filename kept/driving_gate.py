@@ -16,11 +16,11 @@ from torch import Tensor
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from kept.batching import candidate_tensors
-from kept.folders import BUNDLED
+from kept.folders import BUNDLED, DRIVING
 from kept.gate import MemoryGate
 from kept.retrieval.exemplars import Exemplar
 
-FILE = Path("driving") / "gate.safetensors"
+FILE = Path(DRIVING) / "gate.safetensors"
 CANDIDATES = 9
 INPUTS = "own", "hidden", "history", "exemplar_paths", "exemplar_evidence", "exemplar_mask"
 

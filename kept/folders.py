@@ -6,6 +6,7 @@ from typing import Any
 
 from data_builders.models.folders import config_of, locate_or_bundled, part_of
 
+DRIVING = "driving"
 BUNDLED = Path(__file__).parent / "bundled"
 ENCODER, TEMPLATES, ADAPTERS = "encoder", "templates", "adapters"
 

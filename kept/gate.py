@@ -20,6 +20,7 @@ _MOST_FASTER = 3.0
 _RECOGNITION, IS_BY_PLACE, _PROBABILITY = 1, 7, 8  # columns of `Exemplar.evidence`
 _LIKELY = 0.5  # in that column, a probability of 5%
 _APPEARANCE_PRIOR = 6.0
+_CATCHING_UP = 0.7
 
 
 def _squashed(values: Tensor) -> Tensor:
@@ -189,6 +190,11 @@ class MemoryGate(nn.Module):
             past_lengths, future_lengths = lengths.split(_STEPS, dim=2)
             faster = past_lengths[:, :1] - past_lengths
             carried = (1 + now_gain) * faster[..., -1:] + usual_gain * faster.mean(dim=2, keepdim=True)
+            if self.drives:  # bounded, so that a standing vehicle's plan does not stick at zero, with no gradient
+                carried = (now_gain - _CATCHING_UP * torch.arange(_STEPS, device=own.device)).sigmoid() * faster[
+                    ..., -1:
+                ]
+                carried = carried + 0.2 * usual_gain.tanh() * future_lengths
             distances = (speed_share * (future_lengths + carried).clamp(min=0)).sum(dim=1).cumsum(dim=1)
             past_courses = _courses(steps[:, :, :_STEPS], pace)
             angles = (0.3 * turn_gain * (past_courses[:, :1] - past_courses)).sum(dim=2, keepdim=True)

@@ -20,7 +20,7 @@ from data_builders.models.pretrained import DrivingModel, copy_part
 from data_builders.models.weights import weights_state
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
-from kept.folders import ADAPTERS, ENCODER, TEMPLATES, locate_model
+from kept.folders import ADAPTERS, DRIVING, ENCODER, TEMPLATES, locate_model
 from prompts.templates import Templates
 
 Model = TypeVar("Model", bound=DrivingModel)
@@ -150,7 +150,8 @@ def save_parts(model: DrivingModel, folder: Path) -> None:
         model.processor.save_pretrained(folder)
     if model.templates is not None:
         model.templates.save(folder / TEMPLATES)
-    copy_part(ENCODER, model.folder, folder)
+    for name in (ENCODER, DRIVING):
+        copy_part(name, model.folder, folder)
 
 
 def save_adapters(model: DrivingModel, folder: Path) -> None:

@@ -19,7 +19,9 @@ _FROZEN_S = 0.5  # until then, the same frame again is taken to come from a slow
 _FOUND_FOR_S = 0.25
 _REJOINING_S = 1.5
 _HEADING_S, _WILD_SHIFT = 0.3, 0.2  # how soon shifts outweigh odometry, and the most radians that one is believed
-_EXPECTED = 0.2  # before a standing vehicle looks: the probability that it is at a start, or where odometry puts it
+_SHEAR_S = 0.3  # over which shears are averaged
+_SHEAR_GAIN = 0.5  # the radians of heading that a shear of one width is worth
+_EXPECTED = 0.4  # before a standing vehicle looks: the probability that it is at a start, or where odometry puts it
 _ONE_VIEW = FilterSettings(most_evidence=10.0)
 """A standing vehicle has one view to go by, which must be able to outweigh all the other places of a large map."""
 
@@ -39,8 +41,7 @@ class RouteFollower:
         self.route, self.localizer = route, route.places.localizer()
         self.fix: Fix | None = None
         self.position = self._along = 0.0
-        self.heading_error = 0.0
-        """How far left of the teacher's view at this position the vehicle looks. Being left of it counts likewise."""
+        self._heading = self._shear = 0.0
         self.is_lost = True
         self.is_confirmed = False
         """Whether the last frame agreed with the belief. If not, its shift means nothing."""
@@ -53,6 +54,11 @@ class RouteFollower:
     @property
     def probability(self) -> float:
         return 0.0 if self.fix is None else self.fix.probability
+
+    @property
+    def heading_error(self) -> float:
+        """How far left the vehicle heads of the teacher at this position. Being left of the teacher adds to it."""
+        return self._heading + _SHEAR_GAIN * self._shear
 
     def copy(self) -> "RouteFollower":
         """As it is now, for another thread to read."""
@@ -80,16 +86,19 @@ class RouteFollower:
         """A complementary filter: odometry carries the heading from frame to frame, and each shift corrects it."""
         route, keyframe, along = self.route, round(self.position), self._along
         self._along = float(route.axis.at(np.array([self.position]))[0])
-        has_jumped = abs(self._along - along) > 2 * route.axis.tolerance
-        self.heading_error += turned - (0.0 if has_jumped else route.turn(before, self.position))
-        if self.fix is None or not self.is_confirmed or route.places.keyframes[keyframe].image is None:
+        moved = abs(self._along - along)
+        has_jumped = moved > 2 * route.axis.tolerance
+        self._heading += turned - (0.0 if has_jumped else route.turn(before, self.position))
+        has_view = self.is_confirmed and route.places.keyframes[keyframe].image is not None
+        if self.fix is None or self._spectrum is None or not has_view:
+            self._shear *= math.exp(-moved / route.top_speed / _REJOINING_S)
             return
-        surprise = (
-            self.fix.shift * route.places.field_of_view - route.turn(keyframe, self.position) - self.heading_error
-        )
+        shear = route.places.shear_from(keyframe, self._spectrum, self.fix.shift)
+        self._shear += (1 - math.exp(-min(seconds, _SHEAR_S) / _SHEAR_S)) * (shear - self._shear)
+        surprise = self.fix.shift * route.places.field_of_view - route.turn(keyframe, self.position) - self._heading
         if not self.is_lost:
             surprise = (1 - math.exp(-seconds / _HEADING_S)) * min(max(surprise, -_WILD_SHIFT), _WILD_SHIFT)
-        self.heading_error += surprise
+        self._heading += surprise
 
     def _look_around(self, sighting: Sighting) -> None:
         """Standing still shows no new view, so each frame is weighed alone."""
@@ -138,7 +147,7 @@ class RouteFollower:
         if self.fix is not None:
             self.position, _ = self.localizer.place()
         if is_located:
-            self.heading_error = self._heading_by_position(pose)
+            self._heading, self._shear = self._heading_by_position(pose), 0.0
         else:
             self._follow_heading(before, motion.turn, seconds)
         if self.probability < FOUND_ABOVE:

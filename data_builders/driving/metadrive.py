@@ -1,9 +1,11 @@
 """MetaDrive as a world: its procedural maps with no traffic, and its IDM driver as the teacher."""
 
 import math
+import sys
 from collections.abc import Collection
-from contextlib import closing
+from contextlib import closing, redirect_stdout
 from typing import Any
+from unittest.mock import Mock, patch
 
 import numpy as np
 
@@ -18,43 +20,50 @@ _WIDTH, _HEIGHT = 160, 80
 _LONGEST_S = 180.0
 _FINISH_S = 1.0
 _PEDAL_GAIN, _YAW_RATE_GAIN = 0.6, 0.3
+_SETTINGS = {
+    "traffic_density": 0.0,
+    "random_spawn_lane_index": False,
+    "image_observation": True,
+    "show_interface": False,
+    "multi_thread_render": False,
+    "disable_model_compression": True,
+    "global_light": False,
+}
 _TAUGHT: dict[int, FloatArray] = {}
 """The poses of the teacher on each map so far. They are the line to follow."""
 
 
-def _open(seed: int) -> Any:
+def _open(seed: int) -> tuple[Any, Any]:
+    """An environment and its first observation. Smoothing is off, since software rendering takes seconds with it."""
+    # Version 0.3 imports this for Waymo's scenarios alone, and today's protobuf cannot load it.
+    sys.modules.setdefault("metadrive.utils.waymo_utils.protos.scenario_pb2", Mock())
     try:
-        import metadrive
+        with redirect_stdout(sys.stderr):  # it prints as it is imported
+            import metadrive
+        from metadrive.engine.core.our_pbr import OurPipeline
         from panda3d.core import loadPrcFileData
     except ImportError as error:
         raise InputError(f"metadrive:{seed}: needs MetaDrive ({error}). See `make metadrive`.") from error
     loadPrcFileData("", "framebuffer-multisample 0\nmultisamples 0")
-    from metadrive.engine.core import our_pbr
-
-    _o = our_pbr.OurPipeline
-    if isinstance(_o, type):
-        our_pbr.OurPipeline = lambda **k: _o(**k | {"msaa_samples": 0})
-    settings = {"start_seed": seed, "traffic_density": 0.0, "image_observation": True, "random_spawn_lane_index": False}
-    settings |= {
-        "show_interface": False,
-        "multi_thread_render": False,
-        "disable_model_compression": True,
-        "global_light": False,
-    }
+    settings: dict[str, Any] = {"vehicle_config": {"rgb_camera": (_WIDTH, _HEIGHT)}}
     if "sensors" in metadrive.MetaDriveEnv.default_config():  # from version 0.4 on
         from metadrive.component.sensors.rgb_camera import RGBCamera
 
-        return metadrive.MetaDriveEnv(settings | {"sensors": {"rgb_camera": (RGBCamera, _WIDTH, _HEIGHT)}})
-    return metadrive.MetaDriveEnv(settings | {"vehicle_config": {"rgb_camera": (_WIDTH, _HEIGHT)}})
+        settings = {"sensors": {"rgb_camera": (RGBCamera, _WIDTH, _HEIGHT)}}
+    env, start = metadrive.MetaDriveEnv(_SETTINGS | settings | {"start_seed": seed}), OurPipeline.__init__
+    with patch.object(OurPipeline, "__init__", lambda self, **given: start(self, **given | {"msaa_samples": 0})):
+        observation = env.reset()
+    for texture in env.engine.render.findAllTextures():
+        texture.setAnisotropicDegree(1)
+    return env, observation[0] if isinstance(observation, tuple) else observation
 
 
 class _Car:
     """MetaDrive's ego vehicle, in our frames and units."""
 
     def __init__(self, seed: int) -> None:
-        self.env, self.time = _open(seed), 0.0
-        observation = self.env.reset()
-        self._see(observation[0] if isinstance(observation, tuple) else observation)
+        (self.env, observation), self.time = _open(seed), 0.0
+        self._see(observation)
         for _ in range(5):  # it is dropped onto the road
             self.drive(0.0, -1.0)
         self.time = 0.0

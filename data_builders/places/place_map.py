@@ -16,7 +16,7 @@ from data_builders.places.axis import CHAIN_GAP, SAME_VIEW, Axis
 from data_builders.places.descriptors import EDGES_SIZE, PlaceDescriptor
 from data_builders.places.nearest import EXACT_UP_TO, Search, hnsw_search, top_rows
 from data_builders.places.row_queue import RowQueue
-from data_builders.places.shift import edge_spectrum, fit_field_of_view, shift_between
+from data_builders.places.shift import edge_spectrum, fit_field_of_view, shear_between, shift_between
 from data_builders.places.whitening import Whitening
 from data_builders.progress import notices
 
@@ -233,6 +233,10 @@ class PlaceMap:
         """How far right things stand in the frame with that `edge_spectrum`. None if either has no picture."""
         image = self.keyframes[keyframe].image
         return None if spectrum is None or image is None else shift_between(spectrum, self._spectrum(image))
+
+    def shear_from(self, keyframe: int, spectrum: FloatArray, shift: float) -> float:
+        """Positive if the frame with that `edge_spectrum` and `shift` was taken left of that keyframe's."""
+        return shear_between(spectrum, self._spectrum(self.keyframes[keyframe].image), shift)
 
     @cached_property
     def field_of_view(self) -> float:

@@ -13,6 +13,9 @@ from data_builders.places.descriptors import gradients, unsigned
 _MOST = 0.4  # of the width
 _NEAR_WEIGHT = 0.4
 _USUAL_FIELD_OF_VIEW = 1.3
+_HORIZON, _GROUND_ROWS = 0.45, np.arange(26, 48)
+_DEPTHS = (_GROUND_ROWS / 48 - _HORIZON) / (1 - _HORIZON)
+_SHEARS, _SHEAR_COST = np.linspace(-0.35, 0.35, 57), 0.6
 _ROW_LAGS = np.arange(-3, 4)  # a camera also nods
 
 
@@ -23,7 +26,7 @@ def edge_spectrum(image: Image.Image) -> FloatArray:
     edges -= edges.mean(axis=2, keepdims=True)  # what runs across the whole picture fits at any shift
     _, height, width = edges.shape
     # The lower part of a frame shows near things, which also move with every metre driven.
-    edges *= np.interp(np.arange(height) / height, [0.45, 0.67], [1.0, _NEAR_WEIGHT]).astype(np.float32)[:, None]
+    edges *= np.interp(np.arange(height) / height, [_HORIZON, 0.67], [1.0, _NEAR_WEIGHT]).astype(np.float32)[:, None]
     return fft.rfft2(edges, (height + 6, width * 3 // 2))
 
 
@@ -44,6 +47,20 @@ def shift_between(spectrum: FloatArray, remembered: FloatArray) -> float:
     before, peak, after = scores[best - 1 : best + 2].tolist()
     between = np.clip((after - before) / (2 * max(2 * peak - before - after, 1e-9)), -0.5, 0.5)
     return float(shifts[best] + between * (shifts[1] - shifts[0]))
+
+
+def shear_between(spectrum: FloatArray, remembered: FloatArray, shift: float) -> float:
+    """How much further right than `shift` the ground stands at the bottom of the first view, as a share of the width.
+
+    Turning shifts all rows alike. Moving left shifts the ground in proportion to its depth below the horizon.
+    """
+    own, theirs = (fft.ifft(each, axis=1)[:, _GROUND_ROWS] for each in (spectrum, remembered))
+    by_row = fft.irfft((own * theirs.conj()).sum(axis=0))
+    padded = by_row.shape[1]
+    lags = (shift + _SHEARS[:, None] * _DEPTHS) * padded * 2 / 3
+    fits = sum(np.interp(lag, np.arange(padded), row, period=padded) for lag, row in zip(lags.T, by_row, strict=True))
+    energy = np.sqrt((abs(own) ** 2).sum() * (abs(theirs) ** 2).sum()) * 2 / padded + 1e-9
+    return float(_SHEARS[(fits / energy - _SHEAR_COST * _SHEARS**2).argmax()])
 
 
 def fit_field_of_view(pairs: Iterable[tuple[FloatArray, FloatArray, float]]) -> float:

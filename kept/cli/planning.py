@@ -53,7 +53,7 @@ class PlanningOptions:
 
 @prints(describe_comparison)
 def demo(out: DemoFolder = Path("kept-demo")) -> dict[str, Any]:
-    """Run the bundled model on simulated roads that it has not seen: with no memory, and after one earlier pass.
+    """Run the bundled model on simulated roads that it has not seen: plan them after one earlier pass, and drive one.
 
     Example: kept demo
     """

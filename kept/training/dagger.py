@@ -39,19 +39,21 @@ from kept.training.gate_alone import stored_examples
 Examples = dict[str, Tensor]
 
 _FIRST_SEED = 2000
-_COACH_SHARES = (0.85, 0.4, 0.15, 0.0)
+_COACH_SHARES = (0.7, 0.3, 0.1, 0.0)
 """The coach's share in the plans of each round."""
 _UNFAMILIAR, _HELD_BACK, _WITHOUT_HIDDEN = 0.25, 0.1, 0.25
+_HALTS, _HALT_PLANS = 0.006, 10  # the chance of a halt at each plan, and how many plans it lasts
 _STEP_WEIGHTS = torch.tensor([3.0, 1.5, 0.5, 0.2, 0.1, 0.1])  # the tracker follows only the start of a plan
 _SIDEWAYS_WEIGHT = 3.0
 
 
 class _Learner(Driver):
-    """Notes what its gate reads and what the coach advises. Gusts push it off its plans, so that it meets mistakes."""
+    """Notes what its gate reads and what the coach advises. Gusts and halts make it meet mistakes."""
 
     def begin(self, world: World, coach_share: float, rng: np.random.Generator) -> World:
         self.examples: list[Examples] = []
         self._coach_share, self._rng, self._gust, self._gustiness = coach_share, rng, 0.0, rng.uniform(0, 0.08)
+        self._halted = 0
         self._distractor = int(rng.integers(2**31)) if rng.random() < _UNFAMILIAR else None
 
         def open_and_watch(taught: Collection[str]) -> Any:
@@ -71,6 +73,9 @@ class _Learner(Driver):
         advised = advised_positions(self._env.world) * self._env.scale
         self.examples.append(_padded(inputs) | {"truth": torch.tensor(advised[None], dtype=torch.float32)})
         self._gust = 0.8 * self._gust + 0.6 * self._gustiness * self._rng.standard_normal()
+        self._halted = _HALT_PLANS if self._rng.random() < _HALTS else self._halted - 1
+        if self._halted > 0:
+            return 0.3 * advised * (self._governor.speed > 0.3 * self.max_speed)
         return (self._coach_share * advised + (1 - self._coach_share) * self._gate(inputs)) @ rotation(self._gust)
 
 

@@ -12,7 +12,7 @@ from data_builders.models.sharding import on_main_process
 from data_builders.training.runs import Run
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
-from kept.folders import ENCODER, TEMPLATES, locate_model
+from kept.folders import DRIVING, ENCODER, TEMPLATES, locate_model
 from kept.layout import LAYOUTS
 from kept.modeling import KeptModel
 from kept.storage import config_on_base
@@ -98,6 +98,7 @@ def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
         config = KeptConfig.from_pretrained(folder)
         # The base's encoder carries over, and the knowledge base is made from this run's data.
         shutil.rmtree(folder / KNOWLEDGE_BASE, ignore_errors=True)
+        shutil.rmtree(folder / DRIVING, ignore_errors=True)  # its gate reads the hidden state, which is about to change
     if templates_of(recipe) or not (folder / TEMPLATES).exists():
         Templates.load(templates_of(recipe) or "default").save(folder / TEMPLATES)
     config.format_version, config.key_kind = FORMAT_VERSION, recipe.memory.keys

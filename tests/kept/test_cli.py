@@ -17,7 +17,9 @@ def lines_of(path):
 
 
 def test_the_demo_beats_constant_velocity_and_draws_a_picture(kept_cli, tmp_path):
-    planners = kept_cli("demo", "--out", tmp_path, "--json").json["planners"]
+    result = kept_cli("demo", "--out", tmp_path, "--json").json
+    planners = result["planners"]
+    assert "finished" in result["drive"]
     assert planners["kept"]["l2"]["temavg"]["avg"] < 0.6 * planners["constant-velocity"]["l2"]["temavg"]["avg"]
     assert Image.open(tmp_path / "demo.png").width > 800
 

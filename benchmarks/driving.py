@@ -1,0 +1,136 @@
+"""Teach once, then drive: python -m benchmarks.driving [PART...]
+
+Each row is a line of JSON. `metadrive` runs only when it is named: `make metadrive` does that.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+from collections import Counter
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from transformers import pipeline
+
+import kept
+import memdccp
+from data_builders.drives.cutting import cut_clips
+from data_builders.drives.record import FRONT
+from data_builders.drives.windows import cut_windows
+from data_builders.driving.repeat import RepeatDriver
+from data_builders.driving.runs import Faults, drive_world, summarise
+from data_builders.driving.worlds import circuit_world, open_worlds
+from data_builders.files.frames import decode
+from data_builders.simulator.circuits import Circuit, Conditions
+
+COURSES = [f"sim:course{seed}" for seed in (1, 2, 3, 4, 5, 6, 11, 14, 15, 18, 19, 27, 28, 30, 32, 34, 35, 39, 40, 44)]
+MOVED_CAMERAS = {
+    "0.8 m left": Conditions(shift=0.8),
+    "0.8 m right": Conditions(shift=-0.8),
+    "0.17 rad down": Conditions(tilt=0.17),
+}
+
+
+class Bench:
+    def __init__(self, scratch):
+        self.scratch, self.taught = scratch, cache(self._taught)
+        self.kept = kept.KeptModel.from_pretrained("bundled")
+        self.memdccp = memdccp.MemDCCPModel.from_pretrained("bundled")
+        self.courses = open_worlds(COURSES)
+
+    def _taught(self, package, world):
+        drive, folder = world.teach(), Path(tempfile.mkdtemp(dir=self.scratch))
+        if package is kept:
+            return kept.build_knowledge_base(cut_clips(drive), folder, self.kept)
+        return memdccp.build_knowledge_base(cut_windows(drive, (0, 1), 1, Counter()), folder, self.memdccp)
+
+    def driver(self, name, taught):
+        if name == "memdccp":
+            return memdccp.Driver(self.taught(memdccp, taught), self.memdccp)
+        if name == "memdccp alone":
+            return memdccp.Driver(None, self.memdccp, k=0)
+        if name == "top-0":
+            return kept.Driver(None, self.kept, wait=None)
+        planner = kept.Driver(self.taught(kept, taught), self.kept, wait=None)
+        return RepeatDriver(planner.route) if name == "repeat" else planner
+
+    def rows(self, case, drivers, worlds, faults=None, taught=None):
+        for name in drivers:
+            pairs = zip(worlds, taught or worlds, strict=True)
+            totals = summarise([drive_world(one, self.driver(name, other), faults or Faults()) for one, other in pairs])
+            runs = totals.pop("worlds")
+            yield {
+                "case": case,
+                "driver": name,
+                **{key: round(value, 3) for key, value in totals.items()},
+                "finished with no red light run": sum(run["finished"] and not run["red_lights"] for run in runs),
+                "unfinished": {run["world"]: round(run["progress"], 2) for run in runs if not run["finished"]},
+            }
+
+
+def courses(bench):
+    yield from bench.rows("courses", ["kept", "repeat", "memdccp", "top-0"], bench.courses)
+
+
+def faults(bench):
+    drivers, roads = ["kept", "repeat", "memdccp"], bench.courses
+    yield from bench.rows("every third frame", drivers, roads, Faults(every=3))
+    yield from bench.rows("a fifth of the frames dropped", drivers, roads, Faults(dropped=0.2))
+    yield from bench.rows("the camera covered for 5 s", drivers, roads, Faults(covered=(6.0, 11.0)))
+    yield from bench.rows("the memory of another road", drivers, roads, taught=roads[1:] + roads[:1])
+
+
+def routes(bench):
+    yield from bench.rows("routes", ["kept", "repeat", "top-0"], open_worlds(["sim:route0-19"]))
+
+
+def circuits(bench):
+    for name, conditions in MOVED_CAMERAS.items():
+        worlds = [circuit_world(Circuit.load(f"sim:{seed}"), conditions, 300) for seed in range(3)]
+        yield from bench.rows(f"circuits, camera {name}", ["memdccp", "memdccp alone"], worlds)
+
+
+def metadrive(bench):
+    yield from bench.rows("metadrive", ["kept", "repeat", "top-0"], open_worlds(["metadrive:0-9"]))
+
+
+def _step_times(name, seconds):
+    median, slow, slowest = (1000 * np.percentile(seconds, [50, 99.9, 100])).round(1).tolist()
+    return {"case": name, "steps": len(seconds), "median ms": median, "99.9% ms": slow, "slowest ms": slowest}
+
+
+def steps(bench):
+    """Run it on an idle machine. KEPT's driver does not wait for its plans here, but at its first step."""
+    waiting = [kept.Driver(bench.taught(kept, world), bench.kept) for world in bench.courses]
+    for name, drivers in (("kept", waiting), ("memdccp", [bench.driver("memdccp", w) for w in bench.courses])):
+        runs = [drive_world(world, driver, Faults()) for world, driver in zip(bench.courses, drivers, strict=True)]
+        yield _step_times(f"{name}.Driver", [seconds for run in runs for seconds in run.step_seconds[1:]])
+    memdccp.register()
+    stream, seconds = pipeline("driving-control", model=bench.memdccp).stream(remember=True), []
+    for world in bench.courses:
+        for frame in world.teach().cameras[FRONT].frames:
+            image, start = decode(frame), time.perf_counter()
+            stream(image, (8.0, 0.0))
+            seconds.append(time.perf_counter() - start)
+    yield _step_times("memDCCP's stream, remembering", seconds[1:])
+
+
+def main():
+    usual = {part.__name__: part for part in (courses, faults, routes, circuits, steps)}
+    known = usual | {"metadrive": metadrive}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"Of {', '.join(known)}.")
+    parts = parser.parse_args().parts or usual
+    if unknown := set(parts) - known.keys():
+        parser.error(f"{', '.join(unknown)}: no such part. The parts are {', '.join(known)}.")
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(scratch)
+        for part in parts:
+            for row in known[part](bench):
+                print(json.dumps(row), flush=True)
+
+
+if __name__ == "__main__":
+    main()
