@@ -22,6 +22,7 @@ plugins:
 nav:
   - index.md
   - quickstart.md
+  - driving.md
   - How to:
       - how-to/one-gpu.md
       - how-to/several-gpus.md
@@ -29,6 +30,6 @@ nav:
       - how-to/stream.md
       - how-to/compare.md
   - Models: [kept.md, rag-tp.md, memdccp.md]
-  - Reference: [python.md, api.md, data-formats.md, knowledge-bases.md, training.md, metrics.md]
+  - Reference: [python.md, api.md, places.md, data-formats.md, knowledge-bases.md, training.md, metrics.md]
   - Figures: [results.md, performance.md]
   - architecture.md

@@ -1,4 +1,4 @@
-# The last of the three runs of `make bundled`: the gate learns to read the localizer, on roads that the model has not seen.
+# The third run of `make bundled`: the gate learns to read the localizer, on roads that the model has not seen.
 extends: bundled
 skip: [encoder, a, b]
 model: { unrecognised_share: 0.35 }

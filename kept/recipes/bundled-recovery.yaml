@@ -1,4 +1,4 @@
-# The second of the three runs of `make bundled`: the model learns to come back to its lane, and to set off.
+# The second run of `make bundled`: the model learns to come back to its lane, and to set off.
 extends: bundled
 warm_up_base: true
 skip: [encoder, a, b]
