@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data_builders.drives.clip import PAST_TIMES, Clip, history_from_positions
+from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip, history_from_positions
 from data_builders.driving import driver
 from data_builders.driving.driver import Situation
 from data_builders.driving.follower import RouteFollower
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _REPLAN_S = 0.19
 _FIRST_WAIT_S = 0.25
+_MOST_OVER_TAUGHT, _LEAST_LIMIT = 1.1, 0.3  # the latter of the top speed, to pass where the teacher waited
 
 
 class Driver(driver.Driver):
@@ -112,6 +113,9 @@ class Driver(driver.Driver):
         if self._tracker is None:
             return 0.0, 0.0
         speed, curvature = self._tracker.steer(now.pose, now.time, self._governor.speed, now.interval)
+        if (follower := self._follower) is not None:  # the teacher may have slowed for what no camera sees
+            taught, _ = follower.route.motion_ahead(follower.position, STEP_S)
+            speed = min(speed, max(_MOST_OVER_TAUGHT * taught, _LEAST_LIMIT * follower.route.top_speed))
         return self._governor.command_for(speed), curvature
 
     def planned_path(self) -> FloatArray | None:

@@ -17,7 +17,8 @@ _NEARBY_FRAMES = 30
 """The last few metres look like this spot and say nothing of what follows, so they count as a query's own answer."""
 _ALIKE = 0.02  # commands that are nearer than this count as one opinion
 _SLOPES, _FIT_ON = np.linspace(0, 1, 21), 512
-_LOST_TO_SURE = (0.3, 0.9)  # probabilities, over which the remembered commands take over from the network
+_LOST_TO_SURE, _LATER_BESIDE_A_NETWORK = (0.0, 0.1), (0.3, 0.8)
+"""The probabilities over which remembered commands take over: from a mere constant, and from a network that steers."""
 
 
 def towards_median(weights: FloatArray, commands: FloatArray) -> FloatArray:
@@ -90,7 +91,8 @@ class PlaceMemory:
         if len(rows):
             # Where the network is of use, it sees the car drift and steers back, which no remembered command can.
             commands = self.targets[rows] + slope * (prediction - self.predictions[rows])
-            shares = np.interp(probability, _LOST_TO_SURE, [0, 1]) * towards_median(belief.weights[:count], commands)
+            lost_to_sure = np.add(_LOST_TO_SURE, slope[1] * np.array(_LATER_BESIDE_A_NETWORK))
+            shares = np.interp(probability, lost_to_sure, [0, 1]) * towards_median(belief.weights[:count], commands)
             command = command + shares @ (commands - command)
         return RecalledCommand(command.clip(self.targets.min(axis=0), self.targets.max(axis=0)), rows, shares)
 

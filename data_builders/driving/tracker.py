@@ -8,7 +8,7 @@ from data_builders.geometry import FloatArray, pursuit_curvature, to_ego_frame, 
 
 _TIMES = np.linspace(0, HORIZON_S, 61)
 _SPLINE = make_interp_spline(np.append(0, FUTURE_TIMES), np.eye(len(FUTURE_TIMES) + 1))(_TIMES)
-_LOOK_AHEAD_S = 0.5
+_LOOK_AHEAD_S = 0.35
 _LEAST_LOOK_AHEAD = 0.12  # of the path, for a vehicle that is setting off
 _SPEED_LEAD_S = 0.25
 _RUNNING_OUT_S = 0.7  # it slows so as to be this far from the end of its plan
