@@ -8,8 +8,6 @@ import numpy as np
 import memdccp
 from benchmarks.intervals import interval, resampled_means
 from benchmarks.memdccp_reenactment import DISTURBANCES, lap
-from benchmarks.places import DINO
-from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.simulator.circuits import Circuit, Conditions
 from memdccp.controller import Controller
 from memdccp.knowledge import build_knowledge_base
@@ -20,9 +18,9 @@ from memdccp.retrieval import WindowMemory
 _STRETCH = 300  # windows that are resampled together
 
 
-def remembering(model, windows, scratch, backbone=None):
+def remembering(model, windows, scratch):
     folder = Path(tempfile.mkdtemp(dir=scratch))
-    base = build_knowledge_base(model, windows, folder, PlaceDescriptor.load(backbone))
+    base = build_knowledge_base(model, windows, folder)
     return Controller(model, WindowMemory(base, model))
 
 
@@ -52,9 +50,7 @@ def rows(data, model):
     model, circuits = load_model(model), [Circuit.load(f"sim:{seed}") for seed in range(9)]
     first, second = (memdccp.read_windows(data / "drives" / "donkey-days" / day) for day in ("first", "second"))
     with tempfile.TemporaryDirectory() as scratch:
-        for backbone in (None, DINO):
-            controller = remembering(model, first, scratch, backbone)
-            yield {"case": f"donkey-days, {backbone or 'default'}"} | _real_row(controller, first, second)
+        yield {"case": "donkey-days"} | _real_row(remembering(model, first, scratch), first, second)
         for name, conditions in ({"undisturbed": Conditions()} | DISTURBANCES).items():
             laps = [(lap(circuit, 300, conditions), lap(circuit, 301, conditions)) for circuit in circuits[:3]]
             yield {"case": name} | _simulated_row((remembering(model, one, scratch), two) for one, two in laps)

@@ -1,6 +1,7 @@
 """KEPT at the wheel: it plans in a thread of its own, and a tracker follows the latest plan."""
 
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from data_builders.driving.driver import Situation
 from data_builders.driving.follower import RouteFollower
 from data_builders.driving.tracker import Tracker
 from data_builders.geometry import FloatArray, to_ego_frame
+from data_builders.progress import notices
 from data_builders.sources import PathName
 from kept.driving_gate import CANDIDATES, DrivingGate
 from kept.loading import load_model
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 
 _REPLAN_S = 0.19
 _FIRST_WAIT_S = 0.25
+_TRIAL_CLIPS, _MISLED = 16, 2.0
 _MOST_OVER_TAUGHT, _LEAST_LIMIT = 1.1, 0.3  # the latter of the top speed, to pass where the teacher waited
 
 
@@ -57,8 +60,28 @@ class Driver(driver.Driver):
         self._gate = DrivingGate.of_model(loaded.folder)
         self._worker = ThreadPoolExecutor(1, "kept-planner")
         super().__init__(None if self._memory is None else self._memory.route(), max_speed)
-        if self._memory is not None:  # the first plan of a process is slow, and shows what is wrong with a model
+        self._reads_frames = self._memory is None or not self._is_misled_by_frames(self._memory)
+        if self._memory is not None:  # the first plan of a thread is slow
             self._worker.submit(self._plan, self._memory.clip(0), self._follower).result()
+
+    def _is_misled_by_frames(self, memory: RouteMemory) -> bool:
+        """Whether it plans the taught drive much worse with its frames, as a small model may on a strange camera."""
+        count = len(memory.known)
+        clips = [memory.clip(row) for row in range(0, count, -(-count // _TRIAL_CLIPS))]
+
+        def error(clip: Clip) -> float:
+            assert clip.future is not None
+            plan, _ = self._planner.own_plan(clip, Recalled())
+            return float(np.linalg.norm(plan.trajectory[:3, :2] - clip.future[:3, :2], axis=1).mean())
+
+        is_misled = sum(map(error, clips)) > _MISLED * sum(error(replace(clip, frames=())) for clip in clips)
+        if is_misled:
+            notices.warning(
+                "%s: this model misreads these frames, so it plans from motion and its memory. "
+                "It will see neither signals nor traffic. Fine-tune it on this camera.",
+                memory.known.base.folder,
+            )
+        return is_misled
 
     def reset(self) -> None:
         super().reset()
@@ -81,7 +104,8 @@ class Driver(driver.Driver):
             # Constant velocity is no way to take a bend, so the last plan is left to run out.
             return None if plan.fallback else plan.trajectory[:, :2]
         recalled = self._memory.ahead_of(follower, clip, CANDIDATES)
-        plan, hidden = self._planner.own_plan(clip, recalled)
+        plan, hidden = self._planner.own_plan(clip if self._reads_frames else replace(clip, frames=()), recalled)
+        hidden = hidden if self._reads_frames else None
         return self._gate(self._gate.inputs(clip.history, plan.trajectory, hidden, recalled))
 
     def _ask(self, now: Situation) -> None:
@@ -124,6 +148,7 @@ class Driver(driver.Driver):
     def settings(self) -> dict[str, Any]:
         folder = None if self._memory is None else str(self._memory.known.base.folder)
         planning = {name: value for name, value in self._planner.settings().items() if name != "planner"}
+        planning["model_reads_frames"] = self._reads_frames
         return (
             {"driver": "kept"}
             | planning

@@ -22,8 +22,9 @@ _HEADING_S, _WILD_SHIFT = 0.3, 0.2  # how soon shifts outweigh odometry, and the
 _SHEAR_S = 0.3  # over which shears are averaged
 _SHEAR_GAIN = 0.5  # the radians of heading that a shear of one width is worth
 _EXPECTED = 0.4  # before a standing vehicle looks: the probability that it is at a start, or where odometry puts it
-_ONE_VIEW = FilterSettings(most_evidence=10.0)
-"""A standing vehicle has one view to go by, which must be able to outweigh all the other places of a large map."""
+_SHARP = FilterSettings(most_evidence=10.0)
+"""A standing vehicle's one view must be able to outweigh a large map. And steering needs to tell neighbouring keyframes
+apart, also where all of them match well."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Sighting:
 
 class RouteFollower:
     def __init__(self, route: Route) -> None:
-        self.route, self.localizer = route, route.places.localizer()
+        self.route, self.localizer = route, Localizer(route.places, _SHARP)
         self.fix: Fix | None = None
         self.position = self._along = 0.0
         self._heading = self._shear = 0.0
@@ -102,7 +103,7 @@ class RouteFollower:
 
     def _look_around(self, sighting: Sighting) -> None:
         """Standing still shows no new view, so each frame is weighed alone."""
-        probe = Localizer(self.route.places, _ONE_VIEW)
+        probe = Localizer(self.route.places, _SHARP)
         probe.reset(Belief(self._last_sure.positions, self._last_sure.weights, _EXPECTED))
         probe.update(sighting.views, self._since_sure)
         self.localizer.reset(probe.belief)

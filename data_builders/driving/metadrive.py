@@ -18,7 +18,7 @@ from data_builders.simulator.scenery import LANE_M
 
 _WIDTH, _HEIGHT = 160, 80
 _LONGEST_S = 180.0
-_FINISH_S = 1.0
+_FINISH_S, _PATIENCE = 1.0, 2.5
 _PEDAL_GAIN, _YAW_RATE_GAIN = 0.6, 0.3
 _SETTINGS = {
     "traffic_density": 0.0,
@@ -142,4 +142,5 @@ class MetaDriveEnv:
         wheel = math.atan(curvature * (vehicle.FRONT_WHEELBASE + vehicle.REAR_WHEELBASE))
         pedal = _PEDAL_GAIN * (speed - car.speed) if speed else -1.0
         frame, info = self._observe(car.drive(math.degrees(wheel) / vehicle.max_steering, pedal))
-        return frame, 0.0, info["finished"] or info["left_road"] or info["collision"], car.time > _LONGEST_S, info
+        is_late = car.time > _PATIENCE * len(self._line) * TICK_S
+        return frame, 0.0, info["finished"] or info["left_road"] or info["collision"], is_late, info
