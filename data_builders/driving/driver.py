@@ -68,7 +68,7 @@ class Driver(ABC):
         self.route, self.max_speed = route, taught if max_speed is None else _require_limit(max_speed)
         self._descriptor = PlaceDescriptor() if route is None else route.places.descriptor
         if route is not None:
-            _ = route.places.field_of_view  # measured now, and not within a step
+            _ = route.places.field_of_view, route.places.likeness_by_chance  # measured now, and not within a step
         self._alone = OneCaller("driver")
         self.reset()
 
@@ -145,7 +145,7 @@ class Driver(ABC):
         sighting = None if image is None else self._sighting(image, not motion.is_standing)
         if follower is not None:
             follower.update(sighting, time, motion, pose)
-            self._approach(follower, motion.metres)
+            self._approach(follower, motion.metres * follower.odometry_scale)
         is_lost = sighting is None if follower is None else follower.is_lost
         interval = _FIRST_INTERVAL_S if last is None else min(seconds, _LONGEST_INTERVAL_S)
         self._last = Situation(time, interval, pose, sighting, is_lost)

@@ -21,6 +21,7 @@ _REJOINING_S = 1.5
 _HEADING_S, _WILD_SHIFT = 0.3, 0.2  # how soon shifts outweigh odometry, and the most radians that one is believed
 _SHEAR_S = 0.3  # over which shears are averaged
 _SHEAR_GAIN = 0.5  # the radians of heading that a shear of one width is worth
+_CALIBRATED_AFTER_S, _MOST_SCALE_ERROR = 5.0, 0.1  # of driving, after which the places count as much as odometry
 _EXPECTED = 0.4  # before a standing vehicle looks: the probability that it is at a start, or where odometry puts it
 _SHARP = FilterSettings(most_evidence=10.0)
 """A standing vehicle's one view must be able to outweigh a large map. And steering needs to tell neighbouring keyframes
@@ -51,6 +52,7 @@ class RouteFollower:
         self._since_sure = 0.0
         self._seen_at = self._doubted_at = -np.inf
         self._spectrum: FloatArray | None = None
+        self._mapped_m = self._measured_m = _CALIBRATED_AFTER_S * route.top_speed
 
     @property
     def probability(self) -> float:
@@ -60,6 +62,11 @@ class RouteFollower:
     def heading_error(self) -> float:
         """How far left the vehicle heads of the teacher at this position. Being left of the teacher adds to it."""
         return self._heading + _SHEAR_GAIN * self._shear
+
+    @property
+    def odometry_scale(self) -> float:
+        """The route's metres for each of the odometry's, as far as the places that were passed have shown."""
+        return min(max(self._mapped_m / self._measured_m, 1 - _MOST_SCALE_ERROR), 1 + _MOST_SCALE_ERROR)
 
     def copy(self) -> "RouteFollower":
         """As it is now, for another thread to read."""
@@ -83,13 +90,15 @@ class RouteFollower:
         ahead = float(self.route.axis.at(np.array([position]))[0] - self.route.axis.values[keyframe])
         return ahead, self.heading_error + self.route.turn(keyframe, position)
 
-    def _follow_heading(self, before: float, turned: float, seconds: float) -> None:
+    def _follow_heading(self, before: float, motion: Motion, seconds: float) -> None:
         """A complementary filter: odometry carries the heading from frame to frame, and each shift corrects it."""
         route, keyframe, along = self.route, round(self.position), self._along
         self._along = float(route.axis.at(np.array([self.position]))[0])
         moved = abs(self._along - along)
         has_jumped = moved > 2 * route.axis.tolerance
-        self._heading += turned - (0.0 if has_jumped else route.turn(before, self.position))
+        if not has_jumped and self.probability > FOUND_ABOVE and not self.is_lost:
+            self._mapped_m, self._measured_m = self._mapped_m + self._along - along, self._measured_m + motion.metres
+        self._heading += motion.turn - (0.0 if has_jumped else route.turn(before, self.position))
         has_view = self.is_confirmed and route.places.keyframes[keyframe].image is not None
         if self.fix is None or self._spectrum is None or not has_view:
             self._shear *= math.exp(-moved / route.top_speed / _REJOINING_S)
@@ -118,11 +127,16 @@ class RouteFollower:
         if sighting is None or sighting.is_repeated:
             self.localizer.update(np.zeros((1, self.route.places.descriptor.size), np.float32), travelled)
             return False
+        self._seen_at, self._spectrum = time, edge_spectrum(sighting.image)
         if self.is_lost and is_standing:
             self._look_around(sighting)
-        else:
-            self.localizer.update(sighting.views, travelled)
-        self._seen_at, self._spectrum = time, edge_spectrum(sighting.image)
+            return True
+        before = self.localizer.belief
+        self.localizer.update(sighting.views, travelled)
+        is_doubted = self.localizer.support < 0 and not self.is_lost
+        if is_doubted and self.route.places.is_same_picture(round(self.position), self._spectrum):
+            self.localizer.belief, self.localizer.support = before, 0.0
+            self.localizer.advance(travelled)
         return True
 
     def _heading_by_position(self, pose: FloatArray) -> float:
@@ -137,7 +151,8 @@ class RouteFollower:
 
     def update(self, sighting: Sighting | None, time: float, motion: Motion, pose: FloatArray) -> None:
         """`pose` is read only for a route that is known by position."""
-        before, seconds, travelled, is_standing = self.position, time - self._seen_at, motion.metres, motion.is_standing
+        before, seconds, is_standing = self.position, time - self._seen_at, motion.is_standing
+        travelled = motion.metres * self.odometry_scale
         self._since_sure += travelled
         is_located = self.route.by_position and self.localizer.locate(pose)
         if is_located:
@@ -150,7 +165,7 @@ class RouteFollower:
         if is_located:
             self._heading, self._shear = self._heading_by_position(pose), 0.0
         else:
-            self._follow_heading(before, motion.turn, seconds)
+            self._follow_heading(before, motion, seconds)
         if self.probability < FOUND_ABOVE:
             self._doubted_at = time
             self.is_lost |= self.probability < LOST_BELOW

@@ -16,7 +16,7 @@ from data_builders.places.axis import CHAIN_GAP, SAME_VIEW, Axis
 from data_builders.places.descriptors import EDGES_SIZE, PlaceDescriptor
 from data_builders.places.nearest import EXACT_UP_TO, Search, hnsw_search, top_rows
 from data_builders.places.row_queue import RowQueue
-from data_builders.places.shift import edge_spectrum, fit_field_of_view, shear_between, shift_between
+from data_builders.places.shift import edge_spectrum, fit_field_of_view, picture_likeness, shear_between, shift_between
 from data_builders.places.whitening import Whitening
 from data_builders.progress import notices
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _SAMPLE = 192
 _DISTINCT, _LEAST_RATED = 0.6, 8
 _NEARER = 0.11  # the share of a frame that is cut from each side
+_SAME_PICTURE = 0.4  # of the way from chance to identity
 _DESCRIBED_AT_ONCE = 16
 _TELLING_TURNS = (0.04, 0.45)  # radians: less is lost in the noise, and after more two views share too little
 
@@ -237,6 +238,20 @@ class PlaceMap:
     def shear_from(self, keyframe: int, spectrum: FloatArray, shift: float) -> float:
         """Positive if the frame with that `edge_spectrum` and `shift` was taken left of that keyframe's."""
         return shear_between(spectrum, self._spectrum(self.keyframes[keyframe].image), shift)
+
+    @cached_property
+    def likeness_by_chance(self) -> float:
+        """What even unlike frames of this camera have in common, as a bonnet gives them."""
+        images = [image for row in self.sample[:: len(self.sample) // 24 + 1] if (image := self.keyframes[row].image)]
+        pairs = zip(images, images[len(images) // 2 :] + images, strict=False)
+        return float(np.percentile([picture_likeness(*map(self._spectrum, pair)) for pair in pairs] or [1.0], 20))
+
+    def is_same_picture(self, keyframe: int, spectrum: FloatArray) -> bool:
+        """A check of a match, edge by edge. It holds on a featureless road too, where whitening leaves only noise."""
+        image, chance = self.keyframes[keyframe].image, self.likeness_by_chance
+        return image is not None and picture_likeness(spectrum, self._spectrum(image)) > chance + _SAME_PICTURE * (
+            1 - chance
+        )
 
     @cached_property
     def field_of_view(self) -> float:

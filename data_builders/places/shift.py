@@ -49,6 +49,12 @@ def shift_between(spectrum: FloatArray, remembered: FloatArray) -> float:
     return float(shifts[best] + between * (shifts[1] - shifts[0]))
 
 
+def picture_likeness(spectrum: FloatArray, remembered: FloatArray) -> float:
+    """The normalised correlation of two views' edges, at the shift where it is best. 1 for the same picture."""
+    energies = [float((fft.irfft2(each) ** 2).sum()) for each in (spectrum, remembered)]
+    return float(_correlation(spectrum, remembered)[1].max() / (np.sqrt(energies[0] * energies[1]) + 1e-9))
+
+
 def shear_between(spectrum: FloatArray, remembered: FloatArray, shift: float) -> float:
     """How much further right than `shift` the ground stands at the bottom of the first view, as a share of the width.
 
