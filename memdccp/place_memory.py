@@ -90,7 +90,8 @@ class PlaceMemory:
         shares: FloatArray = np.zeros(0)
         if len(rows):
             # Where the network is of use, it sees the car drift and steers back, which no remembered command can.
-            commands = self.targets[rows] + slope * (prediction - self.predictions[rows])
+            # Speed belongs to the place alone.
+            commands = self.targets[rows] + slope * [0, 1] * (prediction - self.predictions[rows])
             lost_to_sure = np.add(_LOST_TO_SURE, slope[1] * np.array(_LATER_BESIDE_A_NETWORK))
             shares = np.interp(probability, lost_to_sure, [0, 1]) * towards_median(belief.weights[:count], commands)
             command = command + shares @ (commands - command)
