@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL import Image
@@ -22,7 +22,10 @@ _HEADING_S, _WILD_SHIFT = 0.3, 0.2  # how soon shifts outweigh odometry, and the
 _SHEAR_S = 0.3  # over which shears are averaged
 _SHEAR_GAIN = 0.5  # the radians of heading that a shear of one width is worth
 _CALIBRATED_AFTER_S, _MOST_SCALE_ERROR = 5.0, 0.1  # of driving, after which the places count as much as odometry
-_EXPECTED = 0.4  # before a standing vehicle looks: the probability that it is at a start, or where odometry puts it
+_EXPECTED, _UNCONTRADICTED = 0.2, 0.9
+"""Before a standing vehicle looks: the probability that it is at a start, or where odometry puts it. The second holds
+if it became lost by seeing nothing, and not by seeing something else."""
+_CHECKED = 0.95  # the probability of being on the route, for a view that passes the check edge by edge
 _SHARP = FilterSettings(most_evidence=10.0)
 """A standing vehicle's one view must be able to outweigh a large map. And steering needs to tell neighbouring keyframes
 apart, also where all of them match well."""
@@ -49,7 +52,7 @@ class RouteFollower:
         """Whether the last frame agreed with the belief. If not, its shift means nothing."""
         starts = route.starts
         self._last_sure = Belief(starts.astype(float), np.full(len(starts), 1 / len(starts)), 1.0)
-        self._since_sure = 0.0
+        self._since_sure, self._expected = 0.0, _EXPECTED
         self._seen_at = self._doubted_at = -np.inf
         self._spectrum: FloatArray | None = None
         self._mapped_m = self._measured_m = _CALIBRATED_AFTER_S * route.top_speed
@@ -110,13 +113,16 @@ class RouteFollower:
             surprise = (1 - math.exp(-seconds / _HEADING_S)) * min(max(surprise, -_WILD_SHIFT), _WILD_SHIFT)
         self._heading += surprise
 
-    def _look_around(self, sighting: Sighting) -> None:
+    def _look_around(self, sighting: Sighting, spectrum: FloatArray) -> None:
         """Standing still shows no new view, so each frame is weighed alone."""
         probe = Localizer(self.route.places, _SHARP)
-        probe.reset(Belief(self._last_sure.positions, self._last_sure.weights, _EXPECTED))
+        probe.reset(Belief(self._last_sure.positions, self._last_sure.weights, self._expected))
         probe.update(sighting.views, self._since_sure)
-        self.localizer.reset(probe.belief)
-        self.localizer.support = probe.support
+        belief = probe.belief
+        if len(belief.positions) and self.route.places.is_same_picture(int(belief.keyframes[0]), spectrum):
+            belief = replace(belief, on_map=max(belief.on_map, _CHECKED))
+        self.localizer.reset(belief)
+        self.localizer.support = belief.on_map - FOUND_ABOVE  # with one view, the probability alone decides
 
     def _localize(self, sighting: Sighting | None, time: float, travelled: float, is_standing: bool) -> bool:
         """False if there was no new frame to weigh."""
@@ -129,7 +135,7 @@ class RouteFollower:
             return False
         self._seen_at, self._spectrum = time, edge_spectrum(sighting.image)
         if self.is_lost and is_standing:
-            self._look_around(sighting)
+            self._look_around(sighting, self._spectrum)
             return True
         before = self.localizer.belief
         self.localizer.update(sighting.views, travelled)
@@ -168,7 +174,9 @@ class RouteFollower:
             self._follow_heading(before, motion, seconds)
         if self.probability < FOUND_ABOVE:
             self._doubted_at = time
-            self.is_lost |= self.probability < LOST_BELOW
+            if not self.is_lost and self.probability < LOST_BELOW:
+                is_blind = sighting is None or sighting.is_repeated
+                self.is_lost, self._expected = True, _UNCONTRADICTED if is_blind else _EXPECTED
         elif self.is_confirmed:
             self.is_lost &= time - self._doubted_at < _FOUND_FOR_S
             if not self.is_lost:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _SAMPLE = 192
 _DISTINCT, _LEAST_RATED = 0.6, 8
 _NEARER = 0.11  # the share of a frame that is cut from each side
-_SAME_PICTURE = 0.4  # of the way from chance to identity
+_SAME_PICTURE = 0.3  # of the way from chance to identity
 _DESCRIBED_AT_ONCE = 16
 _TELLING_TURNS = (0.04, 0.45)  # radians: less is lost in the noise, and after more two views share too little
 
