@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
@@ -25,7 +25,7 @@ _CALIBRATED_AFTER_S, _MOST_SCALE_ERROR = 5.0, 0.1  # of driving, after which the
 _EXPECTED, _UNCONTRADICTED = 0.2, 0.9
 """Before a standing vehicle looks: the probability that it is at a start, or where odometry puts it. The second holds
 if it became lost by seeing nothing, and not by seeing something else."""
-_CHECKED = 0.95  # the probability of being on the route, for a view that passes the check edge by edge
+_CHECKS, _CHECKED = 4, 0.95  # how many matches are checked edge by edge, and the probability if any passes
 _SHARP = FilterSettings(most_evidence=10.0)
 """A standing vehicle's one view must be able to outweigh a large map. And steering needs to tell neighbouring keyframes
 apart, also where all of them match well."""
@@ -119,8 +119,11 @@ class RouteFollower:
         probe.reset(Belief(self._last_sure.positions, self._last_sure.weights, self._expected))
         probe.update(sighting.views, self._since_sure)
         belief = probe.belief
-        if len(belief.positions) and self.route.places.is_same_picture(int(belief.keyframes[0]), spectrum):
-            belief = replace(belief, on_map=max(belief.on_map, _CHECKED))
+        best = belief.keyframes[:_CHECKS].tolist()
+        passed = [rank for rank, keyframe in enumerate(best) if self.route.places.is_same_picture(keyframe, spectrum)]
+        if passed:
+            weights = belief.weights[passed]
+            belief = Belief(belief.positions[passed], weights / weights.sum(), max(belief.on_map, _CHECKED))
         self.localizer.reset(belief)
         self.localizer.support = belief.on_map - FOUND_ABOVE  # with one view, the probability alone decides
 

@@ -107,6 +107,7 @@ def recall_from_practice(
         entries, by_position = drives.memory_for(members, rng), rng.random() < practice.by_position
         if not entries:
             continue
+        by_position &= all(np.isfinite(clip.pose).all() for clip in (*entries, *members))
         asking, blind = members, recipe.c.without_frames
         if by_position:
             error = rng.normal(0, 1, 3) * [*[rng.uniform(0, _POSITION_ERROR_S) * _pace(members)] * 2, 0.01]

@@ -76,9 +76,10 @@ def test_a_place_that_is_remembered_many_times_is_no_less_sure():
     assert (fixes[-1].frame, fixes[-1].probability > 0.9) == (29, True)
 
 
-def test_a_map_of_one_repeated_stretch_is_rated_below_one_of_distinct_places(places):
-    repeated = np.tile(wall(0)[:, : 3 * STEP], (1, FRAMES, 1))
-    assert PlaceMap.from_frames({"fence": passing(repeated)}).distinctness() < 0.3 < 0.9 < places.distinctness()
+def test_a_map_whose_frames_differ_by_noise_alone_is_rated_below_one_of_distinct_places(places):
+    view, rng = wall(0)[:, :WIDTH] // 2, np.random.default_rng(0)
+    tunnel = [view + rng.integers(20, size=view.shape, dtype=np.uint8) for _ in range(FRAMES)]
+    assert PlaceMap.from_frames({"tunnel": tunnel}).distinctness() < 0.3 < 0.9 < places.distinctness()
 
 
 @pytest.mark.parametrize(

@@ -200,7 +200,10 @@ def test_a_plain_peft_adapter_loads_merged_into_its_base(checkpoint, sim_clips, 
 
 
 def test_a_base_that_bitsandbytes_quantises_plans(sim_clips, tmp_path):
-    write_checkpoint(tmp_path, TINY_QWEN2_VL)
+    wider = {"hidden_size": 64, "num_attention_heads": 4, "num_key_value_heads": 2}  # some CPUs' kernels need it
+    write_checkpoint(
+        tmp_path, TINY_QWEN2_VL | wider | {"vision_config": TINY_QWEN2_VL["vision_config"] | {"hidden_size": 64}}
+    )
     four_bits = BitsAndBytesConfig(
         load_in_4bit=True, bnb_4bit_quant_type="nf4", llm_int8_skip_modules=["visual", "model.visual", "lm_head"]
     )

@@ -8,8 +8,9 @@ import kept
 from data_builders.drives.clip_rows import clips_of
 from data_builders.files.frames import decode
 from data_builders.geometry import to_ego_frame
+from data_builders.places.localizer import Fix
 from data_builders.simulator.passes import simulate_pass
-from kept.retrieval.exemplars import Exemplar, best_of
+from kept.retrieval.exemplars import Exemplar, Recalled, best_of
 from tests import builders
 
 TRACK = 13
@@ -45,10 +46,17 @@ def test_the_second_lap_is_better_for_the_first(planner, by_position):
     assert named & {f"laps/{step}" for step in range(len(first_lap))}
 
 
-def test_a_knowledge_base_cannot_crowd_out_the_streams_own_memory():
-    own = [Exemplar(builders.straight_clip(name=f"own {n}"), 0.4 - n / 100) for n in range(4)]
-    known = [Exemplar(builders.straight_clip(name=f"known {n}"), 0.6 - n / 100) for n in range(4)]
-    assert [exemplar.clip.id for exemplar in best_of(own, known, 4)] == ["known 0", "known 1", "own 0", "own 1"]
+@pytest.mark.parametrize(("probability", "first"), [(0.9, "known"), (0.2, "own")])
+def test_exemplars_come_first_from_the_memory_that_knows_the_place_better(probability, first):
+    def recalled(name, probability):
+        exemplars = [Exemplar(builders.straight_clip(name=f"{name} {n}"), 0.5) for n in range(3)]
+        return Recalled(exemplars, Fix(name, 0, probability, 0.0))
+
+    best = best_of(recalled("own", 0.5), recalled("known", probability), 4)
+    assert (best.place.drive, [exemplar.clip.id.startswith(first) for exemplar in best]) == (
+        first,
+        [True] * 3 + [False],
+    )
 
 
 @pytest.mark.parametrize("by_position", [False, True])

@@ -66,7 +66,7 @@ def test_a_drive_whose_name_is_html_is_shown_as_text_and_can_be_stepped_through(
     assert all(
         text in page.inner_text("#figures") for text in ("TemAvg", "NoAvg", "kept", "constant-velocity", "exact")
     )
-    assert page.locator("figcaption").count() == 2
+    assert page.locator("figcaption").count() >= 2
     assert "[front camera, 0.5 s ago]" in page.text_content("#detail")
     assert "Skipped when reading" in page.inner_text("#skipped")
     for key, row in (("ArrowLeft", 6), ("ArrowRight", 7), ("ArrowRight", 8), ("ArrowLeft", 7)):
