@@ -55,7 +55,7 @@ def _entry(run: Run, step: Step) -> Entry:
         abs(info["offset"]),
         flags_of(lost=command.status == "lost"),
         info["time"],
-        info["pose"][:2],
+        info["pose"][:2].tolist(),
         place=None if command.place is None else command.place.to_json(),
         speed=info["speed"],
     )
