@@ -19,6 +19,7 @@ _ALIKE = 0.02  # commands that are nearer than this count as one opinion
 _SLOPES, _FIT_ON = np.linspace(0, 1, 21), 512
 _LOST_TO_SURE, _LATER_BESIDE_A_NETWORK = (0.0, 0.1), (0.3, 0.8)
 """The probabilities over which remembered commands take over: from a mere constant, and from a network that steers."""
+_CERTAIN = (0.97, 0.995)
 
 
 def towards_median(weights: FloatArray, commands: FloatArray) -> FloatArray:
@@ -90,8 +91,9 @@ class PlaceMemory:
         shares: FloatArray = np.zeros(0)
         if len(rows):
             # Where the network is of use, it sees the car drift and steers back, which no remembered command can.
-            # Speed belongs to the place alone.
-            commands = self.targets[rows] + slope * [0, 1] * (prediction - self.predictions[rows])
+            # Speed belongs to the place alone, once it is certain that this is no mere like bend of another circuit.
+            slope = slope * [np.interp(probability, _CERTAIN, [1, 0]), 1]
+            commands = self.targets[rows] + slope * (prediction - self.predictions[rows])
             lost_to_sure = np.add(_LOST_TO_SURE, slope[1] * np.array(_LATER_BESIDE_A_NETWORK))
             shares = np.interp(probability, lost_to_sure, [0, 1]) * towards_median(belief.weights[:count], commands)
             command = command + shares @ (commands - command)
