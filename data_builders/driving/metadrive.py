@@ -1,9 +1,11 @@
 """MetaDrive as a world: its procedural maps with no traffic, and its IDM driver as the teacher."""
 
+import inspect
 import math
 import sys
 from collections.abc import Collection
-from contextlib import closing, redirect_stdout
+from contextlib import redirect_stdout
+from functools import cache
 from typing import Any
 from unittest.mock import Mock, patch
 
@@ -17,10 +19,13 @@ from data_builders.simulator.driver import TICK_S
 from data_builders.simulator.scenery import LANE_M
 
 _WIDTH, _HEIGHT = 160, 80
+_MAPS = 100_000
 _LONGEST_S = 180.0
 _FINISH_S, _PATIENCE = 1.0, 2.5
 _PEDAL_GAIN, _YAW_RATE_GAIN = 0.6, 0.3
 _SETTINGS = {
+    "start_seed": 0,
+    "store_map": False,
     "traffic_density": 0.0,
     "random_spawn_lane_index": False,
     "image_observation": True,
@@ -33,8 +38,9 @@ _TAUGHT: dict[int, FloatArray] = {}
 """The poses of the teacher on each map so far. They are the line to follow."""
 
 
-def _open(seed: int) -> tuple[Any, Any]:
-    """An environment and its first observation. Smoothing is off, since software rendering takes seconds with it."""
+@cache
+def _environment() -> Any:
+    """One for the process, since each that is closed keeps its memory. Smoothing is off: software rendering is slow."""
     # Version 0.3 imports this for Waymo's scenarios alone, and today's protobuf cannot load it.
     sys.modules.setdefault("metadrive.utils.waymo_utils.protos.scenario_pb2", Mock())
     try:
@@ -43,16 +49,28 @@ def _open(seed: int) -> tuple[Any, Any]:
         from metadrive.engine.core.our_pbr import OurPipeline
         from panda3d.core import loadPrcFileData
     except ImportError as error:
-        raise InputError(f"metadrive:{seed}: needs MetaDrive ({error}). See `make metadrive`.") from error
+        raise InputError(f"A metadrive: world needs MetaDrive ({error}). See `make metadrive`.") from error
     loadPrcFileData("", "framebuffer-multisample 0\nmultisamples 0")
     settings: dict[str, Any] = {"vehicle_config": {"rgb_camera": (_WIDTH, _HEIGHT)}}
     if "sensors" in metadrive.MetaDriveEnv.default_config():  # from version 0.4 on
         from metadrive.component.sensors.rgb_camera import RGBCamera
 
         settings = {"sensors": {"rgb_camera": (RGBCamera, _WIDTH, _HEIGHT)}}
-    env, start = metadrive.MetaDriveEnv(_SETTINGS | settings | {"start_seed": seed}), OurPipeline.__init__
+    count = "num_scenarios" if "num_scenarios" in metadrive.MetaDriveEnv.default_config() else "environment_num"
+    env, start = metadrive.MetaDriveEnv(_SETTINGS | settings | {count: _MAPS}), OurPipeline.__init__
     with patch.object(OurPipeline, "__init__", lambda self, **given: start(self, **given | {"msaa_samples": 0})):
-        observation = env.reset()
+        env.reset()
+    return env
+
+
+def _open(seed: int) -> tuple[Any, Any]:
+    """The environment on that map, and its first observation."""
+    if seed >= _MAPS:
+        raise InputError(f"metadrive:{seed}: give a map below {_MAPS}.")
+    env = _environment()
+    observation = env.reset(
+        **{"force_seed" if "force_seed" in inspect.signature(env.reset).parameters else "seed": seed}
+    )
     for texture in env.engine.render.findAllTextures():
         texture.setAnisotropicDegree(1)
     return env, observation[0] if isinstance(observation, tuple) else observation
@@ -84,19 +102,16 @@ class _Car:
         self.yaw_rate = float(wrap_angle(self.pose[2] - before[2])) / TICK_S
         return info
 
-    def close(self) -> None:
-        self.env.close()
-
 
 def record_expert(seed: int) -> Drive:
-    with closing(_Car(seed)) as car:
-        from metadrive.policy.idm_policy import IDMPolicy
+    car = _Car(seed)
+    from metadrive.policy.idm_policy import IDMPolicy
 
-        expert, poses, frames, info = IDMPolicy(car.env.vehicle, seed), [], [], {"arrive_dest": False}
-        while not info["arrive_dest"] and car.time < _LONGEST_S:
-            poses.append(car.pose)
-            frames.append(as_jpeg(as_frame(car.frame)))
-            info = car.drive(*expert.act())
+    expert, poses, frames, info = IDMPolicy(car.env.vehicle, seed), [], [], {"arrive_dest": False}
+    while not info["arrive_dest"] and car.time < _LONGEST_S:
+        poses.append(car.pose)
+        frames.append(as_jpeg(as_frame(car.frame)))
+        info = car.drive(*expert.act())
     line = _TAUGHT[seed] = np.array(poses)
     time, cameras = np.arange(len(line)) * TICK_S, {FRONT: Camera(frames)}
     return Drive.from_poses(f"metadrive-{seed}", time, line[:, :2], line[:, 2], cameras=cameras, origin="simulator")
@@ -111,7 +126,10 @@ class MetaDriveEnv:
         if seed not in _TAUGHT:
             record_expert(seed)
         self._line, self._car, self._reached = _TAUGHT[seed], _Car(seed), 0
-        self.lane, self.close = self._line[:, :2], self._car.close
+        self.lane = self._line[:, :2]
+
+    def close(self) -> None:
+        """The simulator stays, for the next map."""
 
     def _observe(self, judged: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
         car, line = self._car, self._line
