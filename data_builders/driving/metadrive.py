@@ -25,7 +25,6 @@ _FINISH_S, _PATIENCE = 1.0, 2.5
 _PEDAL_GAIN, _YAW_RATE_GAIN = 0.6, 0.3
 _SETTINGS = {
     "start_seed": 0,
-    "store_map": False,
     "traffic_density": 0.0,
     "random_spawn_lane_index": False,
     "image_observation": True,
