@@ -65,6 +65,13 @@ TINY_QWEN2_VL = QWEN2_VL_2B | {
     "torch_dtype": "float32",
     "vision_config": {"depth": 1, "embed_dim": 16, "num_heads": 2, "hidden_size": 32, "in_chans": 3},
 }
+FOUR_BIT_QWEN2_VL = TINY_QWEN2_VL | {
+    "hidden_size": 64,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 2,
+    "vision_config": TINY_QWEN2_VL["vision_config"] | {"hidden_size": 64},
+}
+"""On a CPU with AVX-512, bitsandbytes needs layers of at least this size."""
 TINY_QWEN2_5_VL = TINY_QWEN2_VL | {
     "architectures": ["Qwen2_5_VLForConditionalGeneration"],
     "model_type": "qwen2_5_vl",

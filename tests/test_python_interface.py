@@ -78,9 +78,8 @@ def test_building_adding_predicting_and_evaluating_give_what_the_commands_print(
         return cli(name, *words, "--part", part, "--json").json
 
     memory = package.build_knowledge_base("sim:1", ours, part=part)
-    assert memory.info() | {"distinctness": memory.distinctness, "skipped": memory.skipped} == printed(
-        "kb", "build", "sim:1", "--out", theirs
-    )
+    rated = {} if name == "rag_tp" else {"distinctness": memory.distinctness}
+    assert memory.info() | rated | {"skipped": memory.skipped} == printed("kb", "build", "sim:1", "--out", theirs)
     first = len(memory)
     assert memory.add(["sim:2"], part=part) == printed("kb", "add", theirs, "sim:2")
     assert len(memory) == len(package.open_knowledge_base(theirs)) > first

@@ -32,7 +32,14 @@ from kept.training.tasks import PlanningTask
 from prompts.answer import parse_answer, write_answer
 from prompts.messages import plan_prompt
 from prompts.templates import Templates
-from tests.checkpoints import TINY_QWEN2_5_VL, TINY_QWEN2_VL, TINY_QWEN3_VL, TINY_SMOLVLM, write_checkpoint
+from tests.checkpoints import (
+    FOUR_BIT_QWEN2_VL,
+    TINY_QWEN2_5_VL,
+    TINY_QWEN2_VL,
+    TINY_QWEN3_VL,
+    TINY_SMOLVLM,
+    write_checkpoint,
+)
 from tests.kept.plain import plain_answer, plain_batch
 
 CONFIGS = [TINY_QWEN2_VL, TINY_QWEN2_5_VL, TINY_QWEN3_VL, TINY_SMOLVLM]
@@ -200,10 +207,7 @@ def test_a_plain_peft_adapter_loads_merged_into_its_base(checkpoint, sim_clips, 
 
 
 def test_a_base_that_bitsandbytes_quantises_plans(sim_clips, tmp_path):
-    wider = {"hidden_size": 64, "num_attention_heads": 4, "num_key_value_heads": 2}  # some CPUs' kernels need it
-    write_checkpoint(
-        tmp_path, TINY_QWEN2_VL | wider | {"vision_config": TINY_QWEN2_VL["vision_config"] | {"hidden_size": 64}}
-    )
+    write_checkpoint(tmp_path, FOUR_BIT_QWEN2_VL)
     four_bits = BitsAndBytesConfig(
         load_in_4bit=True, bnb_4bit_quant_type="nf4", llm_int8_skip_modules=["visual", "model.visual", "lm_head"]
     )

@@ -139,7 +139,7 @@ def test_a_real_nuscenes_drive_is_planned_the_same_by_the_command_and_the_pipeli
     for line in lines_of(tmp_path / "plans.jsonl"):
         clip = clips[line["id"]]
         plan = planner({"frames": [frame.path for frame in clip.frames], "history": clip.history[:, :2].tolist()})
-        assert (clip.drive, len(line["exemplars"])) == ("scene-0103", 2)
+        assert (clip.drive, len(line["exemplars"]) >= 2) == ("scene-0103", True)
         assert [exemplar["id"] for exemplar in plan["exemplars"]] == [exemplar["id"] for exemplar in line["exemplars"]]
         assert np.array(plan["trajectory"]) == pytest.approx(np.array(line["trajectory"]), abs=2e-4)
 

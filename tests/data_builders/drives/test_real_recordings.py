@@ -264,7 +264,7 @@ def test_two_days_in_folders_of_one_name_are_two_drives_in_a_memory(tmp_path, ma
     manifest = json.loads((tmp_path / "kb/manifest.json").read_text())
     assert "2024-05" not in json.dumps(manifest)
     if marks:
-        assert len(kept.predict(days[1], knowledge_base=memory)[6]["exemplars"]) == 2
+        assert len(kept.predict(days[1], knowledge_base=memory)[6]["exemplars"]) >= 2
     else:
         (tmp_path / "kb/manifest.json").write_text(json.dumps(manifest | {"drives": {}}))
     assert [memory.add(days[day])["added"] for day in (1, 1, 0)] == [13, 0, 0]

@@ -44,7 +44,7 @@ def test_saving_leaves_another_model_and_a_training_run_alone(tmp_path):
     [
         ("config.json", {"_attn_implementation_internal": "them/kernel"}, "would load code"),
         ("config.json", {"adapters": ["../../a"]}, "lacks the adapter"),
-        ("adapters/a/adapter_config.json", {"megatron_config": {"a": 1}, "megatron_core": "this"}, "not a plain LoRA"),
+        ("adapters/c/adapter_config.json", {"megatron_config": {"a": 1}, "megatron_core": "this"}, "not a plain LoRA"),
         ("model.safetensors.index.json", {"weight_map": {"a": "../model.safetensors"}}, "in its own folder"),
         ("adapter_config.json", {"base_model_name_or_path": "../other"}, "from elsewhere"),
     ],

@@ -15,7 +15,7 @@ from kept.acceleration.vision import VisionCache
 from kept.training.recipe import load_recipe
 from kept.training.schedule import Schedule
 from kept.training.stages import StageTrainer
-from tests.checkpoints import TINY_QWEN2_VL, write_checkpoint
+from tests.checkpoints import FOUR_BIT_QWEN2_VL, TINY_QWEN2_VL, write_checkpoint
 from tests.launching import in_two_processes
 
 RECIPE = """
@@ -97,7 +97,9 @@ def test_no_gradient_is_computed_through_the_frozen_vision_tower(recipe, sim_cli
     assert set(needs_gradient) == {False}
 
 
-def test_qlora_trains_on_4_bit_layers_and_its_adapter_fits_the_plain_base(recipe, tmp_path, monkeypatch):
+def test_qlora_trains_on_4_bit_layers_and_its_adapter_fits_the_plain_base(
+    recipe, tmp_path, tmp_path_factory, monkeypatch
+):
     seen, measure = set(), StageTrainer.measure
 
     def watching(self, model, inputs):
@@ -108,7 +110,9 @@ def test_qlora_trains_on_4_bit_layers_and_its_adapter_fits_the_plain_base(recipe
 
     monkeypatch.setattr(StageTrainer, "measure", watching)
     overfit = {"split.stages": [0.8, 1], "split.validation": [0, 0.1], "c.trainer.max_steps": 6, "memory.candidates": 0}
-    train(recipe, tmp_path, load_in_4bit=True, **overfit)
+    base = tmp_path_factory.mktemp("base")
+    write_checkpoint(base, FOUR_BIT_QWEN2_VL)
+    train(recipe, tmp_path, load_in_4bit=True, base=str(base), **overfit)
     assert seen == {"torch.uint8"}
     assert max(weight.abs().max() for name, weight in adapter(tmp_path).items() if "lora_B" in name) > 3e-4
     assert kept.evaluate("sim:11", part="0:0.25", model=tmp_path)["failed"] == 0
