@@ -30,6 +30,7 @@ def quantize(model: KeptModel, device: Any) -> None:
         new = layers.Linear4bit(*shape, compute_dtype=old.weight.dtype, quant_type="nf4", device="meta")
         new.weight = layers.Params4bit(old.weight.data, requires_grad=False, quant_type="nf4", module=new)
         new.bias = old.bias
+        new.support_avx512bf16_for_cpu = False  # or the first validation repacks it into a form that cannot train
         model.set_submodule(name, new.to(device))
     model.to(device)
     model.is_loaded_in_4bit = True  # by which PEFT picks its layers
