@@ -189,12 +189,11 @@ class MemoryGate(nn.Module):
             # An exemplar is driven again by this car: some of how its past differed from ours carries over.
             past_lengths, future_lengths = lengths.split(_STEPS, dim=2)
             faster = past_lengths[:, :1] - past_lengths
-            carried = (1 + now_gain) * faster[..., -1:] + usual_gain * faster.mean(dim=2, keepdim=True)
             if self.drives:  # bounded, so that a standing vehicle's plan does not stick at zero, with no gradient
-                carried = (now_gain - _CATCHING_UP * torch.arange(_STEPS, device=own.device)).sigmoid() * faster[
-                    ..., -1:
-                ]
-                carried = carried + 0.2 * usual_gain.tanh() * future_lengths
+                lasting = (now_gain - _CATCHING_UP * torch.arange(_STEPS, device=own.device)).sigmoid()
+                carried = lasting * faster[..., -1:] + 0.2 * usual_gain.tanh() * future_lengths
+            else:
+                carried = (1 + now_gain) * faster[..., -1:] + usual_gain * faster.mean(dim=2, keepdim=True)
             distances = (speed_share * (future_lengths + carried).clamp(min=0)).sum(dim=1).cumsum(dim=1)
             past_courses = _courses(steps[:, :, :_STEPS], pace)
             angles = (0.3 * turn_gain * (past_courses[:, :1] - past_courses)).sum(dim=2, keepdim=True)

@@ -31,11 +31,10 @@ def drive_worlds(
     knowledge_base: PathName | None,
     learn: Callable[[Drive, Path], Any] | None,
     baseline: str | None = None,
-    faults: Faults | None = None,
     keeps_frames: bool = False,
 ) -> tuple[list[Run], dict[str, Any]]:
     """The runs, and their settings. `learn` stores the expert's pass of each world as a knowledge base."""
-    faults, runs = faults or Faults(), []
+    faults, runs = Faults(), []
 
     for world in track(worlds, "Driving", "world"):
         with TemporaryDirectory() as scratch:

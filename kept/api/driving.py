@@ -56,5 +56,5 @@ def drive(
         return Driver(memory, loaded, max_speed=max_speed, wait=None)
 
     shows = bool(report or video)
-    runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, None, shows)
+    runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, shows)
     return results_of(runs, settings, files)

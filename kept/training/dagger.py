@@ -34,9 +34,7 @@ from kept.modeling import KeptModel
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.training.distractors import DistractorFrame
-from kept.training.gate_alone import stored_examples
-
-Examples = dict[str, Tensor]
+from kept.training.gate_alone import Examples, fit_epochs, mirror_half, stored_examples
 
 _FIRST_SEED = 2000
 _COACH_SHARES = (0.7, 0.3, 0.1, 0.0)
@@ -107,11 +105,8 @@ def drive_round(model: KeptModel, worlds: Sequence[World], coach_share: float, s
 
 def _loss(gate: MemoryGate, batch: Examples) -> Tensor:
     """Half are mirrored. Errors count against the pace, since at a crawl a few centimetres are a sharp turn."""
-    side = torch.where(torch.rand(len(batch["own"])) < 0.5, -1.0, 1.0)
-    for name in ("own", "truth", "history", "exemplar_paths"):
-        batch[name][..., 1] *= side.view(-1, *[1] * (batch[name].ndim - 2))
-    batch["exemplar_evidence"][..., -1] *= side[:, None]
-    batch["hidden"] *= torch.rand(len(side), 1) > _WITHOUT_HIDDEN  # so that it serves other models too
+    mirror_half(batch)
+    batch["hidden"] *= torch.rand(len(batch["own"]), 1) > _WITHOUT_HIDDEN  # so that it serves other models too
     plan, _ = gate(*(batch[name] for name in INPUTS))
     taught = batch["exemplar_paths"][:, 0].diff(dim=1).norm(dim=2).amax(dim=1)
     pace = 0.5 * batch["truth"][:, 1].norm(dim=1) + 0.3 * taught + 0.02
@@ -120,17 +115,7 @@ def _loss(gate: MemoryGate, batch: Examples) -> Tensor:
 
 
 def fit(gate: MemoryGate, examples: Examples, epochs: int) -> None:
-    count, size = len(examples["own"]), 128
-    optimizer = torch.optim.AdamW(gate.parameters(), 2e-3, weight_decay=0.05)
-    steps = epochs * -(-count // size)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 30, 1) * (1 - step / steps))
-    for _ in range(epochs):
-        for rows in torch.randperm(count).split(size):
-            optimizer.zero_grad()
-            _loss(gate, {name: values[rows] for name, values in examples.items()}).backward()
-            torch.nn.utils.clip_grad_norm_(gate.parameters(), 1.0)
-            optimizer.step()
-            schedule.step()
+    fit_epochs(gate, examples, _loss, epochs, batch_size=128, learning_rate=2e-3, warmup_steps=30)
 
 
 def train_driving_gate(folder: Path, roads: int = 60, epochs: int = 10) -> None:

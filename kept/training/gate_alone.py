@@ -17,6 +17,7 @@ from data_builders.simulator.seeds import is_recovery
 from kept import losses
 from kept.acceleration.vision import VisionCache
 from kept.batching import Example, candidate_tensors, up_to_readout
+from kept.driving_gate import INPUTS
 from kept.gate import IS_BY_PLACE, MemoryGate
 from kept.kinematics import as_shown
 from kept.modeling import KeptModel
@@ -57,17 +58,15 @@ def gate_examples(
     assert model.templates is not None
     vision, rng, runs = VisionCache(model.eval()), np.random.default_rng(seed), list(_runs(clips))
     own, hidden = [], []
-    hook = model.numeric_head.register_forward_pre_hook(lambda _, inputs: hidden.append(inputs[0].float().cpu()))
-    try:
-        for rows in track(runs, "Storing hidden states", "batch"):
-            others = [clips[row] for row in runs[rng.integers(len(runs))]]
-            shown = _as_seen([clips[row] for row in rows], others, settings, rng)
-            examples = [Example(plan_prompt(model.templates, clip, [])) for clip in shown]
-            batch = up_to_readout(vision.batcher(examples, vision), model.config.vlm_config.image_token_id)
-            on_device = {name: value.to(model.device) for name, value in batch.items() if name != "image_tokens"}
-            own.append(model(**batch | on_device)["trajectory"].float().cpu())
-    finally:
-        hook.remove()
+    for rows in track(runs, "Storing hidden states", "batch"):
+        others = [clips[row] for row in runs[rng.integers(len(runs))]]
+        shown = _as_seen([clips[row] for row in rows], others, settings, rng)
+        examples = [Example(plan_prompt(model.templates, clip, [])) for clip in shown]
+        batch = up_to_readout(vision.batcher(examples, vision), model.config.vlm_config.image_token_id)
+        on_device = {name: value.to(model.device) for name, value in batch.items() if name != "image_tokens"}
+        outputs = model(**batch | on_device)
+        own.append(outputs["trajectory"].float().cpu())
+        hidden.append(outputs["readout_state"].float().cpu())
     recorded = {"history": [clip.history[:, :2] for clip in clips], "truth": [clip.future for clip in clips]}
     return (
         {"own": torch.cat(own), "hidden": torch.cat(hidden)}
@@ -84,12 +83,16 @@ def stored_examples(path: Path, make: Callable[[], Examples]) -> Examples:
     return load_file(path)
 
 
-def _varied(batch: Examples) -> Examples:
-    """Half are mirrored, and some stand for a smaller top-k."""
+def mirror_half(batch: Examples) -> None:
     side = torch.where(torch.rand(len(batch["own"])) < 0.5, -1.0, 1.0)
     for name in ("own", "truth", "history", "exemplar_paths"):
         batch[name][..., 1] *= side.view(-1, *[1] * (batch[name].ndim - 2))
     batch["exemplar_evidence"][..., -1] *= side[:, None]
+
+
+def _varied(batch: Examples) -> Examples:
+    """Half are mirrored, and some stand for a smaller top-k."""
+    mirror_half(batch)
     mask = batch["exemplar_mask"]
     by_place = mask & (batch["exemplar_evidence"][..., IS_BY_PLACE] > 0)
     count = torch.where(torch.rand(len(mask), 1) < _FEW_CANDIDATES, torch.randint(1, 9, (len(mask), 1)), mask.shape[1])
@@ -100,8 +103,7 @@ def _varied(batch: Examples) -> Examples:
 
 
 def _weighed(gate: MemoryGate, batch: Examples) -> tuple[Tensor, Tensor]:
-    names = "own", "hidden", "history", "exemplar_paths", "exemplar_evidence", "exemplar_mask"
-    return gate(*(batch[name].to(gate.last.weight.device) for name in names))
+    return gate(*(batch[name].to(gate.last.weight.device) for name in INPUTS))
 
 
 @torch.no_grad()
@@ -112,22 +114,40 @@ def gate_metrics(gate: MemoryGate, examples: Examples) -> dict[str, float]:
     return {name: float(values.mean()) for name, values in (metrics | {"memory_weight": weights.sum(dim=1)}).items()}
 
 
-def train_gate(gate: MemoryGate, examples: Examples, settings: GateSettings, seed: int) -> None:
-    torch.manual_seed(seed)
+def fit_epochs(
+    gate: MemoryGate,
+    examples: Examples,
+    loss_of: Callable[[MemoryGate, Examples], Tensor],
+    epochs: int,
+    batch_size: int,
+    learning_rate: float,
+    warmup_steps: int,
+) -> None:
+    """AdamW on shuffled batches, at a rate that warms up and then falls to zero."""
     count = len(examples["own"])
-    optimizer = torch.optim.AdamW(gate.parameters(), settings.learning_rate, weight_decay=0.05)
-    steps = settings.epochs * -(-count // settings.batch_size)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 50, 1) * (1 - step / steps))
-    for epoch in range(settings.epochs):
-        for rows in torch.randperm(count).split(settings.batch_size):
-            batch = _varied({name: values[rows] for name, values in examples.items()})
-            plan, _ = _weighed(gate, batch)
-            own, truth = batch["own"].to(plan.device), batch["truth"].to(plan.device)
-            error, own_error = (losses.regression_loss(each, truth, "distance") for each in (plan, own))
-            loss = losses.gate_loss(error, own_error, own).mean()
+    optimizer = torch.optim.AdamW(gate.parameters(), learning_rate, weight_decay=0.05)
+    steps = epochs * -(-count // batch_size)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min((step + 1) / warmup_steps, 1) * (1 - step / steps)
+    )
+    for epoch in range(epochs):
+        for rows in torch.randperm(count).split(batch_size):
             optimizer.zero_grad()
-            loss.backward()
+            loss_of(gate, {name: values[rows] for name, values in examples.items()}).backward()
             torch.nn.utils.clip_grad_norm_(gate.parameters(), 1.0)
             optimizer.step()
             schedule.step()
-        notices.info("Gate: epoch %d of %d is done.", epoch + 1, settings.epochs)
+        notices.info("Gate: epoch %d of %d is done.", epoch + 1, epochs)
+
+
+def _loss(gate: MemoryGate, batch: Examples) -> Tensor:
+    batch = _varied(batch)
+    plan, _ = _weighed(gate, batch)
+    own, truth = batch["own"].to(plan.device), batch["truth"].to(plan.device)
+    error, own_error = (losses.regression_loss(each, truth, "distance") for each in (plan, own))
+    return losses.gate_loss(error, own_error, own).mean()
+
+
+def train_gate(gate: MemoryGate, examples: Examples, settings: GateSettings, seed: int) -> None:
+    torch.manual_seed(seed)
+    fit_epochs(gate, examples, _loss, settings.epochs, settings.batch_size, settings.learning_rate, warmup_steps=50)

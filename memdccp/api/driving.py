@@ -86,9 +86,7 @@ def drive(
         def new_driver(memory: PathName | None, world: World) -> Driver:
             return Driver(memory, loaded, max_speed=max_speed, circuit=world.name, **searching)
 
-        runs, settings = drive_worlds(
-            opened, new_driver, knowledge_base, learn if teach else None, baseline, None, shows
-        )
+        runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, shows)
     if gif:
         write_gif(runs, gif)
     lap = {"reverse": reverse, "scale": scale, "seed": seed} | vars(conditions)
