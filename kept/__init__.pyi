@@ -8,6 +8,7 @@ from kept.api.inference import predict as predict
 from kept.api.knowledge import KeptKnowledgeBase as KeptKnowledgeBase
 from kept.api.knowledge import build_knowledge_base as build_knowledge_base
 from kept.api.knowledge import open_knowledge_base as open_knowledge_base
+from kept.api.reproducing import reproduce as reproduce
 from kept.api.training import ablate as ablate
 from kept.api.training import merge as merge
 from kept.api.training import train as train

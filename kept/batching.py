@@ -16,10 +16,11 @@ from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode, encode
 from kept.backbones.families import backbone_of
 from kept.configuration import KeptConfig
-from kept.kinematics import box_vector, scene_vector
+from kept.kinematics import GUIDED_SCENE_SIZE, box_vector, guidance_vector, scene_vector
 from kept.layout import shown_shape
 from kept.modeling import IGNORED
 from kept.retrieval.exemplars import EVIDENCE_SIZE, PATH_POINTS, Exemplar
+from prompts.answer import chosen_spans
 from prompts.messages import MARKER, Box, Prompt
 
 Vision = Callable[[list[Frame]], list[Tensor]]
@@ -34,6 +35,8 @@ class Example:
     mirrored: bool = False
     candidates: Sequence[Exemplar] | None = None
     """What the memory gate is to weigh, as they were recalled. None leaves the gate out."""
+    choices_only: bool = False
+    """Whether to learn only the tokens of a plan's answer that the grammar leaves to the model."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,12 @@ class _MirroredFrame:
         return encode(ImageOps.mirror(decode(self.frame)), "BMP")
 
 
-def _numbers_of(scene: Clip | Box) -> np.ndarray:
-    return scene_vector(scene) if isinstance(scene, Clip) else box_vector(scene.outline, scene.camera)
+def _numbers_of(scene: Clip | Box, prompt: Prompt) -> np.ndarray:
+    if isinstance(scene, Box):
+        numbers = box_vector(scene.outline, scene.camera)
+        return np.pad(numbers, (0, GUIDED_SCENE_SIZE - len(numbers)))
+    assert prompt.target is not None
+    return np.concatenate([scene_vector(scene), guidance_vector(prompt.target, prompt.hints.get(scene))])
 
 
 class Batcher:
@@ -58,7 +65,8 @@ class Batcher:
         self.processor, self.config = processor, config
         self.tokenizer = processor.tokenizer
         self.backbone = backbone_of(config.vlm_config)
-        self._marker = self.tokenizer.convert_tokens_to_ids(self.backbone.marker)
+        self._marker_text = self.backbone.marker_in(self.tokenizer)
+        self._marker = self.tokenizer.convert_tokens_to_ids(self._marker_text)
 
     def image(self, frame: Frame) -> Image.Image:
         """`frame` at the size at which the model sees it."""
@@ -90,7 +98,7 @@ class Batcher:
     def _tokenized(self, prompts: list[Prompt], shapes: list[Any]) -> list[list[int]]:
         """As the processor would, which cannot take images that are encoded already."""
         texts = self.processor.apply_chat_template([prompt.messages for prompt in prompts], add_generation_prompt=True)
-        rows = self.tokenizer([text.replace(MARKER, self.backbone.marker) for text in texts])["input_ids"]
+        rows = self.tokenizer([text.replace(MARKER, self._marker_text) for text in texts])["input_ids"]
         vlm_config, remaining = self.config.vlm_config, iter(shapes)
         if sum(row.count(vlm_config.image_token_id) for row in rows) != len(shapes):
             raise InputError("A template spells out an image's token. Write {{ frame.image }} in its place.")
@@ -103,6 +111,22 @@ class Batcher:
                     tokens.append(token)
         return expanded
 
+    def _answer(self, example: Example) -> tuple[list[int], list[int]]:
+        """Its tokens and their labels."""
+        if not example.answer:
+            return [], []
+        if not example.choices_only:
+            tokens = self.tokenizer.encode(example.answer + self.backbone.end_of_turn, add_special_tokens=False)
+            return tokens, tokens
+        spans = chosen_spans(example.answer)
+        encoded = self.tokenizer(example.answer[: spans[-1][1]], add_special_tokens=False, return_offsets_mapping=True)
+        is_chosen = np.zeros(len(example.answer), bool)
+        for start, end in spans:
+            is_chosen[start:end] = True
+        # A space's offsets may be trimmed to nothing, at its end.
+        starts = [min(start, end - 1) for start, end in encoded["offset_mapping"]]
+        return encoded["input_ids"], np.where(is_chosen[starts], encoded["input_ids"], IGNORED).tolist()
+
     def __call__(self, examples: Sequence[Example], vision: Vision | None = None) -> dict[str, Any]:
         """With `vision`, the batch holds the tokens that it gives for each frame in place of pixels."""
         prompts = [example.prompt for example in examples]
@@ -110,12 +134,7 @@ class Batcher:
         ages = [round(picture.seconds_ago / STEP_S) for prompt in prompts for picture in prompt.pictures]
         shown = [shown_shape(self.config.layout, shape, age) for shape, age in zip(shapes, ages, strict=True)]
         questions = self._tokenized(prompts, shown)
-        answers: list[list[int]] = [
-            self.tokenizer.encode(example.answer + self.backbone.end_of_turn, add_special_tokens=False)
-            if example.answer
-            else []
-            for example in examples
-        ]
+        answers, labels = zip(*map(self._answer, examples), strict=True)
         rows = [question + answer for question, answer in zip(questions, answers, strict=True)]
         if (longest := max(map(len, rows))) > (limit := self.config.get_text_config().max_position_embeddings):
             raise InputError(f"A prompt has {longest} tokens, and the model takes {limit}. Lower top-k or max_pixels.")
@@ -136,7 +155,8 @@ class Batcher:
             batch |= images | {"image_grid_thw": self.grids_of(shapes)}
             batch["frame_steps"] = torch.tensor(ages)
         if any(markers):
-            batch["scenes"] = torch.from_numpy(np.array([_numbers_of(s) for p in prompts for s in p.scenes]))
+            numbers = [_numbers_of(scene, prompt) for prompt in prompts for scene in prompt.scenes]
+            batch["scenes"] = torch.from_numpy(np.array(numbers)[:, : self.config.scene_size])
             batch["scene_places"] = torch.tensor(
                 [(row, place) for row, places in enumerate(markers) for place in places]
             )
@@ -147,9 +167,7 @@ class Batcher:
                 candidates = [example.candidates or () for example in examples]
                 batch |= candidate_tensors(candidates, [example.mirrored for example in examples])
         if any(answers):
-            batch["labels"] = _padded(
-                [[IGNORED] * len(q) + a for q, a in zip(questions, answers, strict=True)], IGNORED
-            )
+            batch["labels"] = _padded([[IGNORED] * len(q) + a for q, a in zip(questions, labels, strict=True)], IGNORED)
         return batch
 
 

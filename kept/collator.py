@@ -11,13 +11,12 @@ from data_builders.errors import InputError
 from data_builders.live_knowledge import up_to_date
 from data_builders.models.pipelines import require_columns
 from data_builders.sources import PathName
-from kept.batching import Example
+from kept.examples import with_answer
 from kept.inputs import clip_from_input
 from kept.modeling import KeptModel
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
 from kept.retrieval.retriever import Retriever, open_retriever
-from prompts.answer import write_answer
 
 
 class KeptCollator:
@@ -52,7 +51,6 @@ class KeptCollator:
             if clip.future is None:
                 raise InputError(f"{clip.id}: has no recorded future. Train on read_clips(...).with_future().")
             example = planner.example(clip, recalled)
-            answer = write_answer(clip.future) if self.text else None
-            examples.append(Example(example.prompt, answer, candidates=example.candidates))
+            examples.append(with_answer(example, clip, self.model.config.reasons) if self.text else example)
             futures.append(clip.future)
         return planner.batcher(examples) | {"trajectory_labels": torch.tensor(np.array(futures), dtype=torch.float32)}

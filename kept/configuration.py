@@ -8,8 +8,9 @@ from transformers.configuration_utils import SubConfigSpec
 
 from data_builders.models.pretrained import DrivingConfig, Stub
 from kept.feasibility import Limits
+from kept.kinematics import SCENE_SIZE
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 STUB = Stub("kept", "Kept", "trajectory-planning", "TrajectoryPlanningPipeline")
 
 
@@ -47,6 +48,14 @@ class KeptConfig(DrivingConfig):
     """How much of the gate's change to a plan stands where no place is recognised. A gate that was trained on other
     vehicles cannot tell whether mere like motion is to be trusted."""
     exemplars_in_prompt: bool = True
+    scene_size: int = SCENE_SIZE
+    """How many numbers enter at a marker. From format version 4 on they hold an exemplar's hint, or the command."""
+    reasons: bool = False
+    """Whether it has learnt to write its reasoning before a text answer."""
+    history_seconds: float = 3.0
+    """How much of the past it is shown, from 0.5 to 3."""
+    horizon_seconds: float = 3.0
+    """How far the pipeline's plans reach. Beyond 3 s they go on at their last speed and rate of turn."""
     max_acceleration: float = Limits.acceleration
     max_curvature: float = Limits.curvature
     adaptive_limits: bool = True

@@ -5,11 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from data_builders.drives.clip import FUTURE_TIMES, NO_POSE, STEP_S, Clip, constant_velocity
+from data_builders.drives.clip import (
+    FUTURE_TIMES,
+    HORIZON_S,
+    NO_POSE,
+    PAST_TIMES,
+    STEP_S,
+    Clip,
+    constant_velocity,
+    history_from_positions,
+)
+from data_builders.drives.manoeuvres import COMMANDS
 from data_builders.drives.record import SURROUND
+from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from kept.paths import continued
+from prompts.messages import Hint
 
 SCENE_SIZE = 53
+GUIDED_SCENE_SIZE = SCENE_SIZE + 31
+"""With `guidance_vector`, which models read from format version 4 on."""
 
 
 def _flagged(values: np.ndarray | None, size: int) -> FloatArray:
@@ -40,6 +55,24 @@ def scene_vector(clip: Clip) -> FloatArray:
         future = (surprise / np.column_stack([FUTURE_TIMES**2 / 2, FUTURE_TIMES**2 / 2, FUTURE_TIMES])).ravel()
     vector = np.concatenate([*motion, _flagged(status, 5), _flagged(waypoint, 2), _flagged(future, 18)])
     return (3 * np.arcsinh(vector / 3)).astype(np.float32)  # a glitch in the poses stays in range
+
+
+def guidance_vector(target: Clip, hint: Hint | None) -> FloatArray:
+    """For an exemplar's marker, its hint. For the target's own, its command.
+
+    The carried future stands twice: as the accelerations that the numeric head would have to give, and as positions.
+    Trained weights depend on this layout: changing it needs a new model format version.
+    """
+    vector = np.zeros(GUIDED_SCENE_SIZE - SCENE_SIZE, np.float32)
+    if hint is None:
+        vector[-len(COMMANDS) :] = [2.0 * (target.command == command) for command in COMMANDS]
+        return vector
+    path = np.vstack([target.history[-2:, :2], hint.carried[:, :2]])
+    accelerations = np.diff(path, n=2, axis=0) / STEP_S**2
+    positions = hint.carried[:, :2] / [12.0, 5.0]
+    evidence = [hint.belief is not None, 3 * (hint.belief or 0.0), 2 * hint.similarity, 2 * min(hint.mismatch, 1.5)]
+    vector[: -len(COMMANDS)] = [*np.arcsinh(accelerations).ravel(), *positions.ravel().clip(-8, 8), *evidence]
+    return vector
 
 
 def box_vector(outline: Sequence[float], camera: str) -> FloatArray:
@@ -77,10 +110,32 @@ def as_shown(
         pose=clip.pose if position else NO_POSE,
         origin=clip.origin,
         provenance=clip.provenance,
+        command=clip.command,
     )
+
+
+def steps_in(seconds: float, name: str, most: float) -> int:
+    if not isinstance(seconds, int | float) or not STEP_S <= seconds <= most or seconds % STEP_S:
+        raise InputError(f"{name} is {seconds!r}. Give seconds from 0.5 to {most:g}, in steps of 0.5.")
+    return round(seconds / STEP_S)
+
+
+def whole_history(positions: FloatArray) -> FloatArray:
+    """(7, 3) from two or more rows that end at the present. Before them, the vehicle is taken to have driven alike."""
+    earlier = -continued(-positions[-2::-1, :2], len(PAST_TIMES) - 1)
+    return history_from_positions(np.vstack([earlier[::-1], positions[-1:, :2]]))
+
+
+def shortened(clip: Clip, seconds: float) -> Clip:
+    """With nothing that is older than that."""
+    if seconds == HORIZON_S:
+        return clip
+    rows = steps_in(seconds, "history_seconds", HORIZON_S) + 1
+    return replace(clip, history=whole_history(clip.history[-rows:]), frames=clip.frames[-rows:])
 
 
 def mirrored(clip: Clip) -> Clip:
     """The same motion with left and right swapped. Frames are flipped when they are decoded."""
     signs = {"history": [1, -1, 1], "future": [1, -1, 1], "status": [1, 1, -1, -1], "waypoint": [1, -1]}
-    return replace(clip, **{name: v * sign for name, sign in signs.items() if (v := getattr(clip, name)) is not None})
+    swapped = {name: v * sign for name, sign in signs.items() if (v := getattr(clip, name)) is not None}
+    return replace(clip, command=clip.command and COMMANDS[-1 - COMMANDS.index(clip.command)], **swapped)

@@ -1,9 +1,10 @@
 """How many visual tokens a frame keeps. The `fast` layout pools each frame but the present one."""
 
+import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
-from torch.nn import functional
 
 LAYOUTS = ("paper", "fast")
 _POOLED = (2, 2)
@@ -21,4 +22,10 @@ def pooled(tokens: Tensor, shape: Sequence[int], shown: tuple[int, int]) -> Tens
     """A frame's tokens (rows x columns, width), averaged down to the rows and columns of `shown`."""
     if tuple(shape) == shown:
         return tokens
-    return functional.adaptive_avg_pool2d(tokens.T.unflatten(1, tuple(shape)), shown).flatten(1).T
+    # By slices, since on MPS adaptive pooling refuses a size that is no multiple of the output's.
+    grid, (rows, columns) = tokens.unflatten(0, tuple(shape)), map(_cells, shape, shown)
+    return torch.stack([grid[row, column].mean(dim=(0, 1)) for row in rows for column in columns])
+
+
+def _cells(size: int, count: int) -> list[slice]:
+    return [slice(cell * size // count, math.ceil((cell + 1) * size / count)) for cell in range(count)]

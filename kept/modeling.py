@@ -18,12 +18,13 @@ from transformers.utils import ModelOutput
 from data_builders.drives.clip import FUTURE_TIMES, PAST_TIMES, STEP_S
 from data_builders.errors import InputError
 from data_builders.models.pretrained import DrivingModel
+from data_builders.models.sharding import send
 from kept import losses, storage
 from kept.backbones.families import backbone_of
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import BUNDLED
 from kept.gate import MemoryGate
-from kept.kinematics import SCENE_SIZE
+from kept.kinematics import GUIDED_SCENE_SIZE
 from kept.layout import LAYOUTS, pooled, shown_shape
 from prompts.templates import Templates
 
@@ -97,7 +98,7 @@ class KeptModel(DrivingModel):
         self.backbone = backbone_of(config.vlm_config)
         self.vlm = vlm or AutoModelForImageTextToText.from_config(config.vlm_config)
         width = config.get_text_config().hidden_size
-        self.kinematic_projection = NumericMLP(SCENE_SIZE, config.numeric_size, width)
+        self.kinematic_projection = NumericMLP(config.scene_size, config.numeric_size, width)
         self.time_embedding = nn.Embedding(len(PAST_TIMES), width)
         self.numeric_head = NumericMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
         self.memory_gate = MemoryGate(width, config.gate_reads_place) if config.candidates else None
@@ -119,6 +120,12 @@ class KeptModel(DrivingModel):
             self.memory_gate = MemoryGate(self.config.get_text_config().hidden_size).to(self.device)
         else:
             self.memory_gate.read_place()
+
+    def read_guidance(self) -> None:
+        """Let a model of an earlier format learn to read hints and commands. Until it has, it plans as before."""
+        first = self.kinematic_projection.first
+        first.weight = nn.Parameter(functional.pad(first.weight.data, (0, GUIDED_SCENE_SIZE - first.in_features)))
+        first.in_features = self.config.scene_size = GUIDED_SCENE_SIZE
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, nn.Embedding):
@@ -172,7 +179,7 @@ class KeptModel(DrivingModel):
         """
 
         def sent(tensor: Tensor) -> Tensor:
-            return tensor.to(device or input_ids.device, non_blocking=True)
+            return send(tensor, device or input_ids.device)
 
         embeddings = self.get_input_embeddings()(sent(input_ids))
         width, is_image = embeddings.shape[2], input_ids == self.vlm.config.image_token_id
@@ -225,14 +232,7 @@ class KeptModel(DrivingModel):
         return 0 * total
 
     def read_out(
-        self,
-        hidden: Tensor,
-        constant_velocity: Tensor | None,
-        history: Tensor | None = None,
-        exemplar_paths: Tensor | None = None,
-        exemplar_evidence: Tensor | None = None,
-        exemplar_mask: Tensor | None = None,
-        **unused: Any,
+        self, hidden: Tensor, constant_velocity: Tensor | None, *memory: Any, **named: Any
     ) -> dict[str, Tensor]:
         """What the numeric head and the memory gate make of hidden states (batch, hidden). The rest is `forward`'s."""
         sizes = [_PLAN_SIZE, self.config.num_categories, 3, 1]
@@ -240,11 +240,24 @@ class KeptModel(DrivingModel):
         outputs = {"category_logits": category, "object_size": 2 + size, "object_distance": 20 + 10 * distance[:, 0]}
         if constant_velocity is None:
             return outputs
-        own, outputs["readout_state"] = integrate_correction(plan, constant_velocity), hidden
+        own = integrate_correction(plan, constant_velocity)
+        return outputs | {"readout_state": hidden} | self.weigh(own, hidden, *memory, **named)
+
+    def weigh(
+        self,
+        own: Tensor,
+        hidden: Tensor,
+        history: Tensor | None = None,
+        exemplar_paths: Tensor | None = None,
+        exemplar_evidence: Tensor | None = None,
+        exemplar_mask: Tensor | None = None,
+        **unused: Any,
+    ) -> dict[str, Tensor]:
+        """What the memory gate makes of the model's `own` plans (batch, 6, 3), from its head or from its words."""
         if self.memory_gate is None or exemplar_paths is None:
-            return outputs | {"trajectory": own}
+            return {"trajectory": own}
         trajectory, weights = self.memory_gate(own, hidden, history, exemplar_paths, exemplar_evidence, exemplar_mask)
-        return outputs | {"trajectory": trajectory, "own_trajectory": own, "exemplar_weights": weights}
+        return {"trajectory": trajectory, "own_trajectory": own, "exemplar_weights": weights}
 
     def logits_of(self, hidden: Tensor, tokens: list[int] | None = None) -> Tensor:
         """For all tokens, or only for these few: the whole vocabulary is a seventh of a 2B model's step."""
@@ -278,7 +291,7 @@ class KeptModel(DrivingModel):
         Args:
             image_tokens: the vision tower's (tokens, hidden) for each image, in place of `pixel_values`.
             frame_steps: (images,) how many half seconds old each image is.
-            scenes: (markers, `SCENE_SIZE`) numbers, added at the (row, token) pairs in `scene_places`.
+            scenes: (markers, `config.scene_size`) numbers, added at the (row, token) pairs in `scene_places`.
             readout: (batch,) the prompt token that the numeric head reads. Attention is causal, so it cannot
                 see the answer.
             constant_velocity: (batch, 6, 3) the plans that the head corrects.

@@ -13,7 +13,8 @@ from data_builders.models.turns import turn_at
 from data_builders.sources import PathName
 from kept.configuration import STUB
 from kept.folders import BUNDLED
-from kept.inputs import clip_from_input
+from kept.inputs import KEYS, clip_from_input
+from kept.kinematics import steps_in
 from kept.loading import suit_dtype
 from kept.modeling import KeptModel
 from kept.planner import Caches, KeptPlanner
@@ -26,6 +27,8 @@ from kept.retrieval.stream_memory import CAPACITY, StreamMemory
 from kept.streaming import PlanStream
 from prompts.templates import Templates
 
+_LONGEST_HORIZON_S = 8.0
+
 
 class TrajectoryPlanningPipeline(BatchPipeline):
     """Plans 3 s from `{"frames": seven images or paths, "history": seven (x, y) rows}`, or from a Clip.
@@ -35,6 +38,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
     """
 
     options = tuple(field.name for field in fields(PlanOptions))
+    input_keys = KEYS
 
     def __init__(
         self,
@@ -54,7 +58,8 @@ class TrajectoryPlanningPipeline(BatchPipeline):
 
     def preprocess(self, item: Any) -> Clip:
         self._reopen()
-        return clip_from_input(item, self.retriever is not None and self.retriever.by_position)
+        by_position = self.retriever is not None and self.retriever.by_position
+        return clip_from_input(item, by_position, history_seconds=self.model.config.history_seconds)
 
     def _reopen(self) -> None:
         """Take up a change to the knowledge base's folder."""
@@ -74,7 +79,8 @@ class TrajectoryPlanningPipeline(BatchPipeline):
     ) -> list[Plan]:
         self._reopen()
         planner = KeptPlanner(self.model, self.retriever, PlanOptions(**options), self.caches, remembered)
-        return planner.plan(clips, following)
+        steps = steps_in(self.model.config.horizon_seconds, "horizon_seconds", _LONGEST_HORIZON_S)
+        return [plan.reaching(steps) for plan in planner.plan(clips, following)]
 
     def stream(
         self,

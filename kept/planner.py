@@ -12,26 +12,31 @@ from data_builders.arguments import setting
 from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
-from data_builders.models.sharding import has_onednn
+from data_builders.models.sharding import has_onednn, send
 from data_builders.models.turns import turn_at
 from kept.acceleration.prefix import PrefixCache
 from kept.acceleration.vision import VisionCache
 from kept.batching import Example, up_to_readout
-from kept.decoding import AnswerGrammar, Continuation
+from kept.candidates import candidates_of, clear_of
+from kept.decoding import AnswerGrammar, Continuation, Reach
+from kept.examples import believed_futures, prompt_with
 from kept.feasibility import Limits, violation
-from kept.kinematics import as_shown
+from kept.kinematics import shortened
 from kept.modeling import KeptModel
-from kept.plans import Evidence, Plan, PlanOptions
-from kept.retrieval.exemplars import Exemplar, Recalled, best_of
+from kept.plans import Candidate, Evidence, Plan, PlanOptions
+from kept.retrieval.exemplars import BELIEVED, SMALLEST_SHARE, Exemplar, Recalled, best_of
 from kept.retrieval.following import Following
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever
+from kept.retrieval.ways import Way, ways_of
+from kept.uncertainty import COVERAGE, UNCALIBRATED, calibration_of, spread_of
 from prompts.answer import parse_answer
-from prompts.messages import Prompt, plan_prompt
+from prompts.messages import Prompt
+from prompts.reasoning import write_reasoning
 from prompts.templates import Templates
 
 _LONG_PROMPT = 512
-_NAMED = 0.002  # a result lists every exemplar with this share
+_REASONING_TOKENS = 64  # for a model that has learnt to reason, which ends by itself
 _RECOGNISED = 0.5
 _LOST_TO_SURE = (0.1, 0.6)
 _TRUSTED = 0.02  # an exemplar with this share in a plan shows what the vehicle can do
@@ -44,8 +49,9 @@ class _Decoded:
     """Of the candidates, if the memory gate made the trajectory."""
     answer: str | None = None
     own: FloatArray | None = None
-    """The numeric head's plan, before the gate."""
+    """The model's own plan, before the gate."""
     hidden: torch.Tensor | None = None
+    reasoning: str | None = None
 
 
 def _from_head(outputs: Any) -> list[_Decoded]:
@@ -101,6 +107,10 @@ class KeptPlanner:
             raise InputError("Reasoning is text, and head decoding writes none. Use text decoding.")
         if options.int8 and not has_onednn(model.device):
             raise InputError(f"int8 needs an x86 CPU with AVX2, and this model is on {model.device}. Plan without it.")
+        if options.gate not in (None, True, False):
+            raise InputError(f"gate is {options.gate!r}. Give True, False or None.")
+        if options.gate and not config.plans_with_gate:
+            raise InputError(f"{model.name_or_path}: has no trained memory gate. Plan without it, or train Stage C.")
         if model.processor is None:
             raise InputError("The model has no processor. Load it with KeptModel.from_pretrained.")
         self.model = model if training else model.eval()
@@ -111,7 +121,9 @@ class KeptPlanner:
         self.batcher = self.caches.vision.batcher
         self.limits = Limits(config.max_acceleration, config.max_curvature)
         self.remembered = remembered
-        has_gate = config.candidates if training else config.plans_with_gate and decoding == "head"
+        self._reasoning_tokens = options.reasoning_tokens or (_REASONING_TOKENS if config.reasons else 0)
+        wants_gate = (decoding == "head" or config.reasons) if options.gate is None else options.gate
+        has_gate = config.candidates if training else config.plans_with_gate and wants_gate
         weighed = max(self.top_k, config.candidates) if options.top_k is None or training else self.top_k
         self.candidates = weighed if self.top_k and has_gate else 0
 
@@ -138,6 +150,7 @@ class KeptPlanner:
             "inputs": options.inputs(self.uses_position()),
             "top_k": self.top_k,
             "candidates": self.candidates,
+            "gate": bool(self.candidates),
             "random_exemplars": options.random_exemplars,
             "decoding": options.decoding,
             "reasoning_tokens": options.reasoning_tokens,
@@ -145,16 +158,19 @@ class KeptPlanner:
             "int8": options.int8,
         }
 
-    def prompt(self, clip: Clip, exemplars: list[Clip], similarities: Sequence[float] = ()) -> Prompt:
-        options, target = self.options, self.options.shown(clip)
-        exemplars = exemplars if self.model.config.exemplars_in_prompt else []
-        shown = [as_shown(c, waypoint=options.waypoint, frames=len(target.frames), future=True) for c in exemplars]
-        marked, reasoning = self._has_head, options.reasoning_tokens > 0
-        return plan_prompt(
-            self.templates, target, shown, markers=marked, reasoning=reasoning, similarities=similarities
-        )
+    def prompt(self, clip: Clip, exemplars: Sequence[Exemplar]) -> Prompt:
+        shown = exemplars if self.model.config.exemplars_in_prompt else []
+        target = self.options.shown(shortened(clip, self.model.config.history_seconds))
+        markers, reasoning = self._has_head, self._reasoning_tokens > 0
+        return prompt_with(self.templates, target, shown, markers=markers, reasoning=reasoning)
+
+    def prompt_of(self, clip: Clip) -> Prompt:
+        """That of its likeliest way, for a reader."""
+        way = ways_of(self.recall([shortened(clip, self.model.config.history_seconds)])[0], clip.command)[0]
+        return self.prompt(replace(clip, command=way.command), way.recalled[: self.top_k])
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:
+        self.caches.vision.int8 = self.options.int8
         batch = self.batcher(examples, self.caches.vision)
         if self.options.decoding == "head":
             batch = up_to_readout(batch, self.model.config.vlm_config.image_token_id)
@@ -162,7 +178,20 @@ class KeptPlanner:
 
     def _on_device(self, batch: dict[str, Any]) -> dict[str, Any]:
         tensors = {name: value for name, value in batch.items() if name != "image_tokens"}
-        return batch | {name: value.to(self.model.device, non_blocking=True) for name, value in tensors.items()}
+        return batch | {name: send(value, self.model.device) for name, value in tensors.items()}
+
+    def _write(self, prompt: Prompt, text: Continuation, draft: FloatArray) -> _Decoded:
+        assert prompt.target is not None
+        history, reach, expected = prompt.target.history, None, ""
+        if self.model.config.reasons and np.isfinite(draft).all():
+            believed = believed_futures(prompt)
+            limits = self._widened([history[:, :2], *(np.vstack([np.zeros(2), each[:, :2]]) for each in believed)])
+            reach = Reach(history, limits.acceleration)
+            expected = write_reasoning(history, draft, believed, sees=bool(prompt.pictures))
+        reasoning = self._grammar.reason(text, self._reasoning_tokens, expected)
+        answer = self._grammar.write(text, draft, reach)
+        said = reasoning + answer if self.options.reasoning_tokens else answer
+        return _Decoded(parse_answer(answer), answer=said, reasoning=reasoning.strip() or None)
 
     def _decode_one(self, example: Example) -> _Decoded:
         prefix = self.caches.prefix
@@ -175,9 +204,13 @@ class KeptPlanner:
             (draft,) = _from_head({"trajectory": batch["constant_velocity"]})
         if self.options.decoding == "head":
             return draft
-        assert draft.trajectory is not None
-        answer = self._grammar.write(Continuation(prefix, last), draft.trajectory, self.options.reasoning_tokens)
-        return _Decoded(parse_answer(answer), answer=answer)
+        assert draft.own is not None
+        written = self._write(example.prompt, Continuation(prefix, last), draft.own)
+        if written.trajectory is None or not example.candidates:
+            return written
+        own = send(torch.tensor(written.trajectory[None], dtype=torch.float32), self.model.device)
+        (weighed,) = _from_head(self.model.weigh(own, readout, **self._on_device(batch)))
+        return replace(weighed, answer=written.answer, reasoning=written.reasoning)
 
     def _decode(self, examples: list[Example]) -> list[_Decoded]:
         if self.options.decoding == "head" and len(examples) > 1 and not self.options.int8:
@@ -199,8 +232,7 @@ class KeptPlanner:
         return each[0] if each else [Recalled() for _ in clips]
 
     def example(self, clip: Clip, recalled: list[Exemplar]) -> Example:
-        best = recalled[: self.top_k]
-        prompt = self.prompt(clip, [exemplar.clip for exemplar in best], [exemplar.similarity for exemplar in best])
+        prompt = self.prompt(clip, recalled[: self.top_k])
         if not self.model.config.gate_reads_place:  # it cannot tell by itself that the localizer is lost
             recalled = [
                 each
@@ -209,12 +241,20 @@ class KeptPlanner:
             ]
         return Example(prompt, candidates=recalled if self.candidates else None)
 
+    def _widened(self, driven: list[FloatArray]) -> Limits:
+        return self.limits.widened(driven) if self.model.config.adaptive_limits else self.limits
+
     def _fault(self, clip: Clip, trajectory: FloatArray, trusted: list[Exemplar]) -> str | None:
-        fault = violation(trajectory, clip.history, self.limits)
-        if fault and self.model.config.adaptive_limits:
-            driven = [clip.history[:, :2], *(exemplar.recorded() for exemplar in trusted)]
-            return violation(trajectory, clip.history, self.limits.widened(driven))
-        return fault
+        if not violation(trajectory, clip.history, self.limits):
+            return None
+        driven = [clip.history[:, :2], *(exemplar.recorded() for exemplar in trusted)]
+        return violation(trajectory, clip.history, self._widened(driven))
+
+    def _trusted(self, recalled: Recalled, weights: dict[Exemplar, float]) -> list[Exemplar]:
+        """Those that had a say in the plan, through the gate or through the prompt."""
+        shown = recalled[: self.top_k] if self.model.config.exemplars_in_prompt else []
+        believed = [exemplar for exemplar in shown if (exemplar.belief() or 0.0) >= BELIEVED]
+        return believed + [exemplar for exemplar, weight in weights.items() if weight >= _TRUSTED]
 
     def _tempered(self, decoded: _Decoded, probability: float) -> _Decoded:
         """Nearer to the model's own plan, as far as the localizer is lost."""
@@ -228,7 +268,7 @@ class KeptPlanner:
         """The first that can be driven: the decoded plan, the model's own without the gate, or constant velocity."""
         decoded = self._tempered(decoded, recalled.probability)
         trajectory, weights = decoded.trajectory, dict(zip(example.candidates or (), decoded.weights, strict=False))
-        trusted = [exemplar for exemplar, weight in weights.items() if weight >= _TRUSTED]
+        trusted = self._trusted(recalled, weights)
         fault = "the answer is unreadable" if trajectory is None else self._fault(clip, trajectory, trusted)
         if fault and decoded.own is not None and not self._fault(clip, decoded.own, trusted):
             trajectory, weights, fault = decoded.own, {}, None
@@ -237,22 +277,53 @@ class KeptPlanner:
         evidence = tuple(
             Evidence(exemplar.clip.id, exemplar.similarity, weights.get(exemplar, 0.0))
             for rank, exemplar in enumerate(recalled)
-            if rank < self.top_k or weights.get(exemplar, 0.0) >= _NAMED
+            if rank < self.top_k or weights.get(exemplar, 0.0) >= SMALLEST_SHARE
         )
         fallback = f"constant-velocity: {fault}" if fault else None
-        return Plan(trajectory, evidence, fallback, decoded.answer, float(sum(weights.values())), recalled.place)
+        share = float(sum(weights.values()))
+        return Plan(trajectory, evidence, fallback, decoded.answer, share, recalled.place, decoded.reasoning)
 
     @torch.no_grad()
-    def own_plan(self, clip: Clip, recalled: Recalled) -> tuple[Plan, FloatArray | None]:
-        """With exemplars in its prompt if it reads them, but with no gate. Also the state that its head read."""
-        example = replace(self.example(clip, recalled), candidates=None)
+    def own_plan(self, clip: Clip) -> tuple[Plan, FloatArray | None]:
+        """With no memory. Also the state that its head read."""
+        example = Example(self.prompt(clip, []))
         with turn_at(self.model):
             decoded = self._decode_one(example)
         hidden = None if decoded.hidden is None else decoded.hidden.float().cpu().numpy()
-        return self._checked(clip, recalled, example, decoded), hidden
+        return self._checked(clip, Recalled(), example, decoded), hidden
+
+    def _with_choices(self, clip: Clip, ways: list[Way], plans: list[Plan]) -> Plan:
+        """The likeliest way's plan, with its uncertainty, its alternatives and its conflicts."""
+        plan, recalled, calibration = plans[0], ways[0].recalled, UNCALIBRATED
+        if recalled and not self.options.random_exemplars:
+            sees = self.options.frames and bool(clip.frames)
+            calibration = calibration_of(self.retriever, max(self.top_k, self.candidates), sees)
+        spread = spread_of(clip.history, plan.trajectory[:, :2], recalled)
+        limits = self._widened([clip.history[:, :2], np.vstack([clip.history[-2:, :2], plan.trajectory[:, :2]])])
+        each_way = [Candidate(each.trajectory, way.probability) for way, each in zip(ways, plans, strict=True)]
+        candidates = candidates_of(
+            each_way, spread, calibration, lambda path: not violation(path, clip.history, limits)
+        )
+        radii = calibration.factors * spread
+        for trajectory, probability in each_way[1:]:
+            if probability > 1 - COVERAGE:
+                radii = np.maximum(radii, np.linalg.norm((trajectory - plan.trajectory)[:, :2], axis=1) + spread)
+        plan = replace(plan, candidates=candidates, uncertainty=np.maximum.accumulate(radii))
+        return plan if clip.forecasts is None else clear_of(plan, clip.forecasts)
 
     @torch.no_grad()
     def plan(self, clips: Sequence[Clip], following: Following | None = None) -> list[Plan]:
-        recalled = self.recall(clips, following)
-        examples = [self.example(clip, found) for clip, found in zip(clips, recalled, strict=True)]
-        return [self._checked(*parts) for parts in zip(clips, recalled, examples, self._decode(examples), strict=True)]
+        """Where the memory went several ways, the model plans each of them."""
+        clips = [shortened(clip, self.model.config.history_seconds) for clip in clips]
+        ways = [ways_of(found, clip.command) for clip, found in zip(clips, self.recall(clips, following), strict=True)]
+        asked = [
+            (replace(clip, command=way.command), way.recalled)
+            for clip, some in zip(clips, ways, strict=True)
+            for way in some
+        ]
+        examples = [self.example(*each) for each in asked]
+        parts = zip(asked, examples, self._decode(examples), strict=True)
+        plans = (self._checked(clip, recalled, example, decoded) for (clip, recalled), example, decoded in parts)
+        return [
+            self._with_choices(clip, some, [next(plans) for _ in some]) for clip, some in zip(clips, ways, strict=True)
+        ]

@@ -25,6 +25,7 @@ from prompts.templates import Templates
 
 Model = TypeVar("Model", bound=DrivingModel)
 ADAPTER_CONFIG = "adapter_config.json"
+_OLDER_QWEN_NAMES = {r"^model\.(?=layers|embed_tokens)": "model.language_model.", r"^visual\.": "model.visual."}
 
 
 def load_model(
@@ -132,7 +133,8 @@ def _merge(model: Any, adapter: Path) -> None:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "Found missing adapter keys")
-            PeftModel.from_pretrained(model, str(adapter), torch_device="cpu").merge_and_unload()
+            tuned = PeftModel.from_pretrained(model, str(adapter), torch_device="cpu", key_mapping=_OLDER_QWEN_NAMES)
+            tuned.merge_and_unload()
     except (RuntimeError, ValueError, SafetensorError, UserWarning) as error:
         raise InputError(f"{adapter}: is damaged, or was trained on another base. Copy the model again.") from error
 

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from data_builders.drives.clip import FUTURE_TIMES, HORIZON_S, PAST_TIMES, STEP_S, Clip, future_from_positions
+from data_builders.drives.manoeuvres import require_command
+from data_builders.drives.road_users import road_users_from
 from data_builders.driving.trail import TOLERANCE_S, Trail, require_later
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_jpeg, held_frame
@@ -79,11 +81,11 @@ class PlanStream:
             self._trail = Trail()
         self._trail.add(self._now, pose, frame)
 
-    def _present(self, pose: FloatArray, status: Any, waypoint: Any) -> Clip:
+    def _present(self, pose: FloatArray, given: dict[str, Any]) -> Clip:
         moments = self._now + PAST_TIMES
         history = to_ego_frame(self._trail.poses_at(moments)[:, :2], pose)
         return replace(
-            clip_from_input({"history": history, "status": status, "waypoint": waypoint}),
+            clip_from_input({"history": history} | given),
             id=f"{self._identity}/{self._step}",
             frames=self._trail.frames_at(moments),
             pose=pose,
@@ -101,7 +103,8 @@ class PlanStream:
                 memory.add(replace(clip, future=future_from_positions(to_ego_frame(driven, clip.pose))))
         if not self._waiting or self._now >= self._waiting[-1].time + 0.9 * STEP_S:
             source = Provenance((self._identity,), self._identity)
-            self._waiting.append(replace(present, id=f"{self.name}/{self._step}", drive=self.name, provenance=source))
+            named = replace(present, id=f"{self.name}/{self._step}", drive=self.name, provenance=source)
+            self._waiting.append(replace(named, command=None, forecasts=None))
 
     def _take(self, frame: Any, pose: FloatArray, time: float | None) -> None:
         """A moment whose frame cannot be read still counts for the clock and the odometry, unless it is given again."""
@@ -116,7 +119,15 @@ class PlanStream:
         self._advance(time, pose, picture if picture is None or self._memory is None else as_jpeg(picture))
 
     def __call__(
-        self, frame: Any, pose: Any, status: Any = None, waypoint: Any = None, time: float | None = None
+        self,
+        frame: Any,
+        pose: Any,
+        status: Any = None,
+        waypoint: Any = None,
+        time: float | None = None,
+        *,
+        command: str | None = None,
+        forecasts: Any = None,
     ) -> dict[str, Any] | None:
         """The plan from this moment on.
 
@@ -124,11 +135,14 @@ class PlanStream:
             frame: None for a car with no camera.
             pose: (x, y, yaw) in any fixed frame.
             time: in seconds. With it, frames may come at any rate. Without, they must be 0.5 s apart.
+            command: as in a pipeline's input, and so are `forecasts`, which are in the vehicle's present frame.
         """
+        given = {"status": status, "waypoint": waypoint, "command": require_command(command), "forecasts": forecasts}
+        road_users_from(forecasts)  # refused now, so that the step changes nothing
         with self._alone, self._turn:
-            return self._step_to(frame, pose, status, waypoint, time)
+            return self._step_to(frame, pose, given, time)
 
-    def _step_to(self, frame: Any, pose: Any, status: Any, waypoint: Any, time: float | None) -> dict[str, Any] | None:
+    def _step_to(self, frame: Any, pose: Any, given: dict[str, Any], time: float | None) -> dict[str, Any] | None:
         now, kind = pose_from_input({"pose": pose}), (frame is None, time is None)
         if self._kind not in (None, kind):
             raise InputError(
@@ -140,7 +154,7 @@ class PlanStream:
         if self._now < self._start + HORIZON_S - TOLERANCE_S or len(self._trail.times) == 1:
             return None
         try:
-            present = self._present(now, status, waypoint)
+            present = self._present(now, given)
         except InputError:
             self._waiting.clear()  # their futures would hold the jump
             raise

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from data_builders.drives.clip import FUTURE_TIMES
+from data_builders.drives.clip import FUTURE_TIMES, future_from_positions
 from data_builders.drives.timed_points import KMH_PER_MPS, read_timed_points, rows_at
 from data_builders.geometry import FloatArray
 
@@ -30,6 +30,17 @@ def write_answer(trajectory: FloatArray) -> str:
     """The text for six rows of (x, y, speed in m/s)."""
     numbers = numbers_of_answer(trajectory)
     return "".join(f"{text} {n}" for text, n in zip(BEFORE_NUMBERS, numbers, strict=True)) + CLOSING
+
+
+def as_written(trajectory: FloatArray) -> FloatArray:
+    """With positions to one decimal, and the speeds that those imply, which then tell nothing finer than they do."""
+    return future_from_positions(trajectory[:, :2].round(1))
+
+
+def chosen_spans(text: str) -> list[tuple[int, int]]:
+    """The parts of reasoning and an answer that a model chooses: the words, the opening brace, and each x and y."""
+    start = text.rindex(BEFORE_NUMBERS[0])
+    return [(0, start + 1), *(found.span(1) for found in re.compile(r'"[xy]":( -?[\d.]+)').finditer(text, start))]
 
 
 def parse_answer(text: str) -> FloatArray | None:

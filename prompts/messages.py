@@ -7,10 +7,12 @@ from functools import cached_property
 from typing import Any
 
 from data_builders.drives.clip import PAST_TIMES, Clip, constant_velocity
+from data_builders.drives.manoeuvres import manoeuvre_of
 from data_builders.drives.record import FRONT, SURROUND
 from data_builders.drives.timed_points import KMH_PER_MPS
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame
+from data_builders.geometry import FloatArray
 from prompts.answer import write_answer
 from prompts.templates import Templates
 
@@ -34,6 +36,19 @@ class Box:
     camera: str
 
 
+@dataclass(frozen=True, eq=False)
+class Hint:
+    """What an exemplar means for the target."""
+
+    carried: FloatArray
+    """(6, 3): its future, as the target would drive it from its own place, heading and speed."""
+    belief: float | None = None
+    """From 0 to 1: how sure it is that the target is at the same place. None if it was not found by place."""
+    similarity: float = 0.0
+    mismatch: float = 0.0
+    """How far its last step differs from the target's, over their pace."""
+
+
 @dataclass
 class Prompt:
     """Messages whose image entries are `pictures` and whose markers are `scenes`, in order of appearance."""
@@ -42,6 +57,7 @@ class Prompt:
     pictures: list[Picture] = field(default_factory=list)
     scenes: list[Clip | Box] = field(default_factory=list)
     target: Clip | None = None
+    hints: dict[Clip, Hint] = field(default_factory=dict)
 
 
 class _Slots:
@@ -70,11 +86,17 @@ class _Slots:
             prompt.messages.append({"role": role, "content": parts})
 
 
+def _points(rows: FloatArray | None) -> list[dict[str, float]]:
+    return [{"x": x, "y": y, "kmh": speed * KMH_PER_MPS} for x, y, speed in ([] if rows is None else rows.tolist())]
+
+
 class _Scene:
     """A clip as a template sees it, in the prompt's units."""
 
     def __init__(self, clip: Clip, pictures: Sequence[Picture], slot: Callable[[Picture | Clip], str], marked: bool):
-        self._clip, self.similarity = clip, 0.0
+        self._clip, self.similarity, self.command = clip, 0.0, clip.command
+        self.belief: float | None = None
+        self._carried, self._driven_from = clip.future, clip.history
         self.marker = slot(clip) if marked else ""
         self.frames = [
             {"image": slot(picture), "seconds_ago": picture.seconds_ago, "camera": picture.camera.replace("_", " ")}
@@ -93,8 +115,27 @@ class _Scene:
 
     @property
     def future(self) -> list[dict[str, float]]:
-        rows = [] if self._clip.future is None else self._clip.future.tolist()
-        return [{"x": x, "y": y, "kmh": speed * KMH_PER_MPS} for x, y, speed in rows]
+        return _points(self._clip.future)
+
+    def take(self, hint: Hint, target: Clip) -> None:
+        self.similarity, self.belief = hint.similarity, hint.belief
+        self._carried, self._driven_from = hint.carried, target.history
+
+    @property
+    def carried(self) -> list[dict[str, float]]:
+        return _points(self._carried)
+
+    @property
+    def carried_answer(self) -> str | None:
+        return None if self._carried is None else write_answer(self._carried)
+
+    @property
+    def manoeuvre(self) -> str | None:
+        return None if self._carried is None else manoeuvre_of(self._driven_from, self._carried)
+
+    @property
+    def steady(self) -> list[dict[str, float]]:
+        return _points(constant_velocity(self._clip.history))
 
     @property
     def steady_answer(self) -> str:
@@ -119,18 +160,21 @@ def plan_prompt(
     markers: bool = True,
     reasoning: bool = False,
     similarities: Sequence[float] = (),
+    hints: Sequence[Hint] = (),
 ) -> Prompt:
-    """Ask for `target`'s plan. Whatever status and waypoint the clips have are shown.
+    """Ask for `target`'s plan. Whatever status, waypoint and command the clips have are shown.
 
     `surround` shows the six present views in place of the front frames; `reasoning` invites words before the answer.
     """
     if target.future is not None:
         raise ValueError("The target still holds its future. Remove it, so that no template can show it.")
-    slots, prompt = _Slots(), Prompt(target=target)
+    slots, prompt = _Slots(), Prompt(target=target, hints=dict(zip(exemplars, hints, strict=False)))
     own = [Picture(target.views[name].frame, camera=name) for name in SURROUND] if surround else _front_pictures(target)
     scenes = [_Scene(clip, _front_pictures(clip), slots, markers) for clip in exemplars]
     for scene, similarity in zip(scenes, similarities, strict=False):
         scene.similarity = similarity
+    for scene, hint in zip(scenes, hints, strict=False):
+        scene.take(hint, target)
     values = {"target": _Scene(target, own, slots, markers), "exemplars": scenes, "reasoning": reasoning}
     slots.fill(prompt, "system", templates.render("system", **values))
     slots.fill(prompt, "user", templates.render("plan", **values))

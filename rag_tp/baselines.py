@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from data_builders.geometry import FloatArray
 from data_builders.scenarios.samples import AgentSamples
 from rag_tp.forecasts import Forecast
 
-BASELINES = ("constant-velocity", "nearest-neighbours")
+BASELINES = ("constant-velocity", "nearest-neighbours", "remembered-ends")
 _MODES = 6
+_TRACKS, _ROUNDS = 32, 12
+_HALF_WEIGHT_M = 3.0
 
 
 class ConstantVelocity:
@@ -54,3 +58,46 @@ class NearestNeighbours:
 
     def settings(self) -> dict[str, Any]:
         return {"forecaster": "nearest-neighbours", "inputs": ["history"], "neighbours_from": len(self.known)}
+
+
+def _clustered(futures: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Weighted k-means on where `futures` (tracks, steps, 2) end: each cluster's mean future, and its share."""
+    ends, centres = futures[:, -1], futures[:1]
+    while len(centres) < min(_MODES, len(futures)):  # the next one starts where most is left unexplained
+        gaps = cdist(ends, centres[:, -1]).min(axis=1)
+        gains = weights @ (gaps[:, None] - cdist(ends, ends)).clip(0)
+        centres = np.concatenate([centres, futures[[gains.argmax()]]])
+    for _ in range(_ROUNDS):
+        members = (cdist(ends, centres[:, -1]).argmin(axis=1) == np.arange(len(centres))[:, None]) * weights
+        members = members[members.any(axis=1)]
+        centres = np.tensordot(members / members.sum(axis=1, keepdims=True), futures, 1)
+    shares = members.sum(axis=1) / members.sum()
+    return centres[np.argsort(-shares)], np.sort(shares)[::-1]
+
+
+class RememberedEnds(NearestNeighbours):
+    """The tracks that passed where the agent is, clustered by where they ended. Elsewhere, the nearest neighbours."""
+
+    def __init__(self, known: AgentSamples) -> None:
+        from rag_tp.traffic_search import TrafficMemory
+
+        super().__init__(known)
+        self._traffic = TrafficMemory(known)
+
+    def forecast(self, samples: AgentSamples) -> list[Forecast]:
+        forecasts, steps = super().forecast(samples), samples.shape.history
+        rows, distances = self._traffic.search(samples, _TRACKS)
+        fading = np.linspace(1, 0, samples.shape.future)[:, None]
+        for row, tracks in enumerate(self._traffic.tracks(samples, rows)):
+            if (is_found := rows[row] >= 0).any():
+                # Each starts where the agent is, and ends where it did itself.
+                futures = tracks[is_found, steps:] - fading * tracks[is_found, steps - 1 : steps]
+                weights = 0.5 ** ((distances[row, is_found] - distances[row, is_found].min()) / _HALF_WEIGHT_M)
+                modes, shares = _clustered(futures, weights.astype(float) / weights.sum())
+                named = zip(self.known["id"][rows[row, is_found]], (weights / weights.sum()).tolist(), strict=True)
+                exemplars = tuple({"id": name, "weight": round(weight, 4)} for name, weight in named)
+                forecasts[row] = Forecast(samples.in_world(row, modes), shares, exemplars)
+        return forecasts
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"forecaster": "remembered-ends", "inputs": ["history", "place", "position"]}

@@ -22,6 +22,7 @@ class MotionForecastingPipeline(BatchPipeline):
     """
 
     options = ("same_place",)
+    input_keys = ("history", "lanes", "heading", "place", "id", "scenario", "track", "future")
 
     def __init__(self, model: RagTpModel, knowledge_base: PathName | None = None, **kwargs: Any) -> None:
         super().__init__(model, **kwargs)

@@ -36,7 +36,10 @@ def require_writable(path: Path | None, cut: TrackCut) -> None:
 
 
 def result_lines(samples: AgentSamples, forecasts: Sequence[Forecast]) -> Iterator[dict[str, Any]]:
-    return ({"id": name} | forecast.to_json() for name, forecast in zip(samples["id"], forecasts, strict=True))
+    """With the agent's heading, and its size if that is known, for a planner to keep clear of."""
+    for name, pose, size, forecast in zip(samples["id"], samples["pose"], samples["size"], forecasts, strict=True):
+        outline = {"size": size.astype(float).round(3).tolist()} if size.all() else {}
+        yield {"id": name} | forecast.to_json() | {"heading": round(float(pose[2]), 4)} | outline
 
 
 def write_predictions(path: Path, samples: AgentSamples, forecasts: Sequence[Forecast]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from data_builders.drives.road_users import RoadUser
 from data_builders.files.frames import Frame
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.drive_names import Provenance
@@ -61,6 +62,10 @@ class Clip:
     provenance: Provenance | None = None
     lidar_pose: FloatArray | None = None
     """(4, 4): world from lidar, with its tilt."""
+    command: str | None = None
+    """Where the route goes next: left, straight or right. It is given with a query, and never stored."""
+    forecasts: tuple[RoadUser, ...] | None = None
+    """Of other road users, in the ego's frame. Likewise never stored."""
 
     def __repr__(self) -> str:
         return f"Clip({self.id!r}, frames={len(self.frames)}, has_future={self.future is not None})"

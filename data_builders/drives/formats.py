@@ -18,6 +18,7 @@ from data_builders.drives.readers.jderobot import is_jderobot, read_jderobot
 from data_builders.drives.readers.kept_json import is_kept_json, read_kept_json
 from data_builders.drives.readers.kitti_odometry import is_kitti_odometry, poses_file, read_kitti_odometry
 from data_builders.drives.readers.kitti_raw import is_kitti_raw, read_kitti_raw
+from data_builders.drives.readers.navsim import is_navsim_log, read_navsim
 from data_builders.drives.readers.nuscenes import is_nuscenes_tables, read_nuscenes
 from data_builders.drives.readers.ros import is_ros2_bag, read_bag
 from data_builders.drives.readers.tum import is_tum, read_tum
@@ -38,7 +39,7 @@ class ReaderOptions:
     split: str | None = None
     """An official nuScenes split."""
     image_root: Path | None = None
-    """Where the images of the KEPT authors' files are."""
+    """Where the images of the KEPT authors' files, or of NAVSIM's logs, are."""
     wheelbase: float = DEFAULT_WHEELBASE_M
     """Metres, for logs that hold a steering angle."""
     throttle_scale: float = 3.0
@@ -94,6 +95,7 @@ READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive 
     "tum": lambda path, o, skipped: [with_video(read_tum(path), path, o.video_offset)],
     "rosbag": lambda path, o, skipped: [read_bag(path, o.pose_topic, o.image_topic, o.utm_zone)],
     "nuscenes": lambda path, options, skipped: read_nuscenes(path, options.split),
+    "navsim": lambda path, options, skipped: [read_navsim(path, options.image_root)[0]],
     "kitti-raw": lambda path, options, skipped: [read_kitti_raw(path)],
     "kitti-odometry": _read_odometry,
     "udacity": lambda path, options, skipped: [read_udacity(path, options.wheelbase)],
@@ -111,7 +113,7 @@ _FOLDER_FORMATS = {
 }
 _FILE_NAMES = {"drive.csv": "drive-csv", "driving_log.csv": "udacity"}
 _SUFFIXES = {".gpx": "gpx", ".nmea": "nmea", ".nma": "nmea", ".tum": "tum"} | dict.fromkeys(BAG_SUFFIXES, "rosbag")
-_LOOKED_AT = (*_SUFFIXES, ".csv", ".json", ".txt", ".log")
+_LOOKED_AT = (*_SUFFIXES, ".csv", ".json", ".txt", ".log", ".pkl")
 
 
 def _format_of_track(path: Path) -> str | None:
@@ -123,6 +125,8 @@ def _format_of_track(path: Path) -> str | None:
         return "tum"
     if suffix == ".csv" and has_latitudes(path):
         return "drive-csv"
+    if suffix == ".pkl" and is_navsim_log(path):
+        return "navsim"
     return _SUFFIXES.get(suffix)
 
 
@@ -173,6 +177,8 @@ def find_recordings(path: Path, visited: set[Path] | None = None) -> Iterator[tu
         if is_nuscenes_tables(path / "v1.0-trainval"):  # which holds the mini release's scenes as well
             folders = [path / "v1.0-trainval"]
     else:
+        if (path / "navsim_logs").is_dir():  # its other folders hold millions of images
+            folders = [path / "navsim_logs"]
         yield from _files_of(entries)
     for folder in folders:
         yield from find_recordings(folder, visited)

@@ -2,8 +2,12 @@
 
 import logging
 import os
+import re
 from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from inspect import signature
 from itertools import islice
+from numbers import Integral
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -18,21 +22,48 @@ from data_builders.knowledge.store import look_for_frames_in
 from data_builders.models.turns import turn_at
 
 _PASSED_ON_BY_TRANSFORMERS = ("local_files_only",)
+_LIKE_A_KEY = 0.78
+
+
+class UnknownOptionError(InputError, TypeError):
+    """A keyword that the call does not take."""
 
 
 class BatchPipeline(Pipeline):
     """`preprocess` takes one input, `_forward` a list of them with the `options`, and `postprocess` one result."""
 
     options: ClassVar[tuple[str, ...]] = ()
+    input_keys: ClassVar[tuple[str, ...]] = ()
+    stored_columns: ClassVar[tuple[str, ...]] = ()
+    """Those of a prepared dataset that are named as an option is."""
     # A model that needs a processor brings its own.
     _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = _load_tokenizer = False
 
     def _sanitize_parameters(self, **parameters: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         if unknown := sorted(parameters.keys() - {*self.options, *_PASSED_ON_BY_TRANSFORMERS}):
-            raise TypeError(
-                f"{unknown[0]} is not an option of this pipeline. The options are {', '.join(self.options)}."
-            )
+            raise UnknownOptionError(f"{unknown[0]} is not an option of this pipeline. {self._home_of(unknown[0])}")
         return {}, {name: value for name, value in parameters.items() if name in self.options}, {}
+
+    def _home_of(self, name: str) -> str:
+        if name in self.input_keys:
+            return f'It belongs in the input, as in {{"{name}": ...}}.'
+        if name in (*signature(type(self).__init__).parameters, "device", "dtype"):
+            return "Give it to pipeline()."
+        if hasattr(self, "stream") and name in signature(self.stream).parameters:
+            return "Give it to stream()."
+        return f"The options are {', '.join(self.options)}."
+
+    def _require_keys(self, item: Any) -> Any:
+        """Other keys are passed over, as a dataset's further columns are, unless they look like a mistake."""
+        if not isinstance(item, Mapping):
+            return item
+        absent = [key for key in self.input_keys if key not in item]
+        for key in (key for key in item if isinstance(key, str) and key not in self.input_keys):
+            if meant := get_close_matches(re.sub("^images?$", "frames", key.lower()), absent, 1, _LIKE_A_KEY):
+                raise InputError(f"{key[:80]!r} is not a key of an input. Did you mean {meant[0]!r}?")
+            if key in self.options and key not in self.stored_columns:
+                raise InputError(f"{key!r} is not a key of an input. Give it to the call, as in {key}=...")
+        return item
 
     def options_with(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """The options that the pipeline was made with, and those of one call on top."""
@@ -47,15 +78,15 @@ class BatchPipeline(Pipeline):
             raise InputError('The input is a DatasetDict. Give one of its splits, such as dataset["train"].')
         if isinstance(inputs, Dataset) and inputs.info.dataset_name:
             look_for_frames_in(Path(inputs.info.dataset_name))  # all that a Dataset tells of where it came from
-        single = isinstance(inputs, Mapping | str) or not isinstance(inputs, Iterable)
+        single = isinstance(inputs, Mapping | str | bytes) or not isinstance(inputs, Iterable)
         size = next(size for size in (batch_size, self._batch_size, 1) if size is not None)
-        if size < 1:
-            raise InputError(f"batch_size is {size}. Give 1 or more.")
+        if not isinstance(size, Integral) or size < 1:
+            raise InputError(f"batch_size is {size!r}. Give 1 or more.")
         options = self.options_with(parameters)
         items, results = iter([inputs] if single else inputs), []
         while given := list(islice(items, size)):
             with turn_at(self.model):
-                batch = [self.preprocess(item) for item in given]
+                batch = [self.preprocess(self._require_keys(item)) for item in given]
                 results += [self.postprocess(result) for result in self.forward(batch, **options)]
         return results[0] if single else results
 
@@ -79,7 +110,7 @@ def numbers_of(item: Mapping[str, Any], name: str, shapes: list[tuple[int, ...]]
     """`item[name]` as finite numbers in one of `shapes`."""
     try:
         values = np.array(item[name], dtype=float)
-    except (KeyError, TypeError, ValueError):
+    except (KeyError, TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be {expected}.") from None
     if values.shape not in shapes:
         raise InputError(f"{name} has the shape {values.shape}. It must be {expected}.")

@@ -56,6 +56,11 @@ def has_bfloat16(device: Any) -> bool:
     return torch.cpu._is_avx512_bf16_supported()  # all that an older PyTorch tells
 
 
+def send(tensor: Any, device: Any) -> Any:
+    """`tensor` on `device`. Only CUDA copies without waiting: on MPS such a copy may read freed memory."""
+    return tensor.to(device, non_blocking=device.type == "cuda")
+
+
 def has_onednn(device: Any) -> bool:
     """Whether the device is an x86 CPU on which oneDNN's kernels can be called directly."""
     import torch

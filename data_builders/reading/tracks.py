@@ -6,43 +6,65 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from data_builders.arguments import setting
+from data_builders.drives.readers.navsim import is_navsim_log
 from data_builders.errors import InputError
 from data_builders.knowledge.manifest import read_manifest
 from data_builders.knowledge.shards import read_shard_in_batches
 from data_builders.knowledge.store import Samples, require_samples, save_dataset
 from data_builders.progress import track
+from data_builders.reading.drive_tracks import WITH_BOXES, find_annotated_drives, read_annotated_drives, scenario_of
 from data_builders.scenarios.cutting import TrackCut, cut_samples
 from data_builders.scenarios.formats import READERS, find_scenarios
 from data_builders.scenarios.record import Scenario
 from data_builders.scenarios.samples import AGENT_SAMPLES, SCHEMA, AgentSamples
-from data_builders.simulator.seeds import simulated_passes, simulated_seeds
+from data_builders.simulator.seeds import is_route, road_kind, simulated_passes, simulated_seeds
 from data_builders.sources import SourceCounts, Sources, found_in, source_names
 
 _Part = tuple[AgentSamples, int, Counter[str]]
 """Samples, the number of scenarios that they came from, and what was skipped."""
 
 
+def _find(path: Path) -> Iterator[tuple[str, Path]]:
+    """Scenarios, or where there are none, drives with boxes."""
+    if path.suffix == ".pkl" and is_navsim_log(path):
+        return iter([("navsim", path)])
+    scenarios = find_scenarios(path)
+    first = next(scenarios, None)
+    return find_annotated_drives(path) if first is None else chain([first], scenarios)
+
+
 def _units(sources: Sequence[str]) -> Iterator[tuple[str, Any]]:
     for source in dict.fromkeys(sources):
-        if source.startswith("sim:"):
+        if source.startswith("sim:street"):
+            yield from (("simulator", ("street", seed)) for seed in simulated_seeds(source, "sim:street"))
+        elif is_route(source):
+            yield from (("simulator", (road_kind(source), *each)) for each in simulated_passes(source))
+        elif source.startswith("sim:"):
             named = simulated_passes(source) if source.startswith("sim:junction") else simulated_seeds(source)
             yield from (("simulator", each) for each in named)
-            continue
-        yield from ((name, where) for name, where, _ in found_in(source, find_scenarios, "scenario", READERS))
+        else:
+            yield from (
+                (name, where) for name, where, _ in found_in(source, _find, "scenario", [*READERS, *WITH_BOXES])
+            )
 
 
 def _scenarios(name: str, where: Any) -> Iterable[Scenario]:
     if name != "simulator":
-        return READERS[name](where)
+        return read_annotated_drives(name, where) if name in WITH_BOXES else READERS[name](where)
+    from data_builders.simulator.episodes import simulate_road
     from data_builders.simulator.junctions import simulate_junction
+    from data_builders.simulator.recording import simulate_drive
     from data_builders.simulator.scenarios import simulate_scenario
 
+    if isinstance(where, tuple) and isinstance(where[0], str):
+        return [scenario_of(simulate_drive(where[1]) if where[0] == "street" else simulate_road(*where))]
     return [simulate_junction(*where) if isinstance(where, tuple) else simulate_scenario(where)]
 
 

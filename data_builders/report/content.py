@@ -15,6 +15,9 @@ COLOURS = {
     "past": "#6c757d",
     "baseline": "#9c36b5",
     "exemplar": "#2f9e44",
+    "radius": "#f08c00",
+    "candidate": "#fab005",
+    "conflict": "#e03131",
     "truth": "#1c7ed6",
     "result": "#e8590c",
 }
@@ -47,7 +50,7 @@ class Scene:
     def extent(self) -> tuple[float, float, float]:
         """The centre (forward, left) and half the side of a square that holds the paths."""
         points = np.vstack(
-            [np.zeros(2), *(line.points for line in self.from_above if line.kind not in ("lane", "box"))]
+            [np.zeros(2), *(line.points for line in self.from_above if line.kind not in ("lane", "box", "radius"))]
         )
         forward, left = (points.min(axis=0) + points.max(axis=0)) / 2
         return float(forward), float(left), max(self.least_reach, 0.6 * float(np.ptp(points, axis=0).max()))

@@ -56,6 +56,12 @@ def _presents(track: Track, cut: TrackCut, span: tuple[int, int]) -> list[int]:
     first, end = max(track.first_step, span[0]), min(track.first_step + len(track.positions), span[1])
     if cut.scored:
         end -= shape.future
+    if track.measured is not None:
+        measured = np.flatnonzero(track.measured) + track.first_step
+        measured = measured[(first + (shape.history - 1 if cut.scored else 1) <= measured) & (measured < end)]
+        # To be planned around, a road user needs a forecast at every annotation.
+        stride = cut.stride or (shape.history + shape.future if cut.scored else 1)
+        return measured[np.unique((measured - measured[:1]) // stride, return_index=True)[1]].tolist()
     grid = range(first + shape.history - 1, end, cut.stride or shape.history + shape.future)
     if cut.scored:
         return list(grid)
@@ -111,5 +117,6 @@ def cut_samples(scenario: Scenario, cut: TrackCut, skipped: Counter[str], origin
         heading = np.nan if track.headings is None else float(track.headings[present - track.first_step])
         history, future = np.split(window, [cut.shape.history])
         centre(samples, row, filled(history), heading, segments)
+        samples["size"][row] = track.size or 0.0
         samples["future"][row] = to_ego_frame(future, samples["pose"][row]) if np.isfinite(future).all() else np.nan
     return samples

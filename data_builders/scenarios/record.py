@@ -25,6 +25,10 @@ class Track:
     headings: FloatArray | None = None
     is_vehicle: bool = True
     first_step: int = 0
+    measured: np.ndarray | None = None
+    """(steps,) False where a position is interpolated. None if none is."""
+    size: tuple[float, float] | None = None
+    """Length and width."""
 
     @classmethod
     def masked(

@@ -44,6 +44,7 @@ class Shape:
                 ("future", "f4", (self.future, 2)),
                 ("lanes", "f2", (self.lanes, LANE_POINTS, 2)),
                 ("lane_count", "i4"),
+                ("size", "f4", 2),
             ]
         )
 
@@ -53,6 +54,7 @@ class AgentSamples:
     """`samples["history"]` is a column. All positions are in the frame of `pose`, the agent's present in the world.
 
     `future` is NaN where it was not recorded. `lanes` come nearest first, and are zero after `lane_count`.
+    `size` is zero where it is unknown, and is not stored.
     """
 
     names: np.ndarray

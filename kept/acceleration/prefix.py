@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from data_builders.models.sharding import send
 from data_builders.models.weights import weights_state
 from kept.acceleration.attention import after_prefix
 from kept.acceleration.linear import LinearKernels
@@ -50,7 +51,7 @@ class PrefixCache:
         if cache is not None and (extra := cache.get_seq_length() - keep) > 0:
             cache.crop(-extra)
         vlm, backbone = self.model.vlm, self.model.backbone
-        language, positions = backbone.language_model(vlm), positions.to(embeddings.device, non_blocking=True)
+        language, positions = backbone.language_model(vlm), send(positions, embeddings.device)
         with after_prefix(language), self._kernels.of(language, self._state, self._int8):
             output = backbone.run(vlm, embeddings, positions, cache=cache if keep else None, use_cache=True)
         self._cache, self.passes = output.cache, self.passes + 1
@@ -73,7 +74,7 @@ class PrefixCache:
 
     def feed(self, tokens: list[int], after: int) -> Tensor:
         """The hidden states of `tokens`, which follow the prompt and the first `after` tokens fed so far."""
-        ids = torch.tensor([tokens]).to(self.model.device, non_blocking=True)
+        ids = send(torch.tensor([tokens]), self.model.device)
         positions = self._positions.max() + 1 + after + torch.arange(len(tokens))
         return self._run(
             self.model.get_input_embeddings()(ids),

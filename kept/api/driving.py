@@ -11,7 +11,7 @@ from data_builders.driving.worlds import World, WorldNames, open_worlds, world_n
 from data_builders.report.files import ReportFiles
 from data_builders.sources import PathName, optional_path
 from kept.api.knowledge import build_knowledge_base
-from kept.driver import Driver
+from kept.driver import ChargedDriver, Driver
 from kept.loading import load_model
 
 if TYPE_CHECKING:
@@ -26,13 +26,14 @@ def drive(
     teach: bool = False,
     baseline: str | None = None,
     max_speed: float | None = None,
+    charge_planning: bool = False,
     report: PathName | None = None,
     video: PathName | None = None,
     device: str | None = None,
 ) -> dict[str, Any]:
     """Drive each world in closed loop, with odometry that has a scale error of 3% and a gyro bias of 0.01 rad/s.
 
-    The simulator waits for each plan. Returns the totals, and each run's figures under `worlds`.
+    Returns the totals, and each run's figures under `worlds`.
 
     Args:
         worlds: such as "sim:course3", "sim:route0-9/2", "metadrive:4", or a centre line's file.
@@ -40,6 +41,7 @@ def drive(
         teach: record the expert's pass of each world, and then repeat it.
         baseline: "repeat", the teach-and-repeat rule, in place of the model.
         max_speed: in m/s. None is the most that the teacher did.
+        charge_planning: the vehicle drives on while a plan is made. Without it, the simulator waits for each.
         report: FILE.html, one page that works offline.
         video: FILE.mp4 or FILE.gif.
     """
@@ -53,7 +55,7 @@ def drive(
         build_knowledge_base(cut_clips(taught, Cut()), folder, loaded, device=device)
 
     def new_driver(memory: PathName | None, _: World) -> Driver:
-        return Driver(memory, loaded, max_speed=max_speed, wait=None)
+        return (ChargedDriver if charge_planning else Driver)(memory, loaded, max_speed=max_speed, wait=None)
 
     shows = bool(report or video)
     runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, shows)

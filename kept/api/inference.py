@@ -15,10 +15,11 @@ from data_builders.sources import Part, PathName, optional_path, parse_part
 from kept.api.data import read_clips, read_fitting_clips
 from kept.evaluation.baselines import SEARCHING, load_baseline, require_unseen
 from kept.evaluation.collisions import require_rule
+from kept.evaluation.guidance import with_command, with_forecasts, with_guidance_named
 from kept.evaluation.predictions import path_of, read_predictions
 from kept.evaluation.report import plan_report, results_of
 from kept.evaluation.running import plan_all
-from kept.evaluation.scoring import score
+from kept.evaluation.scoring import score, score_choices
 from kept.loading import load_planner
 from kept.plans import PlanOptions
 
@@ -40,6 +41,9 @@ def predict(
     ego_status: bool = False,
     waypoint: bool = False,
     random_exemplars: bool = False,
+    gate: bool | None = None,
+    command: str | None = None,
+    forecasts: PathName | None = None,
     encoder: PathName | None = None,
     templates: PathName | None = None,
     device: str | None = None,
@@ -65,6 +69,9 @@ def predict(
         ego_status: show the model speed, acceleration and yaw.
         waypoint: show it a point of the recorded future, which leaks the answer.
         random_exemplars: draw exemplars by lot, as a control.
+        gate: whether the memory gate weighs the plan. Without it, exemplars act through the prompt alone.
+        command: "left", "straight" or "right". "recorded" cuts each clip's from its future, which leaks the answer.
+        forecasts: FILE.jsonl from `rag_tp.predict` on the same drives. Plans give way to those road users.
         encoder: a TFSF encoder, in place of the model's own.
         templates: a folder of prompt templates.
         int8: multiply in 8-bit integers, on an x86 CPU.
@@ -74,17 +81,21 @@ def predict(
     require_apart(out, *clips.sources)
     files.check(*clips.sources)
     clips = (clips.with_waypoint() if waypoint else clips).require_clips()
+    require_apart(out, forecasts)
+    clips = with_forecasts(with_command(clips, command), optional_path(forecasts))
 
     has_frames = any(clip.frames for clip in clips)
-    options = PlanOptions(top_k, decoding, has_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8)
+    options = PlanOptions(
+        top_k, decoding, has_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8, gate
+    )
     planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype)
     plans = plan_all(planner, clips, batch_size, out)
 
     summary = clips.summary() | {"fallbacks": sum(bool(plan["fallback"]) for plan in plans)}
-    summary["settings"] = planner.settings()
+    summary["settings"] = settings = with_guidance_named(planner.settings(), clips, command)
     if out:
         summary["out"] = str(out)
-    written = files.write(lambda: plan_report(clips, plans, planner, planner.settings()), skipped=clips.skipped)
+    written = files.write(lambda: plan_report(clips, plans, planner, settings), skipped=clips.skipped)
     return Predictions(plans, summary | written)
 
 
@@ -110,6 +121,9 @@ def evaluate(
     ego_status: bool = False,
     waypoint: bool = False,
     random_exemplars: bool = False,
+    gate: bool | None = None,
+    command: str | None = None,
+    forecasts: PathName | None = None,
     encoder: PathName | None = None,
     templates: PathName | None = None,
     device: str | None = None,
@@ -148,9 +162,15 @@ def evaluate(
     if sees_frames:
         clips = clips.with_whole_frames()
     clips = (clips.with_waypoint() if waypoint else clips).with_future().require_clips()
+    require_apart(out, forecasts)
+    require_one_of(command=command, baseline=baseline, predictions=predictions)
+    require_one_of(forecasts=forecasts, baseline=baseline, predictions=predictions)
+    clips = with_forecasts(with_command(clips, command), optional_path(forecasts))
 
     sees_frames = sees_frames and any(clip.frames for clip in clips)
-    options = PlanOptions(top_k, decoding, sees_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8)
+    options = PlanOptions(
+        top_k, decoding, sees_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8, gate
+    )
     planner = None
     if predictions:
         paths = read_predictions(predictions, clips)
@@ -165,10 +185,11 @@ def evaluate(
         else:
             planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype)
         plans, settings = plan_all(planner, clips, batch_size, out), planner.settings()
+        settings = settings if baseline else with_guidance_named(settings, clips, command)
         paths = [path_of(plan) for plan in plans]
 
     incomplete = clips.skipped[NO_FUTURE]
-    scores = score(clips, paths, collision, frame, incomplete)
+    scores = score(clips, paths, collision, frame, incomplete) | score_choices(clips, plans)
     settings |= {"collision": collision, "frame": frame}
     written = files.write(
         lambda: plan_report(clips, plans, planner, settings, scores, incomplete), skipped=clips.skipped

@@ -30,6 +30,9 @@ class Backbone(ABC):
         if "lora_targets" not in vars(cls):
             cls.lora_targets = rf"vlm\.model\.{cls.language_name}{_LINEARS}"
 
+    def marker_in(self, tokenizer: Any) -> str:
+        return self.marker
+
     def language_model(self, vlm: Any) -> Any:
         return getattr(vlm.model, self.language_name)
 

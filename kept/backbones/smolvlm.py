@@ -1,4 +1,4 @@
-"""SmolVLM, which is an Idefics3. A frame is one square image, and is never split into tiles."""
+"""SmolVLM, which is an Idefics3, and SmolVLM2. A frame is one square image, and is never split into tiles."""
 
 import math
 from collections.abc import Sequence
@@ -11,9 +11,11 @@ from torch import Tensor
 from data_builders.errors import InputError
 from kept.backbones.base import Backbone
 
+_AROUND_AN_IMAGE = ("<fake_token_around_image>", "<global-img>")
+
 
 class SmolVLM(Backbone):
-    model_types = ("idefics3",)
+    model_types = ("idefics3", "smolvlm")
     end_of_turn = "<end_of_utterance>"
     marker = "<row_6_col_6>"  # it names a tile
     language_name = "text_model"
@@ -50,8 +52,13 @@ class SmolVLM(Backbone):
         return list(vlm.model.connector(patches))
 
     def image_ids(self, processor: Any, vlm_config: Any, count: int) -> list[int]:
-        edge = processor.fake_image_token_id
-        return [edge, processor.global_image_token_id, *super().image_ids(processor, vlm_config, count), edge]
+        # Where the vocabulary lacks <global-img>, the stock processor spells it out too.
+        edge, name = (processor.tokenizer.encode(text, add_special_tokens=False) for text in _AROUND_AN_IMAGE)
+        return [*edge, *name, *super().image_ids(processor, vlm_config, count), *edge]
+
+    def marker_in(self, tokenizer: Any) -> str:
+        """A vocabulary with no tokens for tiles has SmolLM's spare ones."""
+        return self.marker if len(tokenizer.tokenize(self.marker)) == 1 else "<empty_output>"
 
     def positions(self, vlm: Any, input_ids: Tensor, grids: Tensor | None, attention_mask: Tensor | None) -> Tensor:
         return torch.arange(input_ids.shape[1], device=input_ids.device).expand(1, len(input_ids), -1)

@@ -18,11 +18,20 @@ def drive(
     knowledge_base: Annotated[str | None, typer.Option("--kb", "--knowledge-base", help="The taught route.")] = None,
     model: Model = None,
     device: Device = None,
+    charge_planning: Annotated[
+        bool, typer.Option("--charge-planning", help="Let the vehicle drive on while a plan is made.")
+    ] = False,
 ) -> dict[str, Any]:
     """Drive simulated roads in closed loop: a taught route, or with none the model's own plan.
 
     Example: kept drive sim:course3 --teach --report drive.html
     """
     return kept.drive(
-        worlds, model=model, knowledge_base=knowledge_base, device=device, **vars(teaching), **vars(showing)
+        worlds,
+        model=model,
+        knowledge_base=knowledge_base,
+        device=device,
+        charge_planning=charge_planning,
+        **vars(teaching),
+        **vars(showing),
     )

@@ -46,6 +46,18 @@ class PlanningOptions:
     random_exemplars: Annotated[bool, _option("--random-exemplars", help="Draw exemplars by lot, as a control.")] = (
         False
     )
+    gate: Annotated[
+        bool | None,
+        _option(
+            "--gate/--no-gate", help="Without the gate, exemplars act through the prompt alone.", show_default=False
+        ),
+    ] = None
+    command: Annotated[
+        str | None, _option(help="left, straight or right. `recorded` cuts it from the future, which leaks the answer.")
+    ] = None
+    forecasts: Annotated[Path | None, _option(help="FILE.jsonl from `rag-tp predict`: road users to give way to.")] = (
+        None
+    )
     templates: Annotated[str | None, _option(help="A folder of prompt templates.")] = None
     dtype: Annotated[str, _option(help="auto (as saved, if the device has it), float32, bfloat16 or float16.")] = "auto"
     int8: Annotated[bool, _option("--int8", help="Faster and less exact: 8-bit products, on an x86 CPU.")] = False

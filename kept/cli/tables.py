@@ -24,6 +24,10 @@ def describe_scores(result: dict[str, Any]) -> list[str | Table]:
     if result["collision"]:
         rule = result["settings"]["collision"]
         rows += [[f"Collision {name} (%, {rule})", *_figures(result["collision"][k])] for k, name in _PROTOCOLS.items()]
+    if "coverage" in result:
+        rows.append(["L2 NoAvg of the best candidate (m)", *_figures(result["best_candidate_l2"]["noavg"])])
+        rows.append(["Radius of the uncertainty (m)", *_figures(result["radius"])])
+        rows.append(["Share of driven points within it", *_figures(result["coverage"])])
     rows += [
         [f"L2 TemAvg, {part['samples']} {kind}", *_figures(part["l2"]["temavg"])]
         for kind, part in result["breakdown"].items()

@@ -10,6 +10,7 @@ from typing import Any
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
 from data_builders.files.outputs import staged_folder, write_json
+from data_builders.knowledge.token_files import TOKENS_FOLDER
 from data_builders.models.folders import RECORD
 from data_builders.models.pretrained import ModelName
 from data_builders.models.sharding import on_main_process
@@ -18,7 +19,7 @@ from data_builders.reading.clips import NO_FUTURE, ClipList
 from data_builders.sources import PathName
 from kept.evaluation.baselines import BASELINES, load_baseline, require_unseen
 from kept.evaluation.collisions import require_rule
-from kept.evaluation.predictions import path_of
+from kept.evaluation.predictions import path_of, read_predictions
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
 from kept.folders import ADAPTERS, locate_model
@@ -38,7 +39,14 @@ def train_without(stage: str, model: Path, clips: Sequence[Clip], out: Path) -> 
 
     def copy() -> None:
         with staged_folder(out) as scratch:
-            shutil.copytree(model, scratch, copy_function=shutil.copyfile, ignore=shutil.ignore_patterns("checkpoints"))
+            shutil.copytree(
+                model,
+                scratch,
+                copy_function=shutil.copyfile,
+                ignore=shutil.ignore_patterns("checkpoints", TOKENS_FOLDER),
+            )
+            if (model / TOKENS_FOLDER).is_dir():  # they can be hundreds of gigabytes
+                (scratch / TOKENS_FOLDER).symlink_to((model / TOKENS_FOLDER).resolve())
             for name in dropped:
                 shutil.rmtree(scratch / ADAPTERS / name, ignore_errors=True)
             steps = {name: step for name, step in record["steps"].items() if name not in dropped}
@@ -56,6 +64,9 @@ class Ablation:
     collision: str = "exact"
     device: str | None = None
     batch_size: int = 8
+    stages_at_top_k: int = 2
+    resumes: bool = False
+    """Whether a variant whose plans are in `out` is done. The caller answers for the model being the same."""
 
     def run(self, model: ModelName, training: Sequence[Clip] | None = None) -> dict[str, dict[str, Any]]:
         """Scores by variant. `training` adds ego-mlp and, if there is an `out` folder, the stage ablations."""
@@ -65,7 +76,10 @@ class Ablation:
         for name, planner in self._planners(model, training):
             notices.info("Evaluating %s", name)
             file = self.out and self.out / (re.sub(r"\W+", "-", name.lower()) + ".jsonl")
-            paths = list(map(path_of, plan_all(planner, self.reading.clips, self.batch_size, file)))
+            if self.resumes and file and file.exists():
+                paths = read_predictions(file, self.reading.clips)
+            else:
+                paths = list(map(path_of, plan_all(planner, self.reading.clips, self.batch_size, file)))
             scores[name] = score(self.reading.clips, paths, self.collision, incomplete=self.reading.skipped[NO_FUTURE])
             scores[name]["settings"] = planner.settings()
         return scores
@@ -96,6 +110,7 @@ class Ablation:
         for stage in (stage for stage in "ab" if stage in finished and "c" in finished):
             variant = self.out / f"without-{stage}"
             train_without(stage, folder, training, variant)
-            name = f"top-2, without Stage {stage.upper()}"
-            variants = {name: PlanOptions(top_k=2), f"{name}, ego status": PlanOptions(top_k=2, ego_status=True)}
+            top_k = self.stages_at_top_k
+            name = f"top-{top_k}, without Stage {stage.upper()}"
+            variants = {name: PlanOptions(top_k), f"{name}, ego status": PlanOptions(top_k, ego_status=True)}
             yield from self._variants(str(variant), variants)

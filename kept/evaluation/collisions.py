@@ -10,10 +10,9 @@ from data_builders.drives.boxes import VEHICLES, Column, boxes_in_frame, footpri
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, rectangle_corners
+from kept.conflicts import CENTRE_AHEAD_M, EGO_LENGTH_M, EGO_WIDTH_M
 from kept.evaluation.frames import NOMINAL_MOUNT, ego_to_lidar, headings
 
-EGO_LENGTH_M, EGO_WIDTH_M = 4.084, 1.85
-_CENTRE_AHEAD_M = 1.486
 _CELL_M, _GRID_M = 0.5, 50.0
 _ROAD_USERS = (*VEHICLES, "pedestrian")
 _OBSTACLES = (*_ROAD_USERS, "animal", "traffic cone", "barrier", "movable object")
@@ -34,7 +33,7 @@ def _overlaps(ego: FloatArray, others: Sequence[FloatArray], margin: float = 0.0
 
 def _exact(clip: Clip, path: FloatArray) -> FloatArray:
     yaw = headings(path)
-    centre = path + _CENTRE_AHEAD_M * np.column_stack([np.cos(yaw), np.sin(yaw)])
+    centre = path + CENTRE_AHEAD_M * np.column_stack([np.cos(yaw), np.sin(yaw)])
     ego = rectangle_corners(centre, yaw, EGO_LENGTH_M, EGO_WIDTH_M)
     return np.minimum(_overlaps(ego, _others(clip, _ROAD_USERS)[1:]), 1)
 

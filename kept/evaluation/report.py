@@ -11,7 +11,7 @@ from data_builders.drives.boxes import boxes_in_frame, footprints
 from data_builders.drives.clip import FUTURE_TIMES, Clip, constant_velocity, future_from_positions
 from data_builders.drives.clip_rows import clip_from_row
 from data_builders.drives.record import FRONT
-from data_builders.geometry import FloatArray, to_world_frame
+from data_builders.geometry import FloatArray, direction, to_world_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
 from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene, flags_of
@@ -109,6 +109,29 @@ def _moment(clip: Clip) -> str:
     return f"{clip.drive} at {datetime.fromtimestamp(clip.time, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-5] + " UTC"
 
 
+def _circle(kind: str, centre: Sequence[float], radius: float, label: str) -> Line:
+    return Line(
+        kind,
+        np.add(centre[:2], radius * direction(np.linspace(0, 2 * np.pi, 21))),
+        label,
+        0.0 if kind == "radius" else 0.5,
+    )
+
+
+def _choices(result: Result) -> list[Line]:
+    """The other candidates, the radii at 1, 2 and 3 s, and each road user that the plan meets or gives way to."""
+    lines = [
+        _from_origin("candidate", np.array(each["trajectory"]), "candidates", each["probability"])
+        for each in result.get("candidates", ())
+        if each["trajectory"] != result["trajectory"]
+    ]
+    for point, radius in list(zip(result["trajectory"], result.get("uncertainty", ()), strict=False))[1::2]:
+        lines.append(_circle("radius", point, radius, "90% radius at 1, 2 and 3 s"))
+    for key, label in (("conflicts", "conflict"), ("avoided", "gave way to")):
+        lines += [_circle("conflict", each["position"], 1.5, label) for each in result.get(key, ())]
+    return lines
+
+
 def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Result | None = None) -> Detail:
     """`unaided` is the plan with no memory."""
     retriever, path = getattr(planner, "retriever", None), np.array(result["trajectory"])
@@ -123,10 +146,13 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
         _from_origin("exemplar", other.future, "" if n else "exemplars", 0.1) for n, (other, _) in enumerate(found)
     ]
     texts = {"Fallback": result["fallback"]} if result.get("fallback") else {}
-    if planner is not None and hasattr(planner, "prompt"):  # the model, not a baseline
-        shown = found[: planner.settings()["top_k"]]
-        prompt = planner.prompt(clip, [other for other, _ in shown], [e["similarity"] for _, e in shown])
-        texts["Prompt"] = _readable(prompt)
+    for key, title in (("conflicts", "Conflicts"), ("avoided", "Gave way to")):
+        if met := result.get(key):
+            texts[title] = "\n".join(f"{c['id']} in {c['time']} s, probability {c['probability']:.0%}" for c in met)
+    if planner is not None and hasattr(planner, "prompt_of"):  # the model, not a baseline
+        texts["Prompt"] = _readable(planner.prompt_of(clip))
+        if result.get("reasoning"):
+            texts["Reasoning"] = result["reasoning"]
         if "answer" in result:
             texts["Answer, in metres and km/h"] = result["answer"]
         else:
@@ -135,7 +161,7 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
                 f"{time:.1f} s: {x:6.2f} m ahead, {y:6.2f} m left, {speed:5.2f} m/s" for time, (x, y, speed) in steps
             )
     title = clip.id if clip.id.startswith(clip.drive) else f"{_moment(clip)}, {clip.id}"
-    scene = scene_of(clip, title, [*lines, _from_origin("result", path, "plan", 0.4)])
+    scene = scene_of(clip, title, [*lines, *_choices(result), _from_origin("result", path, "plan", 0.4)])
     exemplars = [
         scene_of(
             other, f"{_moment(other)}\nsimilarity {e['similarity']:.2f}, weight {e['weight']:.0%}", truth="exemplar"
@@ -190,7 +216,7 @@ def plan_report(
             clip.id,
             clip.drive,
             _error(clip, result),
-            flags_of(fallback=result.get("fallback"), collision=hits),
+            flags_of(fallback=result.get("fallback"), collision=hits, conflict=result.get("conflicts")),
             time=float(clip.time),
             position=np.nan_to_num(clip.pose[:2]).tolist(),
             error_without_memory=_error(clip, other),
@@ -221,7 +247,7 @@ def plan_report(
         figures,
         "L2 TemAvg (m)",
         settings,
-        ("collision", "fallback"),
+        ("collision", "fallback") + (("conflict",) if any(clip.forecasts is not None for clip in clips) else ()),
         "m",
     )
 

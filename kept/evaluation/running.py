@@ -28,6 +28,7 @@ def _fingerprint(planner: Planner, clips: Sequence[Clip]) -> str:
     for clip in clips:
         files = [str(frame) for frame in clip.frames if isinstance(frame, FileFrame)]
         summary.update(f"{clip.id}{files}".encode() + clip.history.tobytes())
+        summary.update((clip.command or "").encode() + b"".join(u.trajectories.tobytes() for u in clip.forecasts or ()))
     return summary.hexdigest()[:16]
 
 

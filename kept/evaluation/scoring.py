@@ -1,9 +1,10 @@
 """From clips and their predicted paths to the figures that `kept evaluate` prints."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.stats import spearmanr
 
 from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.errors import InputError
@@ -57,4 +58,23 @@ def score(
             }
             for kind, chosen in ((kind, kinds == kind) for kind in MANOEUVRES)
         },
+    }
+
+
+def score_choices(clips: Sequence[Clip], results: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """How well the radii hold, and the error of each clip's best candidate. Empty for a planner that gives neither."""
+    if not all("uncertainty" in result for result in results):
+        return {}
+    driven = np.array([clip.future for clip in clips])[..., :2]
+    errors = np.linalg.norm(np.array([result["trajectory"] for result in results])[..., :2] - driven, axis=2)
+    radii, best = np.array([result["uncertainty"] for result in results]), []
+    for result, truth in zip(results, driven, strict=True):
+        each = np.linalg.norm(np.array([c["trajectory"] for c in result["candidates"]])[..., :2] - truth, axis=2)
+        best.append(each[each[:, -1].argmin()])
+    does_vary = len(clips) > 2 and np.ptp(radii[:, -1]) and np.ptp(errors[:, -1])
+    return {
+        "coverage": by_protocol((errors <= radii).mean(axis=0))["noavg"],
+        "radius": by_protocol(radii.mean(axis=0))["noavg"],
+        "rank_correlation": float(spearmanr(radii[:, -1], errors[:, -1]).statistic) if does_vary else None,
+        "best_candidate_l2": by_protocol(np.mean(best, axis=0)),
     }

@@ -1,10 +1,12 @@
-# The model that ships with the package. `make bundled` trains it, on the simulator alone.
+# The first run of `make bundled`, which trains the model that ships with the package, on the simulator alone.
 extends: small
-skip: [encoder]
+grow: { vocabulary: false }
+guidance: { reasons: false, command: 0.0, random_exemplars: 0.0 }
 
 split: { encoder: [0.0, 0.97], stages: [0.0, 0.97], knowledge: [0.0, 0.008], validation: [0.97, 1.0] }
 
 memory:
+  exemplars_in_prompt: false
   practice: { same_route: 0.8, partial: 0.25, other_drives: 30, by_position: 0.25 }
 
 stage: { exemplars: [2], ego_status: 0.1, waypoint: 0.05, smoothness: 0.0002, curvature: 0.0 }

@@ -2,12 +2,13 @@
 
 base: Qwen/Qwen2-VL-2B-Instruct # or any Qwen2-VL, Qwen2.5-VL, Qwen3-VL, SmolVLM or KEPT model, or `bundled`
 architecture: null # with `base: null`, the config of a Qwen2-VL to train from random weights
-dtype: auto # of the frozen weights: bfloat16 on a GPU that has it, else float32
+dtype: auto # of the frozen weights: bfloat16 on a GPU that has it, else float32. `fastest` takes it on a CPU too.
 attention: null # such as flash_attention_2
 load_in_4bit: false # QLoRA: the frozen language model in 4 bits. It needs the `qlora` extra.
 store_visual_tokens: true # encode each frame once for all stages and epochs, and keep its tokens in the run's folder
 max_questions: 120000 # in Stage A
-model: {} # max_pixels (262144), image_size, top_k, layout (paper or fast), max_acceleration, max_curvature, adaptive_limits
+# history_seconds (3.0) is how much of the past the model is shown, and horizon_seconds (3.0) how far its plans reach.
+model: {} # also max_pixels (262144), image_size, top_k, layout (paper or fast), max_acceleration, max_curvature, adaptive_limits
 templates: null # default, fast, brief, compact or a folder; null takes those of a layout that is named, else the base's
 seed: 0
 skip: [] # steps that `train all` leaves out
@@ -23,7 +24,7 @@ validation_samples: 1000
 index: { clusters: 1, probes: 3, m: 16, ef_construction: 200, ef: 32 }
 
 memory:
-  keys: place # or encoder: the TFSF encoder's, as in the paper
+  keys: place # or encoder: the TFSF encoder's, as in the paper. Only then does `train all` train it.
   candidates: 12 # how many retrieved clips the memory gate weighs; 0 for no gate
   gate: null # a KEPT model, such as `bundled`, whose trained gate Stage C starts from if the base has none
   exemplars_in_prompt: true # false leaves them to the gate alone
@@ -34,6 +35,17 @@ memory:
   #   other_drives: up to this many drives of other routes are mixed in
   #   by_position: the share of memories that are searched by position
   practice: null
+
+# What Stage C and the warm-up teach beside the plan.
+guidance:
+  reasons: true # the text answer follows short steps of reasoning, and only the tokens that the model chooses are learnt
+  command: 0.3 # the share of samples that are told the route command, which is cut from their future
+  random_exemplars: 0.1 # the share whose prompt has exemplars drawn by lot, so as to learn how far to believe one
+
+# For a small KEPT model as the base, or a new one. It applies only if a warm-up runs, which trains what is added.
+grow:
+  layers: 0 # more layers for the language model
+  vocabulary: false # a token for each fixed phrase of the reasoning and the answer
 
 # transformers.TrainingArguments for every step. A step's own `trainer` goes on top.
 trainer:
@@ -73,6 +85,7 @@ stage:
   text_weight: 1.0 # of the answer's cross-entropy
   text_every: 1 # the answer is learnt on every n-th step; the other steps read the prompt alone
   text_samples: null # in such a step, by this many samples of the batch; null for all
+  trains_gate: true # false leaves the memory gate out, which is quicker
   error: squared # equation 28, or `distance`
   smoothness: 0.01
   curvature: 0.1

@@ -24,8 +24,7 @@ architecture:
 model: { image_size: [56, 112] }
 templates: compact
 store_visual_tokens: false # this vision tower is quicker than a disk
-# A model this small follows an exemplar in its prompt whether or not it is of this place. The gate knows which.
-memory: { exemplars_in_prompt: false }
+grow: { vocabulary: true }
 
 split: { encoder: [0.0, 0.9], stages: [0.0, 0.9], knowledge: [0.0, 0.9], validation: [0.9, 1.0] }
 validation_samples: 512

@@ -2,10 +2,14 @@
 base: HuggingFaceTB/SmolVLM-256M-Instruct
 model: { image_size: [128, 128] }
 templates: brief
+dtype: fastest
+attention: eager # on a CPU its backward pass is the quicker one
+skip: [a, b]
 
-split: { encoder: [0.0, 0.85], stages: [0.0, 0.85], knowledge: [0.0, 0.85], validation: [0.85, 1.0] }
-validation_samples: 96
+split: { encoder: [0.0, 0.9], stages: [0.0, 0.9], knowledge: [0.0, 0.9], validation: [0.9, 1.0] }
+validation_samples: 32
 memory: { gate: bundled }
+guidance: { command: 0.1, random_exemplars: 0.15 }
 
 trainer: { dataloader_num_workers: 0, eval_strategy: steps, eval_steps: 0.99, save_steps: 0.1, logging_steps: 0.05 }
 
@@ -34,4 +38,9 @@ stage:
 
 a: { numeric_weight: 0.05, text_every: 8, trainer: { max_steps: 120 } }
 b: { text_weight: 0, trainer: { max_steps: 15, per_device_train_batch_size: 8, learning_rate: 3e-4 } }
-c: { exemplars: [0, 2], without_frames: 0.05, text_samples: 1, text_every: 2, trainer: { max_steps: 400 } }
+c:
+  exemplars: [0, 1, 2, 2]
+  without_frames: 0.05
+  numeric_weight: 0.3
+  text_samples: 2
+  trainer: { max_steps: 900, per_device_train_batch_size: 8, learning_rate: 7e-4 }

@@ -7,12 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from data_builders.drives.clip import Clip
+from data_builders.drives.clip import FUTURE_TIMES, Clip, future_from_positions
+from data_builders.drives.manoeuvres import command_of
 from data_builders.geometry import FloatArray, rotation
+from data_builders.places.descriptors import unit_rows
 from data_builders.places.localizer import Fix
+from prompts.messages import Hint
 
 EVIDENCE_SIZE = 13
 PATH_POINTS = 13
+BELIEVED = 0.2
+"""The belief from which an exemplar is one to go by."""
+SMALLEST_SHARE = 0.002
+"""A result names every exemplar with this share in its plan."""
+_SHIFT_GAIN = 0.6  # part of a shifted view is a sideways offset, and no turn
+_SPEED_KEPT = 0.5  # of the difference from an exemplar's speed, after each step
 _PRESENT = 6  # its place among them
 _MOST_LAG = 2
 _LONGER = PATH_POINTS + 2 * _MOST_LAG
@@ -76,6 +85,24 @@ class Exemplar:
         shifted = _SPLINE(np.arange(PATH_POINTS) + _MOST_LAG + lag) @ longer
         return (shifted - shifted[_PRESENT]) @ rotation(turned + self.misalignment())
 
+    def belief(self) -> float | None:
+        """That the query is at its place: the localizer's probability, by how alike the two are."""
+        if self.probability is None:
+            return None
+        return self.on_map * (1.0 if self.recognition is None else min(max(self.similarity, 0.0), 1.0))
+
+    def hint(self, history: FloatArray) -> Hint:
+        """Its future, driven again by a vehicle with that `history`, whose own speed gives way to its."""
+        path = self.path() @ rotation((_SHIFT_GAIN - 1) * self.misalignment())
+        past, future = np.split(np.diff(path, axis=0), [_PRESENT])
+        own = np.diff(history[:, :2], axis=0)
+        faster = np.linalg.norm(own[-1]) - np.linalg.norm(past[-1])
+        lengths = np.linalg.norm(future, axis=1) + faster * _SPEED_KEPT ** np.arange(1, len(FUTURE_TIMES) + 1)
+        positions = (unit_rows(future + np.array([1e-6, 0])) * lengths.clip(0)[:, None]).cumsum(axis=0)
+        pace = np.linalg.norm(np.vstack([own, past]), axis=1).mean() + 0.01
+        mismatch = float(np.linalg.norm(own[-1] - past[-1]) / pace)
+        return Hint(future_from_positions(positions), self.belief(), self.similarity, mismatch)
+
     def evidence(self) -> list[float]:
         """`EVIDENCE_SIZE` numbers of about 1 or less. Only the last changes, in sign, when left and right are swapped.
 
@@ -115,6 +142,11 @@ def fewer(exemplars: Sequence[Exemplar], count: int) -> list[Exemplar]:
     """About those that recalling only `count` would have given."""
     by_place = [exemplar for exemplar in exemplars if exemplar.probability is not None][: place_count(count)]
     return [*by_place, *(exemplar for exemplar in exemplars if exemplar.probability is None)][:count]
+
+
+def obeying(exemplars: Sequence[Exemplar], command: str | None) -> list[Exemplar]:
+    """Those that went the commanded way."""
+    return [each for each in exemplars if command is None or command_of(each.path()[_PRESENT + 1 :]) == command]
 
 
 def best_of(remembered: Recalled, known: Recalled, count: int) -> Recalled:

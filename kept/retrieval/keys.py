@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from data_builders.drives.clip import STEP_S, Clip
+from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip
 from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.frame_cache import FrameCache
@@ -93,7 +93,8 @@ class KeyMaker:
             pixels = (to_pixels(map(decode, batch), encoder.config).to(encoder.device) for batch in batches)
             return [features for batch in pixels for features in encoder.encode_frames(batch)]
 
-        frames = [frame for clip in clips for frame in clip.frames]
+        # The oldest frame of a shorter past stands for those before it.
+        frames = [frame for clip in clips for frame in (clip.frames[:1] * 6 + clip.frames)[-len(PAST_TIMES) :]]
         features = self._features.get(frames, encode, (weights_state(encoder), encoder.device))
         sequences = torch.stack(features).unflatten(0, (len(clips), -1))
         return encoder.encode_sequence(sequences).cpu().numpy()

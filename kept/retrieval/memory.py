@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from data_builders.drives.clip import HORIZON_S, Clip
+from data_builders.drives.clip import HORIZON_S, STEP_S, Clip
 from data_builders.files.frames import decode
 from data_builders.geometry import FloatArray, IntArray, to_ego_frame, wrap_angle
 from data_builders.knowledge.own_answer import Moments
@@ -27,6 +27,7 @@ Match = tuple[int, float]
 """A row of the memory, and its similarity to the query."""
 
 _MOTION_SHARPNESS = 4.0
+_KEYFRAMES_BACK = 30  # they span a clip's past at any stride from 0.1 s
 _WORTH_A_SHIFT = 0.003  # the probability from which an exemplar's shift is measured
 
 
@@ -220,6 +221,23 @@ class Memory(ABC):
         if random:
             return [self._drawn(clip, key, count) for clip, key in pairs]
         return [self._recall_one(clip, key, count, following) for clip, key in pairs]
+
+    def recall_left_out(self, row: int, count: int, sees: bool) -> Recalled:
+        """For one of its own entries, from the other drives and stretches. It needs no encoder."""
+        clip, key, localizer = self.clip(row), self._stored_keys[row], None
+        size = self.keys.place_size
+        if not (sees and clip.frames):
+            clip, key = replace(clip, frames=()), np.concatenate([np.zeros(size, key.dtype), key[size:]])
+        elif self.places is not None:
+            (rows, numbers), localizer = self._keyframes, self.places.localizer()
+            excluded, before = numbers[self.own_answer(clip)], -np.inf
+            for earlier in rows[max(0, numbers[row] - _KEYFRAMES_BACK) : numbers[row] + 1].tolist():
+                seen = self._clips[earlier]
+                if seen.drive == clip.drive and max(before + 0.9 * STEP_S, clip.time - HORIZON_S) <= seen.time:
+                    travelled = travelled_in(seen, seen.time - before) if np.isfinite(before) else 0.0
+                    localizer.update(descriptors_of(self._stored_keys[[earlier]], size), travelled, excluded=excluded)
+                    before = seen.time
+        return self._recall_one(clip, key, count, localizer)
 
     def recall_by_motion(self, clips: Sequence[Clip], count: int) -> list[Recalled]:
         """The entries whose past is most like each clip's, whatever the keys are."""

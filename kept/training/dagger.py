@@ -24,9 +24,9 @@ from data_builders.driving.follower import RouteFollower
 from data_builders.driving.runs import Faults, drive_world, summarise
 from data_builders.driving.worlds import World, open_worlds
 from data_builders.files.outputs import staged
-from data_builders.geometry import FloatArray, rotation
+from data_builders.geometry import rotation
 from data_builders.simulator.coach import advised_positions
-from kept.driver import Driver
+from kept.driver import Driver, Intent
 from kept.driving_gate import CANDIDATES, FILE, INPUTS
 from kept.gate import MemoryGate
 from kept.loading import load_model
@@ -60,21 +60,22 @@ class _Learner(Driver):
 
         return replace(world, open=open_and_watch)
 
-    def _plan(self, clip: Clip, follower: RouteFollower | None) -> FloatArray | None:
+    def _plan(self, clip: Clip, follower: RouteFollower | None) -> Intent | None:
         if self._memory is None or follower is None or not hasattr(self, "examples"):
             return None
         recalled = self._memory.ahead_of(follower, clip, CANDIDATES)
         if self._distractor is not None:  # as a real camera's frames may mean nothing to the model
             clip = replace(clip, frames=tuple(DistractorFrame(frame, self._distractor) for frame in clip.frames))
-        plan, hidden = self._planner.own_plan(clip, recalled)
+        plan, hidden = self._planner.own_plan(clip)
         inputs = self._gate.inputs(clip.history, plan.trajectory, hidden, recalled)
         advised = advised_positions(self._env.world) * self._env.scale
         self.examples.append(_padded(inputs) | {"truth": torch.tensor(advised[None], dtype=torch.float32)})
         self._gust = 0.8 * self._gust + 0.6 * self._gustiness * self._rng.standard_normal()
         self._halted = _HALT_PLANS if self._rng.random() < _HALTS else self._halted - 1
         if self._halted > 0:
-            return 0.3 * advised * (self._governor.speed > 0.3 * self.max_speed)
-        return (self._coach_share * advised + (1 - self._coach_share) * self._gate(inputs)) @ rotation(self._gust)
+            return Intent(0.3 * advised * (self._governor.speed > 0.3 * self.max_speed))
+        shared = self._coach_share * advised + (1 - self._coach_share) * self._gate(inputs)
+        return Intent(shared @ rotation(self._gust))
 
 
 def _padded(inputs: Examples) -> Examples:

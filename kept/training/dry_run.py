@@ -24,7 +24,7 @@ from kept.training.folder import require_model_settings, templates_of
 from kept.training.quantization import require_bitsandbytes
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.schedule import Schedule
-from kept.training.scratch import new_model
+from kept.training.scratch import add_phrases, new_model
 from kept.training.stages import lora_config
 from prompts.templates import Templates
 
@@ -32,7 +32,7 @@ _NO_WEIGHTS = ["*.json", "*.txt", "*.jinja"]
 _SAMPLED = 8
 
 
-def _reader_of(recipe: Recipe) -> tuple[Batcher, Templates]:
+def reader_of(recipe: Recipe) -> tuple[Batcher, Templates]:
     folder = None
     if recipe.base is None:
         with torch.device("meta"):
@@ -43,6 +43,8 @@ def _reader_of(recipe: Recipe) -> tuple[Batcher, Templates]:
         kind = read_config(folder, [KeptConfig.model_type, *BASE_MODEL_TYPES], FORMAT_VERSION)["model_type"]
         config = config_on_base(recipe.base, folder) if kind in BASE_MODEL_TYPES else KeptConfig.from_pretrained(folder)
         processor = AutoProcessor.from_pretrained(folder, trust_remote_code=False)
+    if recipe.grow.vocabulary and (recipe.base is None or recipe.warm_up_base):
+        add_phrases(processor.tokenizer)
     config.update(recipe.model)
     config.candidates, config.exemplars_in_prompt = recipe.memory.candidates, recipe.memory.exemplars_in_prompt
     return Batcher(processor, config), Templates.load(templates_of(recipe) or part_of(folder, TEMPLATES) or "default")
@@ -74,7 +76,7 @@ def describe_run(clips: Sequence[Clip], recipe: Recipe, steps: Sequence[str]) ->
     if recipe.load_in_4bit:
         require_bitsandbytes()
     schedule, state = Schedule(clips, recipe, steps), process_state()
-    batcher, templates = _reader_of(recipe)
+    batcher, templates = reader_of(recipe)
     described = {}
     if schedule.trains_encoder:
         samples = len(schedule.usable("encoder", "encoder"))

@@ -13,14 +13,17 @@ from data_builders.training.runs import Run
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import DRIVING, ENCODER, TEMPLATES, locate_model
+from kept.kinematics import GUIDED_SCENE_SIZE
 from kept.layout import LAYOUTS
 from kept.modeling import KeptModel
 from kept.storage import config_on_base
-from kept.training.recipe import Recipe
-from kept.training.scratch import new_model
+from kept.training.recipe import Guidance, Recipe
+from kept.training.scratch import grow, new_model
 from prompts.templates import Templates
 
 _MODEL_SETTINGS = (
+    "history_seconds",
+    "horizon_seconds",
     "max_pixels",
     "image_size",
     "top_k",
@@ -49,18 +52,25 @@ def templates_of(recipe: Recipe) -> str | None:
 
 
 class RunFolder(Run):
+    def as_begun(self, recipe: Recipe) -> Recipe:
+        """A run from before the `guidance` settings goes on without them."""
+        if (self.path / RECORD).exists() and "guidance" not in self.record()["recipe"]:
+            return recipe.model_copy(update={"guidance": Guidance()})
+        return recipe
+
     def start(self, recipe: Recipe, origins: set[str]) -> None:
         require_model_settings(recipe)
 
         def begin(folder: Path) -> dict[str, bool]:
             config = _write_start(recipe, origins, folder)
-            return {"base_plans": config.plans_with_head, "base_weighs": config.plans_with_gate}
+            learnt = config.plans_with_head, config.plans_with_gate, config.reasons
+            return dict(zip(("base_plans", "base_weighs", "base_reasons"), learnt, strict=True))
 
-        # A run from before the `memory` settings goes on as the model that it began as.
-        older = (self.path / RECORD).exists() and "memory" not in self.record()["recipe"]
-        if not older and (self.path / RECORD).exists():  # and a setting that came later has its default
+        # A run from before some of these settings goes on as the model that it began as.
+        known = self.record()["recipe"].keys() if (self.path / RECORD).exists() else set()
+        if "memory" in known:  # and a setting that came later has its default
             on_main_process(self._complete_memory)
-        self.open(recipe, _FIXED_AT_START if older else _FIXED_AT_START | {"memory"}, begin)
+        self.open(recipe, _FIXED_AT_START | ({"memory", "guidance", "grow"} & known), begin)
 
     def _complete_memory(self) -> None:
         record = self.record()
@@ -76,6 +86,9 @@ class RunFolder(Run):
         config.plans_with_head = record["base_plans"] or bool(finished.keys() - {"encoder", "a"})
         weighed = any("memory_weight" in metrics.get("after", {}) for metrics in finished.values())
         config.plans_with_gate = record.get("base_weighs", False) or weighed
+        recipe, config.reasons = record["recipe"], record.get("base_reasons", False)
+        if "c" in finished and recipe["c"]["text_weight"]:
+            config.reasons = recipe.get("guidance", {}).get("reasons", False)
         STUB.write_config(config, self.path)
 
 
@@ -91,9 +104,13 @@ def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
         model = KeptModel.from_pretrained(source) if kind == KeptConfig.model_type else None
     if model is None:
         config = config_on_base(str(recipe.base), source)
+        config.scene_size = GUIDED_SCENE_SIZE
         AutoProcessor.from_pretrained(source).save_pretrained(folder)
     else:
         model.set_candidates(recipe.memory.candidates)
+        model.read_guidance()
+        if recipe.base is None or recipe.warm_up_base:  # only a warm-up would train what is added
+            grow(model, recipe.grow)
         model.save_pretrained(folder)
         config = KeptConfig.from_pretrained(folder)
         # The base's encoder carries over, and the knowledge base is made from this run's data.

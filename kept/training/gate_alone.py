@@ -18,6 +18,7 @@ from kept import losses
 from kept.acceleration.vision import VisionCache
 from kept.batching import Example, candidate_tensors, up_to_readout
 from kept.driving_gate import INPUTS
+from kept.examples import prompt_with
 from kept.gate import IS_BY_PLACE, MemoryGate
 from kept.kinematics import as_shown
 from kept.modeling import KeptModel
@@ -25,7 +26,6 @@ from kept.retrieval.exemplars import Exemplar
 from kept.training.distractors import DistractorFrame
 from kept.training.recipe import GateSettings
 from kept.training.tasks import l2_temavg
-from prompts.messages import plan_prompt
 
 Examples = dict[str, Tensor]
 
@@ -54,14 +54,17 @@ def _as_seen(run: list[Clip], others: list[Clip], settings: GateSettings, rng: n
 def gate_examples(
     model: KeptModel, clips: Sequence[Clip], recalled: Sequence[list[Exemplar]], settings: GateSettings, seed: int
 ) -> Examples:
-    """What the gate reads of each clip, and its `truth`. Their prompts hold no exemplars."""
+    """What the gate reads of each clip, and its `truth`."""
     assert model.templates is not None
     vision, rng, runs = VisionCache(model.eval()), np.random.default_rng(seed), list(_runs(clips))
-    own, hidden = [], []
+    top_k = model.config.top_k if model.config.exemplars_in_prompt else 0
+    own, hidden, reasons = [], [], model.config.reasons
     for rows in track(runs, "Storing hidden states", "batch"):
         others = [clips[row] for row in runs[rng.integers(len(runs))]]
         shown = _as_seen([clips[row] for row in rows], others, settings, rng)
-        examples = [Example(plan_prompt(model.templates, clip, [])) for clip in shown]
+        pairs = zip(shown, rows, strict=True)
+        prompts = [prompt_with(model.templates, clip, recalled[row][:top_k], reasoning=reasons) for clip, row in pairs]
+        examples = [Example(prompt) for prompt in prompts]
         batch = up_to_readout(vision.batcher(examples, vision), model.config.vlm_config.image_token_id)
         on_device = {name: value.to(model.device) for name, value in batch.items() if name != "image_tokens"}
         outputs = model(**batch | on_device)

@@ -54,6 +54,20 @@ class StageSettings(Settings):
     mirror: Share
     decoy_frames: Share = 0.0
     text_samples: PositiveInt | None = None
+    trains_gate: bool = True
+
+
+class Guidance(Settings):
+    """The defaults describe a run from before these settings."""
+
+    reasons: bool = False
+    command: Share = 0.0
+    random_exemplars: Share = 0.0
+
+
+class Growth(Settings):
+    layers: NonNegativeInt = 0
+    vocabulary: bool = False
 
 
 class Practice(Settings):
@@ -84,7 +98,7 @@ class GateSettings(Settings):
 class Recipe(Settings):
     base: str | None
     architecture: dict[str, Any] | None
-    dtype: Literal["auto", "float32", "bfloat16"]
+    dtype: Literal["auto", "fastest", "float32", "bfloat16"]
     attention: str | None
     load_in_4bit: bool = False
     warm_up_base: bool = False
@@ -98,6 +112,8 @@ class Recipe(Settings):
     validation_samples: PositiveInt
     index: IndexSettings
     memory: MemorySettings = MemorySettings()
+    guidance: Guidance = Guidance()
+    grow: Growth = Growth()
     encoder: EncoderSettings
     warmup: list[StageSettings]
     gate: GateSettings = GateSettings()

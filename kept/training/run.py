@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
@@ -36,7 +35,6 @@ from kept.training.memories import recall_from, recall_from_practice
 from kept.training.quantization import quantize, require_bitsandbytes
 from kept.training.recipe import EncoderSettings, GateSettings, Recipe, StageSettings
 from kept.training.schedule import Schedule
-from kept.training.splits import require_part
 from kept.training.stages import StageTrainer
 from kept.training.tasks import Task
 from kept.training.visual_tokens import RunTokens, drop_vision_tower
@@ -53,6 +51,7 @@ def train(clips: Sequence[Clip], recipe: Recipe, out: Path, steps: Sequence[str]
 
 class _Run:
     def __init__(self, clips: Sequence[Clip], recipe: Recipe, folder: RunFolder, steps: Sequence[str]) -> None:
+        recipe = folder.as_begun(recipe)
         self.recipe, self.folder = recipe, folder
         self.schedule = Schedule(clips, recipe, steps)
         self.parts = self.schedule.parts
@@ -69,8 +68,6 @@ class _Run:
             require_bitsandbytes()
         self.folder.start(self.recipe, {clip.origin for clips in self.parts.values() for clip in clips})
         if schedule.trains_encoder:
-            if self.recipe.memory.keys == "place" and schedule.stages:
-                notices.info("Place keys need no encoder, so %s would save time.", setting("skip", "encoder"))
             self._step("encoder", self.recipe.encoder, self._train_encoder)
         self._build_knowledge_base()
         for name, settings in schedule.stages.items():
@@ -126,7 +123,6 @@ class _Run:
                 remembered = self.parts["stages"]
                 found = recall_from_practice(clips, remembered, self._keys_of, self._keys, count, recipe)
             else:
-                require_part(self.parts, "knowledge")
                 retriever = Retriever(KnowledgeBase(self.folder.path / KNOWLEDGE_BASE), self._keys)
                 blind = recipe.c.without_frames if config.candidates else 0.0
                 rng = np.random.default_rng(recipe.seed)

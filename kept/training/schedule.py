@@ -34,6 +34,8 @@ class Schedule:
     def __init__(self, clips: Sequence[Clip], recipe: Recipe, steps: Sequence[str]) -> None:
         self.recipe, self.parts = recipe, split_clips(clips, recipe.split, recipe.seed)
         wanted = [step for step in steps if len(steps) == 1 or step not in recipe.skip]
+        if len(wanted) > 1 and "encoder" in wanted and recipe.memory.keys == "place":
+            wanted.remove("encoder")  # nothing would use it
         for part in ("validation", "stages") if set(wanted) - {"encoder"} else ("validation",):
             require_part(self.parts, part)
         for step in [step for step in wanted if not self._can_feed(step)]:
@@ -45,6 +47,14 @@ class Schedule:
         self.stages: dict[str, StageSettings] = {step: getattr(recipe, step) for step in wanted if step != "encoder"}
         if self.stages and (recipe.base is None or recipe.warm_up_base):
             self.stages = {f"warmup{n}": phase for n, phase in enumerate(recipe.warmup, start=1)} | self.stages
+        searches = any(max(stage.exemplars) for name, stage in self.stages.items() if name not in ("a", "b"))
+        if searches and not recipe.memory.practice:
+            require_part(self.parts, "knowledge")
+        elif not self.parts["knowledge"]:
+            notices.warning(
+                "The split leaves no clips for `knowledge`, so the model gets no knowledge base of its own. "
+                "Widen split.knowledge in the recipe, or build one with `kept kb build`."
+            )
 
     def usable(self, step: str, part: str) -> list[Clip]:
         clips = self.parts[part]
@@ -61,11 +71,10 @@ class Schedule:
 
     def dtype(self) -> str:
         """Of the frozen weights."""
-        if self.recipe.dtype != "auto":
+        if self.recipe.dtype not in ("auto", "fastest"):
             return self.recipe.dtype
-        if lacks_accelerator() or self.recipe.base is None or not has_bfloat16(process_state().device):
-            return "float32"
-        return "bfloat16"
+        is_small = self.recipe.base is None or (lacks_accelerator() and self.recipe.dtype == "auto")
+        return "float32" if is_small or not has_bfloat16(process_state().device) else "bfloat16"
 
     def task(
         self,
@@ -93,4 +102,6 @@ class Schedule:
             recalled,
             candidates=config.candidates,
             exemplars_in_prompt=config.exemplars_in_prompt,
+            guidance=self.recipe.guidance,
+            history_seconds=config.history_seconds,
         )

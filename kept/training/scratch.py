@@ -1,17 +1,21 @@
-"""A small Qwen2-VL with random weights and a vocabulary of its own, for training with no pretrained base."""
+"""A small Qwen2-VL with random weights and a vocabulary of its own, and how such a model grows."""
 
 from typing import Any
 
 import numpy as np
+import torch
 from transformers import AutoConfig, Qwen2Tokenizer, Qwen2VLImageProcessor, Qwen2VLProcessor, Qwen2VLVideoProcessor
 
 from data_builders.drives.boxes import CATEGORIES
 from data_builders.errors import InputError
 from kept.backbones.qwen import Qwen2VL
 from kept.configuration import KeptConfig
+from kept.kinematics import GUIDED_SCENE_SIZE
 from kept.modeling import KeptModel
 from kept.training.questions import ASKS
-from prompts.answer import write_answer
+from kept.training.recipe import Growth
+from prompts.answer import BEFORE_NUMBERS, write_answer
+from prompts.reasoning import PHRASES
 
 _VISION_TOKENS = {
     "vision_start_token_id": "<|vision_start|>",
@@ -46,7 +50,7 @@ def new_model(architecture: dict[str, Any] | None) -> KeptModel:
     try:
         text = architecture["text_config"] | ends | {"vocab_size": len(tokenizer)}
         vlm = AutoConfig.for_model(**{"model_type": "qwen2_vl"} | architecture | ids | {"text_config": text})
-        model = KeptModel(KeptConfig(vlm_config=vlm))
+        model = KeptModel(KeptConfig(vlm_config=vlm, scene_size=GUIDED_SCENE_SIZE))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The recipe's `architecture` cannot be built: {error!r}") from error
     vision = vlm.vision_config
@@ -58,3 +62,29 @@ def new_model(architecture: dict[str, Any] | None) -> KeptModel:
     images, videos = Qwen2VLImageProcessor(**patches), Qwen2VLVideoProcessor(**patches)
     model.processor = Qwen2VLProcessor(images, tokenizer, videos, chat_template=CHAT_TEMPLATE)
     return model
+
+
+def _add_layers(model: KeptModel, count: int) -> None:
+    """They add nothing to the hidden state until they are trained."""
+    language, config = model.backbone.language_model(model.vlm), model.config.get_text_config()
+    for _ in range(count):
+        config.num_hidden_layers += 1
+        if getattr(config, "layer_types", None):
+            config.layer_types = [*config.layer_types, config.layer_types[-1]]
+        layer = type(language.layers[-1])(language.config, len(language.layers))
+        for output in (layer.self_attn.o_proj, layer.mlp.down_proj):
+            torch.nn.init.zeros_(output.weight)
+        language.layers.append(layer)
+
+
+def add_phrases(tokenizer: Any) -> int:
+    """Returns how many tokens are new."""
+    return tokenizer.add_tokens(list(dict.fromkeys([*BEFORE_NUMBERS, *PHRASES])))
+
+
+def grow(model: KeptModel, growth: Growth) -> None:
+    """Its plans stay the same. With a token for each fixed phrase, reasoning and an answer are a third as long."""
+    _add_layers(model, growth.layers)
+    tokenizer = model.processor.tokenizer
+    if growth.vocabulary and add_phrases(tokenizer):
+        model.vlm.resize_token_embeddings(len(tokenizer), mean_resizing=False)

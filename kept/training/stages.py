@@ -87,6 +87,11 @@ class StageTrainer(SeededTrainer, SFTTrainer):
             peft_config=adapter,
             **seeded_examples(collate, (len(train), len(validation)), recipe.seed, recipe.validation_samples),
         )
+        for name in whole if lora else ():  # beside 4-bit weights TRL rounds them to bfloat16, where updates get lost
+            module: Any = model.get_submodule(name)
+            trained = module.modules_to_save.parameters()
+            for weight, original in zip(trained, module.original_module.parameters(), strict=True):
+                weight.data = original.data.to(weight.device, copy=True)
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
         if self.settings.optimizer == "muon" and self.optimizer is None:

@@ -10,18 +10,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from data_builders.drives.boxes import CATEGORIES
-from data_builders.drives.clip import Clip
+from data_builders.drives.clip import HORIZON_S, Clip
+from data_builders.drives.manoeuvres import command_of
 from data_builders.simulator.seeds import is_recovery
 from kept import losses
 from kept.batching import Batcher, Example
-from kept.kinematics import as_shown, mirrored
+from kept.examples import prompt_with, with_answer
+from kept.kinematics import as_shown, shortened
 from kept.modeling import KeptOutput
-from kept.retrieval.exemplars import Exemplar, fewer
+from kept.retrieval.exemplars import Exemplar, fewer, obeying
 from kept.training.distractors import DistractorFrame
 from kept.training.questions import ASKS, Sighting
-from kept.training.recipe import StageSettings
-from prompts.answer import write_answer
-from prompts.messages import plan_prompt, question_prompt
+from kept.training.recipe import Guidance, StageSettings
+from prompts.messages import question_prompt
 from prompts.templates import Templates
 
 _FEW_CANDIDATES = 0.1  # the share of samples that stand for a memory with fewer entries than the gate reads
@@ -92,11 +93,14 @@ class PlanningTask:
         surround: bool = False,
         candidates: int = 0,
         exemplars_in_prompt: bool = True,
+        guidance: Guidance | None = None,
+        history_seconds: float = HORIZON_S,
     ) -> None:
         self.clips, self.templates, self.settings = clips, templates, settings
         self.recalled, self.surround = recalled, surround
         self.candidates, self.exemplars_in_prompt = candidates, exemplars_in_prompt
-        self.trains_gate = bool(candidates and recalled)
+        self.trains_gate = bool(candidates and recalled and settings.trains_gate)
+        self.guidance, self.history_seconds = guidance or Guidance(), history_seconds
 
     def __len__(self) -> int:
         return len(self.clips)
@@ -106,6 +110,11 @@ class PlanningTask:
         frames = (other.frames or clip.frames)[-len(clip.frames) :]
         return replace(clip, frames=tuple(DistractorFrame(frame, seed) for frame in frames))
 
+    def _drawn(self, count: int, rng: np.random.Generator) -> list[Exemplar]:
+        """Exemplars of any place and speed, from which a model learns to go by their belief."""
+        rows = rng.integers(len(self.clips), size=count)
+        return [Exemplar(self.clips[row], rng.uniform(-0.1, 0.4)) for row in rows]
+
     def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
         settings = self.settings
         chances = [settings.without_frames, settings.ego_status, settings.waypoint, settings.mirror]
@@ -114,22 +123,29 @@ class PlanningTask:
         # Only its own frames show that a car is beside its lane.
         needs_frames = self.surround or is_recovery(self.clips[index].drive)
         blind, mirror = blind and not needs_frames, mirror and not self.surround
+        clip = shortened(self.clips[index], self.history_seconds)
         found = self.recalled(index) if self.recalled and count else []
-        scenes = [self.clips[index], *(exemplar.clip for exemplar in found[:count] if self.exemplars_in_prompt)]
-        clip, *others = [mirrored(scene) for scene in scenes] if mirror else scenes
         assert clip.future is not None
         target = as_shown(clip, status=status, waypoint=waypoint, frames=0 if blind else settings.frames)
-        if rng and target.frames and not is_recovery(clip.drive) and rng.random() < settings.decoy_frames:
+        is_decoy = bool(rng and target.frames and not is_recovery(clip.drive) and rng.random() < settings.decoy_frames)
+        if rng and is_decoy:
             target = self._with_distractors(target, rng)
-        shown = [as_shown(other, waypoint=waypoint, frames=len(target.frames), future=True) for other in others]
-        similarities = [exemplar.similarity for exemplar in found]
-        prompt = plan_prompt(self.templates, target, shown, surround=self.surround, similarities=similarities)
+        if rng and self.guidance.command and rng.random() < self.guidance.command:
+            target = replace(target, command=command_of(clip.future))
+            found = obeying(found, target.command)
+        shown = found[:count] if self.exemplars_in_prompt else []
+        if rng and shown and self.guidance.random_exemplars and rng.random() < self.guidance.random_exemplars:
+            shown = self._drawn(len(shown), rng)
+        reasons = self.guidance.reasons
+        prompt = prompt_with(self.templates, target, shown, mirror, surround=self.surround, reasoning=reasons)
         candidates = None
         if self.trains_gate:
             few = rng and rng.random() < _FEW_CANDIDATES
             candidates = fewer(found, int(rng.integers(self.candidates)) + 1 if rng and few else self.candidates)
-        answer = write_answer(clip.future) if settings.text_weight else None
-        return Example(prompt, answer, mirror, candidates), clip.future
+        example = Example(prompt, None, mirror, candidates)
+        if settings.text_weight:
+            example = with_answer(example, clip, reasons, sees=not is_decoy)
+        return example, clip.future * [1, -1, 1] if mirror else clip.future
 
     def _plan_loss(self, trajectory: Tensor, truth: Tensor) -> Tensor:
         settings = self.settings

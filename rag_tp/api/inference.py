@@ -11,7 +11,7 @@ from data_builders.results import Predictions
 from data_builders.scenarios.samples import Shape
 from data_builders.sources import Part, PathName, optional_path
 from rag_tp.api.data import TrackSources, shape_of, stream_of
-from rag_tp.baselines import BASELINES, ConstantVelocity, NearestNeighbours
+from rag_tp.baselines import BASELINES, ConstantVelocity, NearestNeighbours, RememberedEnds
 from rag_tp.forecasts import Forecast, Forecaster, forecast_all
 from rag_tp.metrics import score
 from rag_tp.predictions import read_predictions, require_writable, result_lines, write_predictions
@@ -87,8 +87,9 @@ def _baseline(name: str, shape: Shape, data: TrackSources | None, stride: float 
         return ConstantVelocity()
     if not data:
         remedy = f"Give them with {setting('data')} or {setting('knowledge_base')}."
-        raise InputError(f"nearest-neighbours needs known tracks. {remedy}")
-    return NearestNeighbours(stream_of(data, shape, (0, 1), stride, focal=False).read())
+        raise InputError(f"{name} needs known tracks. {remedy}")
+    kind = NearestNeighbours if name == "nearest-neighbours" else RememberedEnds
+    return kind(stream_of(data, shape, (0, 1), stride, focal=False).read())
 
 
 def evaluate(
@@ -115,9 +116,9 @@ def evaluate(
     """minADE, minFDE, miss rate and Brier-minFDE over six modes. The other arguments are `predict`'s.
 
     Args:
-        baseline: "constant-velocity" or "nearest-neighbours".
+        baseline: "constant-velocity", "nearest-neighbours" or "remembered-ends".
         predictions: forecasts to score: JSON lines, or an Argoverse 2 submission.
-        data: the sources that nearest-neighbours knows, read with `data_stride`.
+        data: the sources that the last two know, read with `data_stride`.
         history: seconds of past. A model brings its own, as it does the `future`.
     """
     require_one_of(model=model, baseline=baseline, predictions=predictions)

@@ -58,9 +58,13 @@ def evaluate(
     how: TrackOptions,
     showing: ReportOptions,
     using: ForecastOptions,
-    baseline: Annotated[str | None, typer.Option(help="constant-velocity or nearest-neighbours.")] = None,
+    baseline: Annotated[
+        str | None, typer.Option(help="constant-velocity, nearest-neighbours or remembered-ends.")
+    ] = None,
     predictions: Annotated[Path | None, typer.Option(help="Forecasts to score: JSON lines or a submission.")] = None,
-    data: Annotated[list[str] | None, typer.Option(help="A SOURCE for nearest-neighbours. Repeat it for more.")] = None,
+    data: Annotated[
+        list[str] | None, typer.Option(help="A SOURCE for the last two baselines. Repeat it for more.")
+    ] = None,
     data_stride: Annotated[float | None, typer.Option(help="--stride for --data.")] = None,
     out: Out = None,
     history: History = 4.0,

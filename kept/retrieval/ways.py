@@ -1,0 +1,92 @@
+"""Forks: a place from which the remembered drives went different ways."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_builders.drives.clip import PAST_TIMES, spans_overlap
+from data_builders.drives.manoeuvres import command_of
+from data_builders.geometry import FloatArray, rotation
+from kept.paths import distances_along, points_along
+from kept.retrieval.exemplars import BELIEVED, Exemplar, Recalled, obeying
+
+_APART_RAD = 0.15  # between two ways' bearings, and no visit between them
+_SAME_APPROACH = 0.12  # of the way that led here
+_LEAST_RECOGNITION = 0.4  # of the best visit's
+
+
+@dataclass(frozen=True, eq=False)
+class Way:
+    recalled: Recalled
+    """The exemplars that speak for it."""
+    probability: float = 1.0
+    command: str | None = None
+    """What the model is told, so that its own plan goes this way too."""
+
+
+def _visits(exemplars: Sequence[Exemplar]) -> list[list[Exemplar]]:
+    """Those that were found by place, in groups that are one pass through it. The likeliest come first."""
+    visits: list[list[Exemplar]] = []
+    for each in sorted((each for each in exemplars if each.probability), key=lambda each: -(each.probability or 0)):
+        clip = each.clip
+        same = (v for v in visits if v[0].clip.drive == clip.drive and spans_overlap(v[0].clip.time, clip.time))
+        if (visit := next(same, None)) is None:
+            visits.append([each])
+        else:
+            visit.append(each)
+    return visits
+
+
+def _approach_and_exit(exemplar: Exemplar) -> list[FloatArray]:
+    """Both lead away from the place, in the exemplar's own heading."""
+    path = exemplar.path() @ rotation(-exemplar.misalignment())
+    return [-path[len(PAST_TIMES) - 2 :: -1], path[len(PAST_TIMES) :]]
+
+
+def _bearings(paths: Sequence[FloatArray]) -> FloatArray:
+    """Of each path, at the distance that the longest of them covers."""
+    reach = np.array([max(distances_along(path)[-1] for path in paths)])
+    x, y = np.concatenate([points_along(path, reach) for path in paths]).T
+    return np.arctan2(y, x)
+
+
+def _forks(recalled: Recalled) -> list[tuple[float, list[list[Exemplar]]]]:
+    """For each way from right to left, its bearing and the visits that took it."""
+    visits = _visits(recalled)
+    if len(visits) < 2 or (visits[0][0].belief() or 0.0) < BELIEVED:
+        return []
+    least = _LEAST_RECOGNITION * (visits[0][0].recognition or 0.0)
+    visits = [visit for visit in visits if visit is visits[0] or (visit[0].recognition or 0.0) >= least]
+    approaches, exits = zip(*(_approach_and_exit(visit[0]) for visit in visits), strict=True)
+    came_from, lengths = _bearings(approaches), np.array([distances_along(path)[-1] for path in exits])
+    # A visit that came another way is of another place, and one that waited here shows no way.
+    is_telling = abs(came_from - came_from[0]) < _SAME_APPROACH
+    rows = np.flatnonzero(is_telling & (lengths >= lengths[is_telling].max() / 2))
+    bearings = _bearings([exits[row] for row in rows])
+    order = np.argsort(bearings)
+    groups = np.split(order, np.flatnonzero(np.diff(bearings[order]) > _APART_RAD) + 1)
+    return [(float(bearings[group].mean()), [visits[row] for row in sorted(rows[group])]) for group in groups]
+
+
+def ways_of(recalled: Recalled, command: str | None = None) -> list[Way]:
+    """The ways that the memory knows from here, the likeliest first. With a `command`, only the one that obeys it.
+
+    At a fork, left is the way that is furthest left, even if the whole road bends to the right.
+    """
+    forks = _forks(recalled)
+    if len(forks) < 2:
+        return [Way(Recalled(obeying(recalled, command), recalled.place), command=command)]
+    if command is not None:
+        straightest = min(forks, key=lambda fork: abs(fork[0]))
+        forks = [{"right": forks[0], "left": forks[-1], "straight": straightest}[command]]
+    # The localizer's odds tell which pass looks more like today's, and little about which way is wanted.
+    shares = [sum((visit[0].probability or 0.0) ** 0.25 for visit in visits) for _, visits in forks]
+    ways = []
+    for (_, visits), share in zip(forks, shares, strict=True):
+        members, told = {each for visit in visits for each in visit}, command_of(_approach_and_exit(visits[0][0])[1])
+        members.update(obeying([each for each in recalled if each.probability is None], told))
+        ways.append(
+            Way(Recalled([each for each in recalled if each in members], recalled.place), share / sum(shares), told)
+        )
+    return sorted(ways, key=lambda way: -way.probability)
