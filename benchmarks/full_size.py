@@ -21,6 +21,7 @@ from kept.batching import Example
 from kept.loading import load_model
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
+from kept.retrieval.exemplars import Recalled
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever
@@ -70,7 +71,8 @@ class _InStoredOrder(Retriever):
 
     def recall(self, *arguments, **options):
         return [
-            sorted(found, key=lambda e: self.base.rows[e.clip.id]) for found in super().recall(*arguments, **options)
+            Recalled(sorted(found, key=lambda exemplar: self.base.rows[exemplar.clip.id]), found.place)
+            for found in super().recall(*arguments, **options)
         ]
 
 
@@ -188,8 +190,9 @@ def compare_plans(model, size, rounds):
                 head.retriever = text.retriever = bases[bases[0] is head.retriever]
             clip, before = next(steps), head.caches.prefix.passes
             (made,) = planner.plan([clip])
-            shown = [head.retriever.clip(head.retriever.base.rows[evidence.id]) for evidence in made.exemplars]
-            last.update(clip=clip, exemplars=shown, reused=head.caches.prefix.reused)
+            last.update(
+                clip=clip, exemplars=planner.recall([clip])[0][: planner.top_k], reused=head.caches.prefix.reused
+            )
             last["passes"] = head.caches.prefix.passes - before
             return made, dict(last)
 

@@ -7,9 +7,10 @@ import argparse
 import json
 from pathlib import Path
 
-from benchmarks import control_memory, memory, places
+from benchmarks import choices, control_memory, memory, places, written
 
 PARTS = {"places": places.rows, "kept": memory.rows, "memdccp": control_memory.rows}
+PARTS |= {"written": written.rows, "choices": choices.rows}
 
 
 def main():

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from data_builders.drives.clip import Clip
 from data_builders.geometry import FloatArray
@@ -15,7 +16,7 @@ from prompts.templates import Templates
 
 
 def prompt_with(
-    templates: Templates, target: Clip, exemplars: Sequence[Exemplar], mirror: bool = False, **options: bool
+    templates: Templates, target: Clip, exemplars: Sequence[Exemplar], mirror: bool = False, **options: Any
 ) -> Prompt:
     """`target` is as it is to be shown. `mirror` swaps left and right in all. `options` are `plan_prompt`'s."""
     has_waypoint, frames = target.waypoint is not None, len(target.frames)

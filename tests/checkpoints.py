@@ -107,6 +107,7 @@ TINY_SMOLVLM = {
     "text_config": _TEXT | {"model_type": "llama", "pad_token_id": 151643},
     "vision_config": _VISION | {"num_hidden_layers": 1, "num_attention_heads": 2, "image_size": 96},
 }
+TINY_SMOLVLM2 = TINY_SMOLVLM | {"architectures": ["SmolVLMForConditionalGeneration"], "model_type": "smolvlm"}
 
 
 @cache
@@ -125,12 +126,13 @@ def _vocabulary():
 def _processor_files(config):
     tokens, template = [f"<|{name}|>" for name in _SPECIAL.split()], _CHAT_TEMPLATE
     images = {"image_processor_type": "Qwen2VLImageProcessor", "min_pixels": 3136, "max_pixels": 12845056}
-    if config["model_type"] == "idefics3":
+    is_smolvlm, family = "scale_factor" in config, config["architectures"][0].removesuffix("ForConditionalGeneration")
+    if is_smolvlm:
         tokens, template = _SMOLVLM_SPECIAL, _SMOLVLM_TEMPLATE
-        images = {"image_processor_type": "Idefics3ImageProcessor", "max_image_size": {"longest_edge": 96}}
+        images = {"image_processor_type": f"{family}ImageProcessor", "max_image_size": {"longest_edge": 96}}
     elif config["model_type"] == "qwen3_vl":
         images["patch_size"] = 16
-    processor = {"processor_class": config["architectures"][0].replace("ForConditionalGeneration", "Processor")}
+    processor = {"processor_class": f"{family}Processor"}
     files = {
         "chat_template.json": {"chat_template": template},
         "tokenizer_config.json": {
@@ -142,7 +144,7 @@ def _processor_files(config):
         },
         "preprocessor_config.json": images | processor,
     }
-    if config["model_type"] == "idefics3":
+    if is_smolvlm:
         files["processor_config.json"] = {"image_seq_len": 9} | processor
     return files
 

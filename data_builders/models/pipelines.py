@@ -84,7 +84,7 @@ class BatchPipeline(Pipeline):
             raise InputError(f"batch_size is {size!r}. Give 1 or more.")
         options = self.options_with(parameters)
         items, results = iter([inputs] if single else inputs), []
-        while given := list(islice(items, size)):
+        while given := list(islice(items, int(size))):
             with turn_at(self.model):
                 batch = [self.preprocess(self._require_keys(item)) for item in given]
                 results += [self.postprocess(result) for result in self.forward(batch, **options)]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from data_builders.drives.clip import HORIZON_S, Clip
 from data_builders.drives.manoeuvres import command_of, require_command
@@ -70,7 +71,7 @@ def with_forecasts(clips: ClipList, path: Path | None) -> ClipList:
     return replace(clips, clips=told)
 
 
-def with_guidance_named(settings: dict, clips: ClipList, command: str | None = None) -> dict:
+def with_guidance_named(settings: dict[str, Any], clips: ClipList, command: str | None = None) -> dict[str, Any]:
     """`settings` whose `inputs` list what the clips were given."""
     given = {"command": any(clip.command for clip in clips), "forecasts": any(c.forecasts is not None for c in clips)}
     inputs = [*settings["inputs"], *(name for name, is_given in given.items() if is_given)]

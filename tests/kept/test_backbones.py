@@ -38,11 +38,12 @@ from tests.checkpoints import (
     TINY_QWEN2_VL,
     TINY_QWEN3_VL,
     TINY_SMOLVLM,
+    TINY_SMOLVLM2,
     write_checkpoint,
 )
 from tests.kept.plain import plain_answer, plain_batch
 
-CONFIGS = [TINY_QWEN2_VL, TINY_QWEN2_5_VL, TINY_QWEN3_VL, TINY_SMOLVLM]
+CONFIGS = [TINY_QWEN2_VL, TINY_QWEN2_5_VL, TINY_QWEN3_VL, TINY_SMOLVLM, TINY_SMOLVLM2]
 
 
 @pytest.fixture(scope="module", params=CONFIGS, ids=lambda config: config["model_type"])
@@ -59,7 +60,7 @@ def model(checkpoint):
 def test_every_family_is_tested_here_and_another_is_refused_with_the_list(tmp_path):
     assert {config["model_type"] for config in CONFIGS} == set(BASE_MODEL_TYPES)
     (tmp_path / "config.json").write_text('{"model_type": "llava"}')
-    with pytest.raises(kept.InputError, match=r"is a llava model.*idefics3, qwen2_5_vl, qwen2_vl, qwen3_vl"):
+    with pytest.raises(kept.InputError, match=r"is a llava model.*idefics3, qwen2_5_vl, qwen2_vl, qwen3_vl, smolvlm"):
         kept.KeptModel.from_pretrained(tmp_path)
 
 
@@ -81,7 +82,7 @@ def test_before_training_our_logits_equal_the_stock_models(checkpoint, model, si
         part["image"] = next(images)
     processor = AutoProcessor.from_pretrained(checkpoint[0])
     text = processor.apply_chat_template(prompt.messages, add_generation_prompt=True)
-    if model.vlm.config.model_type == "idefics3":
+    if model.vlm.config.model_type in ("idefics3", "smolvlm"):
         squares = [decode(picture.frame).resize((96, 96)) for picture in prompt.pictures]
         text = text.replace("<|quad_start|>", "<row_6_col_6>")
         theirs = processor(
@@ -234,7 +235,7 @@ def test_a_plan_after_a_reused_prefix_reads_nothing_from_the_device(checkpoint, 
     model.set_candidates(2)
     planner = KeptPlanner(model, None, training=True)
     exemplars = [Exemplar(sim_clips[60], 0.9)]
-    examples = [Example(planner.prompt(clip, [sim_clips[60]], [0.9]), candidates=exemplars) for clip in sim_clips[:2]]
+    examples = [Example(planner.prompt(clip, exemplars), candidates=exemplars) for clip in sim_clips[:2]]
     batches = [planner.batcher([example], planner.caches.vision) for example in examples]
     model.to("meta")
     monkeypatch.setattr(torch, "autocast", lambda *arguments, **options: nullcontext())  # it knows no such device

@@ -15,6 +15,7 @@ from kept.feasibility import Limits, violation
 from kept.kinematics import as_shown
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
+from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.retriever import open_retriever
 from prompts.answer import parse_answer, write_answer
 from prompts.messages import plan_prompt
@@ -92,7 +93,8 @@ def test_names_from_a_dataset_reach_no_prompt(bundled, sim_clips):
     planner.model.config.exemplars_in_prompt = True
     planner.templates = Templates.load()
     named = [replace(clip, id=tokens, drive=tokens, origin=tokens) for clip in sim_clips[:2]]
-    assert planner.prompt(named[0], named[1:]).messages == planner.prompt(sim_clips[0], sim_clips[1:2]).messages
+    hostile, plain = (planner.prompt(clips[0], [Exemplar(clips[1], 0.9)]) for clips in (named, sim_clips))
+    assert hostile.messages == plain.messages
 
 
 def test_frames_of_mixed_sizes_are_planned_at_their_own_shapes(bundled, retriever, sim_clips):
