@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -29,7 +30,7 @@ from kept.retrieval.following import Following
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever
 from kept.retrieval.ways import Way, ways_of
-from kept.uncertainty import COVERAGE, UNCALIBRATED, calibration_of, spread_of
+from kept.uncertainty import COVERAGE, UNCALIBRATED, Asked, Calibration, by_the_rule, calibrate, spread_of
 from prompts.answer import parse_answer
 from prompts.messages import Prompt
 from prompts.reasoning import write_reasoning
@@ -39,6 +40,8 @@ _LONG_PROMPT = 512
 _REASONING_TOKENS = 64  # for a model that has learnt to reason, which ends by itself
 _RECOGNISED = 0.5
 _LOST_TO_SURE = (0.1, 0.6)
+_CALIBRATES_ON_A_CPU = 500e6  # parameters. For a larger model the rule stands in, or the first plan would take hours.
+_CALIBRATION_BATCH = 8
 _TRUSTED = 0.02  # an exemplar with this share in a plan shows what the vehicle can do
 
 
@@ -71,6 +74,7 @@ class Caches:
 
     def __init__(self, model: KeptModel) -> None:
         self.vision, self.prefix = VisionCache(model), PrefixCache(model)
+        self.calibrations: WeakKeyDictionary[Memory, dict[Any, Calibration]] = WeakKeyDictionary()
 
 
 class KeptPlanner:
@@ -292,13 +296,33 @@ class KeptPlanner:
         hidden = None if decoded.hidden is None else decoded.hidden.float().cpu().numpy()
         return self._checked(clip, Recalled(), example, decoded), hidden
 
+    def _plans(self, asked: Asked) -> list[Plan]:
+        examples = [self.example(clip, recalled) for clip, recalled in asked]
+        parts = zip(asked, examples, self._decode(examples), strict=True)
+        return [self._checked(clip, recalled, example, decoded) for (clip, recalled), example, decoded in parts]
+
+    def _plans_of_head(self, asked: Asked) -> list[Plan]:
+        options = PlanOptions(self.options.top_k, gate=bool(self.candidates))
+        head, size = KeptPlanner(self.model, self.retriever, options, self.caches), _CALIBRATION_BATCH
+        return [plan for start in range(0, len(asked), size) for plan in head._plans(asked[start : start + size])]
+
+    def _calibration(self, sees: bool) -> Calibration:
+        """It is made once for a knowledge base, at the first plan."""
+        if self.retriever is None or self.options.random_exemplars:
+            return UNCALIBRATED
+        made, key = self.caches.calibrations.setdefault(self.retriever, {}), (self.top_k, self.candidates, sees)
+        if key not in made:
+            is_quick = self.model.device.type != "cpu" or self.model.num_parameters() < _CALIBRATES_ON_A_CPU
+            plan = self._plans_of_head if is_quick and self.model.config.plans_with_head else by_the_rule
+            made[key] = calibrate(self.retriever, max(self.top_k, self.candidates), sees, plan)
+        return made[key]
+
     def _with_choices(self, clip: Clip, ways: list[Way], plans: list[Plan]) -> Plan:
         """The likeliest way's plan, with its uncertainty, its alternatives and its conflicts."""
-        plan, recalled, calibration = plans[0], ways[0].recalled, UNCALIBRATED
-        if recalled and not self.options.random_exemplars:
-            sees = self.options.frames and bool(clip.frames)
-            calibration = calibration_of(self.retriever, max(self.top_k, self.candidates), sees)
-        spread = spread_of(clip.history, plan.trajectory[:, :2], recalled)
+        plans = [way.followed_by(plan, clip.history) for way, plan in zip(ways, plans, strict=True)]
+        plan, recalled = plans[0], ways[0].recalled
+        calibration = self._calibration(self.options.frames and bool(clip.frames)) if recalled else UNCALIBRATED
+        spread = spread_of(clip.history, plan.trajectory[:, :2], recalled, plan.memory_weight)
         limits = self._widened([clip.history[:, :2], np.vstack([clip.history[-2:, :2], plan.trajectory[:, :2]])])
         each_way = [Candidate(each.trajectory, way.probability) for way, each in zip(ways, plans, strict=True)]
         candidates = candidates_of(
@@ -321,9 +345,7 @@ class KeptPlanner:
             for clip, some in zip(clips, ways, strict=True)
             for way in some
         ]
-        examples = [self.example(*each) for each in asked]
-        parts = zip(asked, examples, self._decode(examples), strict=True)
-        plans = (self._checked(clip, recalled, example, decoded) for (clip, recalled), example, decoded in parts)
+        plans = iter(self._plans(asked))
         return [
             self._with_choices(clip, some, [next(plans) for _ in some]) for clip, some in zip(clips, ways, strict=True)
         ]

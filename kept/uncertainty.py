@@ -1,28 +1,33 @@
 """How far a plan may be off, by conformal prediction on the memory's own drives.
 
-A plan's *spread* is how far its exemplars' futures lie from it. Entries of the memory are planned from the other drives
-and stretches, and their errors over their spreads tell by what to multiply. Those plans are the rule's, with no model,
-so calibrating costs the same for every backbone.
+A plan's *spread* is a guess at its error: how far its exemplars' futures lie from it, and how lively the motion is.
+Entries of the memory are planned from the other drives and stretches. Their errors over their spreads tell by what to
+multiply.
 """
 
-from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.cluster.vq import vq
 
-from data_builders.drives.clip import FUTURE_TIMES, constant_velocity
+from data_builders.drives.clip import FUTURE_TIMES, Clip, constant_velocity
 from data_builders.geometry import FloatArray
 from kept.paths import deviation_from, distances_along
+from kept.plans import Plan
 from kept.retrieval.exemplars import Recalled
 from kept.retrieval.memory import Memory
-from kept.retrieval.weighing import weighed_futures
+from kept.retrieval.weighing import weighed_futures, weighted_mean
 
 COVERAGE = 0.9
-_LEFT_OUT, _FEWEST = 160, 20
+_LEFT_OUT, _FEWEST = 120, 20
 _EVEN_SHARE = 0.2  # of the exemplars' weights, since the likeliest few are often copies of one pass
 _GROWTH = (FUTURE_TIMES / FUTURE_TIMES[-1]) ** 1.7
-_LEAST_SPREAD, _LEAST_M = 0.05, 0.02  # the former of the distance
+# A plan's own spread is this share of its distance, of its manoeuvre, and of the last changes of a step, and a floor.
+_OF_DISTANCE, _OF_MANOEUVRE, _OF_CHANGES, _LEAST_M = 0.04, 0.3, 2.0, 0.02
+_LEAST_SPREAD = 0.01  # of the distance
+_SAY_OF_A_PLACE = 0.25  # the exemplars of a recognised place tell of the spread, even if the plan does not follow them
+_LEAST_FACTOR = 0.5  # a memory of one steady drive has seen no error, and yet there will be some
 _KMEANS_ROUNDS = 20
 
 
@@ -37,23 +42,27 @@ class Calibration:
 
 
 UNCALIBRATED = Calibration(
-    np.full(len(FUTURE_TIMES), 2.0),
+    np.full(len(FUTURE_TIMES), 2.5),
     np.array([[0, 0], [-1.0, 0], [1.0, 0], [0, 0.9], [0, -0.9], [-2.2, 0]])[:, None].repeat(len(FUTURE_TIMES), axis=1),
     np.array([0.4, 0.16, 0.16, 0.11, 0.11, 0.06]),
 )
 """For a plan with no memory, or with too small a one."""
 
 
-def spread_of(history: FloatArray, positions: FloatArray, recalled: Recalled) -> FloatArray:
-    """(6,) in metres. With no exemplars it goes by the plan's own speed and manoeuvre."""
-    steady = constant_velocity(history)[:, :2]
+def spread_of(history: FloatArray, positions: FloatArray, recalled: Recalled, memory_weight: float) -> FloatArray:
+    """(6,) in metres, for planned `positions` in which the exemplars have that share."""
     distance = max(distances_along(positions)[-1], distances_along(history[-2::-1, :2])[-1])
-    least = (_LEAST_SPREAD * distance + _LEAST_M) * _GROWTH
+    manoeuvre = np.linalg.norm(positions[-1] - constant_velocity(history)[-1, :2])
+    changes = np.linalg.norm(np.diff(history[-5:, :2], 2, axis=0), axis=1).mean()
+    own = _OF_DISTANCE * distance + _OF_MANOEUVRE * manoeuvre + _OF_CHANGES * changes
+    share = min(memory_weight, 1.0) if recalled else 0.0
+    spread = ((1 - share) * own + _LEAST_SPREAD * distance + _LEAST_M) * _GROWTH
     if not recalled:
-        return 1.5 * least + 0.25 * np.linalg.norm(positions - steady, axis=1)
+        return spread
     futures, weights = weighed_futures(history, recalled)
     weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(weights)
-    return np.hypot(weights @ np.linalg.norm(futures - positions, axis=2), least)
+    say = share + (1 - share) * _SAY_OF_A_PLACE * recalled.probability
+    return spread + say * weights @ np.linalg.norm(futures - positions, axis=2)
 
 
 def _usual_deviations(deviations: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -68,30 +77,26 @@ def _usual_deviations(deviations: FloatArray) -> tuple[FloatArray, FloatArray]:
     return centres, counts / counts.sum()
 
 
-def _calibrate(memory: Memory, count: int, sees: bool) -> Calibration:
+Asked = list[tuple[Clip, Recalled]]
+
+
+def by_the_rule(asked: Asked) -> list[Plan]:
+    return [weighted_mean(clip.history, recalled) for clip, recalled in asked]
+
+
+def calibrate(memory: Memory, count: int, sees: bool, plan: Callable[[Asked], list[Plan]] = by_the_rule) -> Calibration:
+    """For plans from `count` exemplars. With `sees`, those are found by place too. `plan` itself is shown no frame."""
+    rows = np.unique(np.linspace(0, len(memory) - 1, min(_LEFT_OUT, len(memory))).astype(int)).tolist()
+    asked = [(replace(memory.clip(row), frames=()), memory.recall_left_out(row, count, sees)) for row in rows]
+    asked = [(clip, recalled) for clip, recalled in asked if recalled]
+    if len(asked) < _FEWEST:
+        return UNCALIBRATED
     ratios, deviations = [], []
-    for row in np.unique(np.linspace(0, len(memory) - 1, _LEFT_OUT).astype(int)).tolist():
-        clip, recalled = memory.clip(row), memory.recall_left_out(row, count, sees)
-        if recalled and clip.future is not None:
-            futures, weights = weighed_futures(clip.history, recalled)
-            planned, driven = np.tensordot(weights, futures, 1), clip.future[:, :2]
-            spread = spread_of(clip.history, planned, recalled)
-            ratios.append(np.linalg.norm(driven - planned, axis=1) / spread)
-            deviations.append(deviation_from(planned, driven) / spread[:, None])
-    if len(ratios) < _FEWEST:
-        return UNCALIBRATED
+    for (clip, recalled), made in zip(asked, plan(asked), strict=True):
+        assert clip.future is not None
+        planned, driven = made.trajectory[:, :2], clip.future[:, :2]
+        spread = spread_of(clip.history, planned, recalled, made.memory_weight)
+        ratios.append(np.linalg.norm(driven - planned, axis=1) / spread)
+        deviations.append(deviation_from(planned, driven) / spread[:, None])
     factors = np.quantile(ratios, COVERAGE * (1 + 1 / len(ratios)), axis=0)
-    return Calibration(factors, *_usual_deviations(np.array(deviations)))
-
-
-_MADE: WeakKeyDictionary[Memory, dict[tuple[int, bool], Calibration]] = WeakKeyDictionary()
-
-
-def calibration_of(memory: Memory | None, count: int, sees: bool) -> Calibration:
-    """For plans from `count` exemplars, with frames or without. It is made once, so `memory` must not change."""
-    if memory is None or not count or not len(memory):
-        return UNCALIBRATED
-    made = _MADE.setdefault(memory, {})
-    if (count, sees) not in made:
-        made[count, sees] = _calibrate(memory, count, sees)
-    return made[count, sees]
+    return Calibration(np.maximum(factors, _LEAST_FACTOR), *_usual_deviations(np.array(deviations)))

@@ -3,29 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from data_builders.drives.clip import Clip, constant_velocity, future_from_positions
-from data_builders.geometry import FloatArray
-from kept.plans import Evidence, Plan, PlanOptions
-from kept.retrieval.exemplars import SMALLEST_SHARE, Recalled
+from data_builders.drives.clip import Clip
+from kept.plans import Plan, PlanOptions
+from kept.retrieval.exemplars import Recalled
 from kept.retrieval.retriever import Retriever
-from kept.retrieval.weighing import weighed_futures
+from kept.retrieval.weighing import weighted_mean
 
 _EXEMPLARS = 24
-
-
-def _weighted_mean(history: FloatArray, found: Recalled) -> Plan:
-    if not found:
-        return Plan(constant_velocity(history), fallback="constant-velocity: no exemplar was found")
-    futures, weights = weighed_futures(history, found)
-    evidence = tuple(
-        Evidence(exemplar.clip.id, exemplar.similarity, weight)
-        for exemplar, weight in zip(found, weights.tolist(), strict=True)
-        if weight >= SMALLEST_SHARE
-    )
-    trajectory = future_from_positions(np.tensordot(weights, futures, 1))
-    return Plan(trajectory, evidence, memory_weight=1.0, place=found.place)
 
 
 class RetrievalOnly:
@@ -42,7 +26,7 @@ class RetrievalOnly:
         return self.retriever.recall(targets, self.top_k, random=self.options.random_exemplars)
 
     def plan(self, clips: Sequence[Clip]) -> list[Plan]:
-        return [_weighted_mean(clip.history, found) for clip, found in zip(clips, self._recall(clips), strict=True)]
+        return [weighted_mean(clip.history, found) for clip, found in zip(clips, self._recall(clips), strict=True)]
 
     def settings(self) -> dict[str, Any]:
         return {

@@ -1,15 +1,17 @@
 """Forks: a place from which the remembered drives went different ways."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from data_builders.drives.clip import PAST_TIMES, spans_overlap
+from data_builders.drives.clip import PAST_TIMES, future_from_positions, spans_overlap
 from data_builders.drives.manoeuvres import command_of
 from data_builders.geometry import FloatArray, rotation
 from kept.paths import distances_along, points_along
+from kept.plans import Plan
 from kept.retrieval.exemplars import BELIEVED, Exemplar, Recalled, obeying
+from kept.retrieval.weighing import weighed_futures
 
 _APART_RAD = 0.15  # between two ways' bearings, and no visit between them
 _SAME_APPROACH = 0.12  # of the way that led here
@@ -23,6 +25,22 @@ class Way:
     probability: float = 1.0
     command: str | None = None
     """What the model is told, so that its own plan goes this way too."""
+    is_a_branch: bool = False
+
+    def followed_by(self, plan: Plan, history: FloatArray) -> Plan:
+        """At a fork, a plan that strays from its branch keeps its speeds and takes the path that was driven there.
+
+        The frames do not show which branch is wanted, so a model's own plan may pull towards the other.
+        """
+        if not self.is_a_branch or plan.fallback:
+            return plan
+        by_place = Recalled((each for each in self.recalled if each.probability), self.recalled.place)
+        futures, weights = weighed_futures(history, by_place)
+        planned = plan.trajectory[:, :2]
+        level = points_along(np.tensordot(weights, futures, 1), distances_along(planned))
+        if np.linalg.norm(level[-1] - planned[-1]) <= _APART_RAD / 2 * np.linalg.norm(level[-1]):
+            return plan
+        return replace(plan, trajectory=future_from_positions(level))
 
 
 def _visits(exemplars: Sequence[Exemplar]) -> list[list[Exemplar]]:
@@ -87,6 +105,11 @@ def ways_of(recalled: Recalled, command: str | None = None) -> list[Way]:
         members, told = {each for visit in visits for each in visit}, command_of(_approach_and_exit(visits[0][0])[1])
         members.update(obeying([each for each in recalled if each.probability is None], told))
         ways.append(
-            Way(Recalled([each for each in recalled if each in members], recalled.place), share / sum(shares), told)
+            Way(
+                Recalled([each for each in recalled if each in members], recalled.place),
+                share / sum(shares),
+                told,
+                True,
+            )
         )
     return sorted(ways, key=lambda way: -way.probability)

@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.special import softmax
 
+from data_builders.drives.clip import constant_velocity, future_from_positions
 from data_builders.geometry import FloatArray
-from kept.retrieval.exemplars import Exemplar, Recalled
+from kept.plans import Evidence, Plan
+from kept.retrieval.exemplars import SMALLEST_SHARE, Exemplar, Recalled
 
 # A weight's logarithm gains this much for appearance, for the localizer's log probability, and for the last step.
 _RECOGNITION, _PROBABILITY, _MISMATCH = 6.0, 0.125, -3.0
@@ -29,3 +31,16 @@ def weighed_futures(history: FloatArray, found: Recalled) -> tuple[FloatArray, F
         if kind.any():
             weights[kind] = share * softmax(scores[kind])
     return futures, weights / weights.sum()
+
+
+def weighted_mean(history: FloatArray, found: Recalled) -> Plan:
+    if not found:
+        return Plan(constant_velocity(history), fallback="constant-velocity: no exemplar was found")
+    futures, weights = weighed_futures(history, found)
+    evidence = tuple(
+        Evidence(exemplar.clip.id, exemplar.similarity, weight)
+        for exemplar, weight in zip(found, weights.tolist(), strict=True)
+        if weight >= SMALLEST_SHARE
+    )
+    trajectory = future_from_positions(np.tensordot(weights, futures, 1))
+    return Plan(trajectory, evidence, memory_weight=1.0, place=found.place)
