@@ -8,7 +8,7 @@ import shapely
 from data_builders.drives.clip import FUTURE_TIMES, HORIZON_S, STEP_S
 from data_builders.drives.road_users import FORECAST_STEP_S, RoadUser
 from data_builders.geometry import FloatArray, direction, rectangle_corners
-from kept.paths import directions_along, distances_along, points_along
+from kept.paths import deviation_from, directions_along, distances_along, points_along
 from kept.plans import Conflict
 
 EGO_LENGTH_M, EGO_WIDTH_M = 4.084, 1.85
@@ -16,6 +16,7 @@ CENTRE_AHEAD_M = 1.486
 """Of the rear axle, whose path a plan is."""
 _TIMES = np.arange(1, round(HORIZON_S / FORECAST_STEP_S) + 1) * FORECAST_STEP_S
 _LIKELY = 0.3
+_SWERVE_M = 0.5  # nothing tells whether there is road any further aside
 _STANDING_MPS, _FIRST_STEPS = 0.3, 3
 _DECELERATIONS = (0.25, 0.5, 1.0, 2.0, 3.5, 6.0)  # m/s^2, on top of the plan's own
 
@@ -70,7 +71,7 @@ def _braking(positions: FloatArray) -> Iterator[FloatArray]:
 def give_way(positions: FloatArray, others: Sequence[FloatArray], users: Sequence[RoadUser]) -> FloatArray:
     """`positions` if they run into nobody. Or else the nearest that does not, of `others` and of braking on that path.
 
-    If all do, it brakes hardest. It never speeds up for a conflict, and does not brake for one who comes from behind.
+    If all do, it brakes hardest. It neither speeds up nor swerves, and does not brake for one who comes from behind.
     """
 
     def is_clear(path: FloatArray) -> bool:
@@ -79,6 +80,7 @@ def give_way(positions: FloatArray, others: Sequence[FloatArray], users: Sequenc
     if is_clear(positions):
         return positions
     braking, length = list(_braking(positions)), distances_along(positions)[-1]
-    choices = [*braking, *(other for other in others if distances_along(other)[-1] <= 1.05 * length)]
+    no_faster = (other for other in others if distances_along(other)[-1] <= 1.05 * length)
+    choices = [*braking, *(path for path in no_faster if abs(deviation_from(positions, path)[:, 1]).max() < _SWERVE_M)]
     choices.sort(key=lambda path: float(np.linalg.norm(path - positions, axis=1).sum()))
     return next(filter(is_clear, choices), braking[-1])

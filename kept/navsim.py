@@ -10,6 +10,7 @@ import numpy as np
 import torch
 import yaml
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import STEP_S, Clip
 from data_builders.drives.formats import find_recordings
 from data_builders.drives.readers.navsim import command_from, read_navsim
@@ -139,6 +140,8 @@ def write_submission(
         tokens: a scene filter, such as navtest.yaml. None takes every frame with three before it.
         image_root: where the images are, if not in `sensor_blobs` beside `navsim_logs`.
     """
+    if Path(out).exists():
+        raise InputError(f"{out}: exists. Remove it, or choose another {setting('out')}.")
     require_apart(Path(out), logs, tokens)
     wanted = None if tokens is None else _read_tokens(Path(tokens))
     files = [path for name, path in find_recordings(Path(logs)) if name == "navsim"] if Path(logs).exists() else []

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, repeat
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -162,8 +163,11 @@ class KeptPlanner:
             "int8": options.int8,
         }
 
-    def prompt(self, clip: Clip, exemplars: Sequence[Exemplar]) -> Prompt:
-        shown = exemplars if self.model.config.exemplars_in_prompt else []
+    def prompt(self, clip: Clip, exemplars: Sequence[Exemplar | Clip], similarities: Sequence[float] = ()) -> Prompt:
+        """`similarities` are for exemplars that are given as plain clips."""
+        pairs = zip(exemplars, chain(similarities, repeat(0.0)), strict=False)
+        shown = [Exemplar(each, similarity) if isinstance(each, Clip) else each for each, similarity in pairs]
+        shown = shown if self.model.config.exemplars_in_prompt else []
         target = self.options.shown(shortened(clip, self.model.config.history_seconds))
         markers, reasoning = self._has_head, self._reasoning_tokens > 0
         return prompt_with(self.templates, target, shown, markers=markers, reasoning=reasoning)

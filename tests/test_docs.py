@@ -79,9 +79,9 @@ def test_the_quickstart_runs_as_typed_on_a_video_and_a_gps_track(cli, tmp_path, 
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
-def test_each_example_is_better_with_its_memory(script, capsys):
+def test_each_example_shows_what_the_memory_or_the_forecast_takes_off(script, capsys):
     runpy.run_path(str(script))
-    without, with_memory = map(float, re.findall(r"the memory: ([\d.]+)", capsys.readouterr().out))
+    without, with_memory = map(float, re.findall(r"the (?:memory|forecast): ([\d.]+)", capsys.readouterr().out))
     assert with_memory < without
 
 
