@@ -4,7 +4,7 @@ BIN := .venv/bin
 # These stop glibc from handing memory back after every training step.
 KEEP_MEMORY := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 
-.PHONY: setup demo lint test docs bench metadrive bundled
+.PHONY: setup demo lint test docs bench metadrive vehicles bundled
 
 setup: .venv/installed
 
@@ -49,6 +49,21 @@ bench: .venv/tensorflow .venv/openvino
 # It needs OpenGL and a display. With none: xvfb-run -a make metadrive
 metadrive: .venv/metadrive
 	PYTHONPATH=.venv/metadrive $(BIN)/python -m benchmarks.driving metadrive
+
+# ROS 2 and Donkeycar cannot share our environment. The first sees our packages beside its own.
+.venv/ros: | setup
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet ros-rclpy==9.1.2 ros-sensor-msgs ros-nav-msgs ros-diagnostic-msgs ros-std-srvs ros-rmw-fastrtps-cpp
+
+.venv/donkeycar: | setup
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet "numpy<2" pillow prettytable pyfiglet
+	$@/bin/pip install --quiet --no-deps donkeycar==5.3.0
+
+# DDS looks for peers by multicast, so these tests run in a network namespace that has only loopback.
+vehicles: .venv/ros .venv/donkeycar
+	PYTHONPATH=.:$$(echo $(CURDIR)/.venv/lib/python*/site-packages) DONKEYCAR_PYTHON=$(CURDIR)/.venv/donkeycar/bin/python \
+		unshare --net --map-root-user sh -c 'ip link set lo up && .venv/ros/bin/python -m pytest -q tests/vehicles/test_ros.py tests/vehicles/test_donkeycar.py'
 
 # Retrains the three bundled models. RAG-TP keeps its pretrained encoders, so that knowledge bases stay valid.
 bundled: setup

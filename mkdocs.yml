@@ -24,6 +24,7 @@ nav:
   - quickstart.md
   - driving.md
   - How to:
+      - how-to/robot.md
       - how-to/one-gpu.md
       - how-to/several-gpus.md
       - how-to/share.md

@@ -76,3 +76,8 @@ def transform_to_pose(transforms: FloatArray) -> FloatArray:
 def first_true(mask: ArrayLike) -> int | None:
     rows = np.flatnonzero(mask)
     return int(rows[0]) if len(rows) else None
+
+
+def yaw_of_quaternion(x: float, y: float, z: float, w: float) -> float:
+    """The heading of a body's x axis, about a z axis that points up."""
+    return float(np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z))

@@ -1,32 +1,27 @@
 """From frames to the tensor that MemDCCPModel takes, and from windows to what it makes of them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import torch
 from PIL import Image
 
 from data_builders.drives.windows import FRAMES, SPACING, Window
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode
-from data_builders.geometry import FloatArray
 from data_builders.knowledge.store import frame_from_input
 from data_builders.models.sharding import map_sharded
-from memdccp.configuration import MemDCCPConfig
-from memdccp.modeling import MemDCCPModel, to_pixel_values
-from memdccp.stepping import stepper_of
+from memdccp.controls import NetworkOutputs
+from memdccp.exported import ExportedConfig, ExportedNetwork
+
+if TYPE_CHECKING:
+    from memdccp.configuration import MemDCCPConfig
+    from memdccp.modeling import MemDCCPModel
+
+Network: TypeAlias = "MemDCCPModel | ExportedNetwork"
 
 
-class NetworkOutputs(NamedTuple):
-    """What the network makes of some windows. Either can be a memory's key."""
-
-    prediction: FloatArray
-    """(windows, 2), normalised."""
-    features: FloatArray
-
-
-def resized(frame: Frame, config: MemDCCPConfig) -> np.ndarray:
+def resized(frame: Frame, config: "MemDCCPConfig | ExportedConfig") -> np.ndarray:
     """(height, width, 3) bytes."""
     image = decode(frame)
     box = (0, image.height // 2, image.width, image.height) if config.lower_half else None
@@ -41,25 +36,33 @@ def frames_from_input(item: Any) -> list[Frame]:
     return [frame_from_input(frame) for frame in frames]
 
 
-def pictures_from_input(item: Any, config: MemDCCPConfig) -> np.ndarray:
+def pictures_from_input(item: Any, config: "MemDCCPConfig") -> np.ndarray:
     """(3 frames, height, width, 3) bytes."""
     return np.array([resized(frame, config) for frame in frames_from_input(item)])
 
 
-def read_pictures(model: MemDCCPModel, pictures: np.ndarray) -> NetworkOutputs:
-    """`pictures` is (windows, 3 frames, height, width, 3), from `resized`."""
+def _read_with_torch(model: "MemDCCPModel", pictures: np.ndarray) -> NetworkOutputs:
+    import torch
+
+    from memdccp.modeling import to_pixel_values
+    from memdccp.stepping import stepper_of
+
     if len(pictures) == 1 and (stepper := stepper_of(model)):
-        readings = NetworkOutputs(*(values[None] for values in stepper(pictures[0])))
-    else:
-        with torch.inference_mode():
-            output = model(to_pixel_values(torch.from_numpy(pictures).to(model.device)))
-        readings = NetworkOutputs(output["controls"].cpu().numpy(), output["features"].cpu().numpy())
+        return NetworkOutputs(*(values[None] for values in stepper(pictures[0])))
+    with torch.inference_mode():
+        output = model(to_pixel_values(torch.from_numpy(pictures).to(model.device)))
+    return NetworkOutputs(output["controls"].cpu().numpy(), output["features"].cpu().numpy())
+
+
+def read_pictures(model: Network, pictures: np.ndarray) -> NetworkOutputs:
+    """`pictures` is (windows, 3 frames, height, width, 3), from `resized`."""
+    readings = model.read(pictures) if isinstance(model, ExportedNetwork) else _read_with_torch(model, pictures)
     if not np.isfinite(readings.prediction).all():
         raise InputError(f"{model.name_or_path}: gives controls that are not finite. Try float32, or another model.")
     return readings
 
 
-def read_windows_with(model: MemDCCPModel, windows: Sequence[Window], batch_size: int = 128) -> NetworkOutputs:
+def read_windows_with(model: Network, windows: Sequence[Window], batch_size: int = 128) -> NetworkOutputs:
     """Shared out among the processes of `accelerate launch`."""
 
     def work(batch: Sequence[Window]) -> list[NetworkOutputs]:

@@ -3,17 +3,16 @@
 from dataclasses import field
 from typing import Any
 
-import numpy as np
 from transformers import AutoConfig
 
-from data_builders.geometry import FloatArray
 from data_builders.models.pretrained import DrivingConfig, Stub
+from memdccp.controls import ControlRanges
 
 FORMAT_VERSION = 1
 STUB = Stub("memdccp", "MemDCCP", "driving-control", "DrivingControlPipeline")
 
 
-class MemDCCPConfig(DrivingConfig):
+class MemDCCPConfig(DrivingConfig, ControlRanges):
     model_type = "memdccp"
 
     format_version: int = FORMAT_VERSION
@@ -31,16 +30,6 @@ class MemDCCPConfig(DrivingConfig):
     retrieval: dict[str, Any] = field(default_factory=dict)
     """Fields of `Blending` that differ from the paper's."""
     training_circuits: list[str] = field(default_factory=list)
-
-    def normalised(self, controls: Any) -> FloatArray:
-        """(..., 2) v and w on the network's scale, where the ranges run from 0 to 1."""
-        low, high = np.transpose([self.v_range, self.w_range])
-        return (np.asarray(controls) - low) / (high - low)
-
-    def physical(self, normalised: FloatArray) -> FloatArray:
-        """The inverse of `normalised`."""
-        low, high = np.array([self.v_range, self.w_range]).T
-        return low + normalised * (high - low)
 
 
 AutoConfig.register(MemDCCPConfig.model_type, MemDCCPConfig, exist_ok=True)

@@ -16,9 +16,8 @@ from data_builders.places.descriptors import VIEW_SHIFTS, PlaceDescriptor
 from data_builders.places.localizer import Belief, Fix
 from data_builders.places.place_map import describe_frames
 from data_builders.places.shift import edge_spectrum
-from memdccp.batching import NetworkOutputs
+from memdccp.batching import Network, NetworkOutputs
 from memdccp.blending import PAPER_ONLY, Blending, blend, shares
-from memdccp.modeling import MemDCCPModel
 from memdccp.place_memory import PlaceMemory
 from memdccp.retrieval import WindowMemory
 
@@ -58,7 +57,7 @@ class Controller:
     """With no memory, or k = 0, it is the network alone. `circuit` is where frames that name no drive are from."""
 
     def __init__(
-        self, model: MemDCCPModel, memory: WindowMemory | None, circuit: str | None = None, **blending: Any
+        self, model: Network, memory: WindowMemory | None, circuit: str | None = None, **blending: Any
     ) -> None:
         self.circuit, stored = str(circuit or ""), model.config.retrieval
         is_told = stored or any(blending.get(name) for name in ("key", *PAPER_ONLY))

@@ -1,7 +1,7 @@
 """memDCCP at the wheel."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,14 +12,17 @@ from data_builders.driving.envelope import Envelope
 from data_builders.driving.repeat import steer_back
 from data_builders.driving.route import Route
 from data_builders.knowledge.own_answer import Moments
-from data_builders.models.pretrained import ModelName
+from data_builders.models.turns import turn_at
 from data_builders.places.place_map import describe_frames
 from data_builders.sources import PathName
 from memdccp.controller import Located
 from memdccp.loading import load_controller
 from memdccp.place_memory import PlaceMemory, map_of
 from memdccp.retrieval import WindowMemory
-from memdccp.stream import FRAME_S, WindowReader
+from memdccp.window_reader import FRAME_S, WindowReader
+
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
 
 _STANDING = 1e-3  # m/s
 
@@ -59,7 +62,7 @@ class Driver(driver.Driver):
     With no knowledge base, or with a `key` other than "place", it gives the pipeline's controls and has no route.
 
     Args:
-        model: a folder, a Hub id or a loaded model. None is the bundled one.
+        model: a folder, a Hub id, a loaded model, or FILE.onnx, which needs no torch. None is the bundled one.
         max_speed: in m/s. None is the most that the taught vehicle did.
         retrieval: settings as for `predict`, such as `k` and `alpha`.
     """
@@ -67,7 +70,7 @@ class Driver(driver.Driver):
     def __init__(
         self,
         knowledge_base: PathName | None = None,
-        model: ModelName = None,
+        model: "ModelName" = None,
         *,
         max_speed: float | None = None,
         device: str | None = None,
@@ -87,7 +90,8 @@ class Driver(driver.Driver):
         self._curvature = 0.0
 
     def _steer(self, now: Situation) -> tuple[float, float]:
-        frames, readings = self._read(self._trail)
+        with turn_at(self._controller.model):
+            frames, readings = self._read(self._trail)
         follower = self._follower
         if follower is None or self._memory is None:
             if now.is_lost:

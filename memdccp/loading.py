@@ -1,20 +1,28 @@
 """Opening a model by name, on its device."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
-from data_builders.models.pretrained import ModelName
+from data_builders.errors import InputError
 from data_builders.sources import PathName
 from memdccp.controller import Controller
-from memdccp.modeling import MemDCCPModel
+from memdccp.exported import ExportedNetwork, is_exported
 from memdccp.retrieval import open_memory
 
+if TYPE_CHECKING:
+    from data_builders.models.pretrained import ModelName
+    from memdccp.modeling import MemDCCPModel
 
-def load_model(name: ModelName, device: str | None = None) -> MemDCCPModel:
+
+def load_model(name: "ModelName", device: str | None = None) -> "MemDCCPModel":
+    if is_exported(name):
+        raise InputError(f"{name}: is an exported network, which can only drive. Give the model's folder.")
+    from memdccp.modeling import MemDCCPModel
+
     return MemDCCPModel.on_device(name, device)
 
 
 def load_controller(
-    model: ModelName, knowledge_base: PathName | None = None, device: str | None = None, **blending: Any
+    model: "ModelName", knowledge_base: PathName | None = None, device: str | None = None, **blending: Any
 ) -> Controller:
-    loaded = load_model(model, device)
+    loaded = ExportedNetwork(cast(PathName, model)) if is_exported(model) else load_model(model, device)
     return Controller(loaded, None if blending.get("k") == 0 else open_memory(loaded, knowledge_base), **blending)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from memdccp.configuration import MemDCCPConfig
+from memdccp.controls import FEATURES
 
-FEATURES = 50
 GATES: dict[str, Callable[[Tensor], Tensor]] = {
     "hard_sigmoid_keras2": lambda x: functional.hardsigmoid(1.2 * x),  # clip(0.2 x + 0.5, 0, 1)
     "hard_sigmoid_keras3": functional.hardsigmoid,

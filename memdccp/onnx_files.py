@@ -1,7 +1,9 @@
 """The network as an ONNX file, for robots that have no PyTorch."""
 
+import json
 import logging
 import warnings
+from dataclasses import fields
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from torch import Tensor, nn
 from data_builders.drives.windows import FRAMES
 from data_builders.errors import InputError
 from data_builders.files.outputs import staged
+from memdccp.exported import FORMAT_VERSION, METADATA_KEY, ExportedConfig
 from memdccp.modeling import MemDCCPModel, to_pixel_values
 
 
@@ -37,5 +40,8 @@ def export_onnx(model: MemDCCPModel, path: Path) -> None:
             _FromBytes(model).eval(), (frames,), input_names=["frames"], output_names=names, verbose=False
         )
     assert program is not None
+    settings = {field.name: getattr(model.config, field.name, None) for field in fields(ExportedConfig)}
+    settings |= {"format_version": FORMAT_VERSION, "fingerprint": model.fingerprint()}
+    program.model.metadata_props[METADATA_KEY] = json.dumps(settings)
     with staged(path) as scratch:
         scratch.write_bytes(program.model_proto.SerializeToString())

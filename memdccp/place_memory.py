@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -84,9 +85,13 @@ class PlaceMemory:
     def own_answer(self, drive: str, frame: int) -> IntArray:
         return self.moments.overlapping(drive, frame, _NEARBY_FRAMES)
 
+    @cached_property
+    def _calibration(self) -> tuple[FloatArray, FloatArray]:
+        return calibration(self.predictions, self.targets)
+
     def recall(self, belief: Belief, probability: float, prediction: FloatArray, count: int) -> RecalledCommand:
         """The command never leaves the range of those that are remembered."""
-        slope, offset = calibration(self.predictions, self.targets)
+        slope, offset = self._calibration
         command, rows = slope * prediction + offset, belief.keyframes[:count]
         shares: FloatArray = np.zeros(0)
         if len(rows):

@@ -17,12 +17,11 @@ from data_builders.knowledge.own_answer import Moments
 from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.progress import notices
 from data_builders.sources import PathName
-from memdccp.batching import NetworkOutputs, read_windows_with
+from memdccp.batching import Network, NetworkOutputs, read_windows_with
 from memdccp.blending import Blending, situations
+from memdccp.controls import FEATURES
 from memdccp.descriptors import describe_windows, descriptor_of, stores_places
 from memdccp.index import SAMPLES, empty_index
-from memdccp.modeling import MemDCCPModel
-from memdccp.networks import FEATURES
 from memdccp.place_memory import PlaceMemory, map_of
 
 _ANY_SITUATION = -1
@@ -30,11 +29,11 @@ _RETIRED_NETWORKS = ("memdccp-9ffb1d0d5799adea",)
 """Of bundled models that have been replaced."""
 
 
-def has_retired_keys(base: KnowledgeBase, model: MemDCCPModel) -> bool:
+def has_retired_keys(base: KnowledgeBase, model: Network) -> bool:
     return base.manifest.encoder in _RETIRED_NETWORKS and base.manifest.encoder != model.fingerprint()
 
 
-def stored_readings(base: KnowledgeBase, model: MemDCCPModel) -> NetworkOutputs:
+def stored_readings(base: KnowledgeBase, model: Network) -> NetworkOutputs:
     """What the network makes of each row. Those of a retired network are embedded again from their frames."""
     if has_retired_keys(base, model):
         notices.warning("%s: was built with an earlier bundled model, and is embedded again.", base.folder)
@@ -46,7 +45,7 @@ def stored_readings(base: KnowledgeBase, model: MemDCCPModel) -> NetworkOutputs:
 class WindowMemory:
     """One state of a knowledge base, with an index for each key, situation and circuit that is asked for."""
 
-    def __init__(self, base: KnowledgeBase, model: MemDCCPModel) -> None:
+    def __init__(self, base: KnowledgeBase, model: Network) -> None:
         base.require(SAMPLES)
         if not len(base):
             raise InputError(f"{base.folder}: the memory is empty. Add drives to it, or set k to 0.")
@@ -128,7 +127,7 @@ class WindowMemory:
         return rows[found], squares
 
 
-def open_memory(model: MemDCCPModel, knowledge_base: PathName | None) -> WindowMemory | None:
+def open_memory(model: Network, knowledge_base: PathName | None) -> WindowMemory | None:
     """The given knowledge base, or else the model's own, if it has one."""
     base = model.knowledge_base(knowledge_base)
     return None if base is None else WindowMemory(base, model)

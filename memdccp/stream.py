@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from data_builders.drives.windows import FRAMES, SPACING, SPAN, Window
+from data_builders.drives.windows import SPACING, SPAN, Window
 from data_builders.driving.trail import Trail, require_later
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_jpeg, held_frame
@@ -20,28 +20,13 @@ from data_builders.places.growing import require_capacity
 from data_builders.places.localizer import Localizer
 from data_builders.places.shift import edge_spectrum
 from data_builders.sources import PathName
-from memdccp.batching import NetworkOutputs, read_pictures, resized
 from memdccp.controller import Controller, Located
 from memdccp.knowledge import add_to_knowledge_base, build_knowledge_base
-from memdccp.modeling import MemDCCPModel
 from memdccp.place_memory import GrowingMemory
+from memdccp.window_reader import FRAME_S, WINDOW_TIMES, WindowReader
 
 CAPACITY = 18_000  # half an hour at 10 Hz
-FRAME_S = 0.1
-"""Between the frames that a window counts, where frames come with their time."""
-_WINDOW_TIMES = np.arange(1 - FRAMES, 1) * SPACING * FRAME_S
 _RECOGNISED = 0.5
-
-
-class WindowReader:
-    """Runs the network on the last frames of a trail, and resizes each frame once."""
-
-    def __init__(self, model: MemDCCPModel) -> None:
-        self._model, self._resized = model, lru_cache(4 * SPAN)(lambda frame: resized(frame, model.config))
-
-    def __call__(self, trail: Trail) -> tuple[tuple[Frame, ...], NetworkOutputs]:
-        frames = trail.frames_at(trail.times[-1] + _WINDOW_TIMES)
-        return frames, read_pictures(self._model, np.array([[self._resized(frame) for frame in frames]]))
 
 
 def _command(command: Any) -> tuple[float, float]:
@@ -118,7 +103,7 @@ class ControlStream:
     ) -> None:
         assert self._memory is not None
         name, now, windows = f"{self._drive}/{self._frame}", self._trail.times[-1], self._memory.windows
-        is_whole = self._trail.longest_gap(now + _WINDOW_TIMES[0], now) <= SPACING * FRAME_S
+        is_whole = self._trail.longest_gap(now + WINDOW_TIMES[0], now) <= SPACING * FRAME_S
         if is_whole and not (windows and windows[-1].id == name):
             kept, time = tuple(map(self._as_jpeg, frames)), now if self._is_timed else None
             window = Window(name, kept, command, self._drive, self._frame, "stream", time=time)

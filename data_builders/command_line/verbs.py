@@ -1,4 +1,4 @@
-"""`push`, `kb remove` and `kb info`, which are the same for every model."""
+"""`push`, and the `kb` verbs that are the same for every model."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +10,7 @@ import typer
 from data_builders.command_line.groups import add_verbs
 from data_builders.command_line.options import AsJson, KnowledgeFolder, ReportFile
 from data_builders.command_line.running import describe_fields, reporting
+from data_builders.command_line.upkeep import add_upkeep_verbs, describe_knowledge
 from data_builders.errors import InputError
 
 
@@ -66,15 +67,15 @@ def add_shared_verbs(
         with reporting(as_json, describe_fields) as result:
             result |= open_knowledge_base(kb).remove(ids or (), **{group: groups or ()})
 
-    @kb_app.command(
-        help=f"Describe a knowledge base. The report shows its clusters.\n\nExample: {command} kb info my-kb"
-    )
+    @kb_app.command(help=f"Describe a knowledge base and what it holds.\n\nExample: {command} kb info my-kb")
     def info(
         kb: Annotated[str, typer.Argument(metavar="KB", help="A folder or Hub dataset id.")],
         report: ReportFile = None,
         as_json: AsJson = False,
     ) -> None:
-        with reporting(as_json, describe_fields) as result:
+        with reporting(as_json, describe_knowledge) as result:
             result |= open_knowledge_base(kb).info(report)
 
+    if group == "drive":
+        add_upkeep_verbs(kb_app, command, open_knowledge_base)
     app.add_typer(kb_app, name="kb")

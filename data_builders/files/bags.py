@@ -8,22 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from PIL import Image
-
 from data_builders.errors import InputError
-from data_builders.files.frames import MAX_PIXELS, encode
+from data_builders.files.ros_images import image_file
+from data_builders.files.ros_images import is_depth as is_depth
+from data_builders.files.ros_images import require_readable as require_readable
 
 BAG_SUFFIXES = (".bag", ".mcap", ".db3")
-_PILLOW_MODES = {
-    "rgb8": ("RGB", "RGB"),
-    "bgr8": ("RGB", "BGR"),
-    "8uc3": ("RGB", "BGR"),
-    "rgba8": ("RGB", "RGBX"),
-    "bgra8": ("RGB", "BGRX"),
-    "mono8": ("L", "L"),
-    "8uc1": ("L", "L"),
-    "mono16": ("L", "L;16"),
-}
 
 
 @contextmanager
@@ -45,31 +35,6 @@ def open_bag(path: Path) -> Any:
     except ImportError as error:
         raise InputError(f"{path}: is a ROS bag, which needs an extra: pip install 'kept-driving[ros]'") from error
     return AnyReader([path], default_typestore=get_typestore(Stores.LATEST))  # older ROS 2 bags hold no definitions
-
-
-def is_depth(image: Any) -> bool:
-    kind = getattr(image, "encoding", None) or image.format
-    return kind.upper().startswith(("16UC1", "32FC1")) or "compressedDepth" in kind
-
-
-def require_readable(image: Any, where: str) -> None:
-    if hasattr(image, "encoding") and image.encoding.lower() not in _PILLOW_MODES:
-        raise InputError(
-            f"{where}: its images are {image.encoding[:40]}. Convert them to one of {', '.join(_PILLOW_MODES)}."
-        )
-
-
-def _image_file(image: Any, where: str) -> bytes:
-    if not hasattr(image, "encoding"):
-        return image.data.tobytes()
-    require_readable(image, where)
-    if image.width * image.height > MAX_PIXELS:
-        raise InputError(f"{where}: {image.width} x {image.height} is over {MAX_PIXELS // 10**6} megapixels.")
-    mode, layout = _PILLOW_MODES[image.encoding.lower()]
-    if layout == "L;16" and image.is_bigendian:
-        layout = "L;16B"
-    picture = Image.frombytes(mode, (image.width, image.height), image.data.tobytes(), "raw", layout, image.step)
-    return encode(picture, "JPEG", quality=95)
 
 
 class _OpenBag(threading.local):
@@ -108,7 +73,7 @@ class BagFrame:
             connections = reader.topics[self.topic].connections
             messages = list(reader.messages(connections, self.logged_ns, self.logged_ns + 1))
             connection, _, data = messages[self.among_equals]
-            return _image_file(reader.deserialize(data, connection.msgtype), str(self))
+            return image_file(reader.deserialize(data, connection.msgtype), str(self))
 
     def __str__(self) -> str:
         return f"{self.path}, {self.topic} at {self.logged_ns / 1e9:.3f} s"

@@ -90,6 +90,14 @@ class Figures:
 
 
 @dataclass(frozen=True)
+class Coverage:
+    drive: str
+    path: FloatArray
+    passes: Sequence[int]
+    """How often the memory holds the place of each point."""
+
+
+@dataclass(frozen=True)
 class Report:
     title: str
     entries: Sequence[Entry]
@@ -104,6 +112,7 @@ class Report:
     skipped: Mapping[str, int] = field(default_factory=dict)
     roads: Mapping[str, FloatArray] = field(default_factory=dict)
     """For a group, the line (n, 2) that its positions should follow."""
+    coverage: Sequence[Coverage] = ()
 
 
 def flags_of(**conditions: object) -> tuple[str, ...]:

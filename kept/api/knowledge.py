@@ -3,16 +3,20 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
+
 from data_builders.arguments import require_counts
+from data_builders.drives.clip import PAST_TIMES, STEP_S
 from data_builders.drives.clip_rows import CLIPS, paths_of
 from data_builders.drives.formats import ReaderKeywords
 from data_builders.driving.envelope import Envelope
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
-from data_builders.live_knowledge import LiveKnowledgeBase, Names
+from data_builders.live_knowledge import Names
 from data_builders.models.sharding import choose_device
 from data_builders.reading.clips import ClipSources
+from data_builders.route_knowledge import RouteKnowledgeBase
 from data_builders.sources import Part, PathName
 from kept.api.data import read_clips
 from kept.folders import locate_encoder, locate_model
@@ -24,10 +28,10 @@ if TYPE_CHECKING:
     from data_builders.report.content import Report
 
 
-class KeptKnowledgeBase(LiveKnowledgeBase):
+class KeptKnowledgeBase(RouteKnowledgeBase):
     """Clips under their embeddings. A pipeline that holds it takes up each change at its next plan."""
 
-    samples, group = CLIPS, "drive"
+    samples = CLIPS
 
     def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
         return index_files(keys, settings)
@@ -38,6 +42,10 @@ class KeptKnowledgeBase(LiveKnowledgeBase):
     def _envelope(self) -> Envelope:
         return Envelope.of_paths(paths_of(self.stored))
 
+    def _times_and_speeds(self) -> tuple[FloatArray, FloatArray]:
+        before, now = paths_of(self.stored)[:, len(PAST_TIMES) - 2 : len(PAST_TIMES)].swapaxes(0, 1)
+        return self.stored.column("time").to_numpy(), np.linalg.norm(now - before, axis=1) / STEP_S
+
     def places(self) -> "PlaceMap":
         """Its drives as a map, to localize on. A keyframe's `frame` counts hundredths of a second."""
         from kept.retrieval.retriever import open_retriever
@@ -47,7 +55,7 @@ class KeptKnowledgeBase(LiveKnowledgeBase):
             raise InputError(f"{self._name}: holds no frames under place keys. Build it with frames, or a backbone.")
         return retriever.places
 
-    def _report(self) -> "Report":
+    def _clusters(self) -> "Report":
         from kept.evaluation.report import knowledge_report
 
         return knowledge_report(self.stored)

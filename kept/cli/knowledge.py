@@ -7,6 +7,7 @@ import typer
 import kept
 from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Replace, Sources
 from data_builders.command_line.running import describe_fields, prints
+from data_builders.command_line.upkeep import describe_knowledge
 from kept.cli.options import ClipOptions
 
 KeysOf = Annotated[
@@ -18,7 +19,7 @@ EncoderOf = Annotated[
 ]
 
 
-@prints(describe_fields)
+@prints(describe_knowledge)
 def build(
     sources: Sources,
     out: NewKnowledgeBase,

@@ -3,13 +3,16 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
+
 from data_builders.drives.formats import ReaderKeywords
-from data_builders.drives.windows import WINDOWS
+from data_builders.drives.windows import WINDOWS, windows_of
 from data_builders.driving.envelope import Envelope
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
-from data_builders.live_knowledge import LiveKnowledgeBase, Names
+from data_builders.live_knowledge import Names
 from data_builders.reading.windows import WindowSources
+from data_builders.route_knowledge import RouteKnowledgeBase
 from data_builders.sources import Part, PathName
 from memdccp.api.data import read_windows
 from memdccp.index import index_files
@@ -20,16 +23,23 @@ if TYPE_CHECKING:
     from data_builders.report.content import Report
 
 
-class MemDCCPKnowledgeBase(LiveKnowledgeBase):
+class MemDCCPKnowledgeBase(RouteKnowledgeBase):
     """Windows with their commands. A running controller that holds it takes up each change at its next step."""
 
-    samples, group = WINDOWS, "drive"
+    samples = WINDOWS
 
     def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
         return index_files(keys, settings)
 
     def _envelope(self) -> Envelope:
         return Envelope.of_commands(self.stored.vectors("target", 2))
+
+    def _times_and_speeds(self) -> tuple[FloatArray, FloatArray]:
+        from data_builders.places.passes import UNTIMED_FRAME_S
+
+        windows = windows_of(self.stored)
+        times = [window.frame * UNTIMED_FRAME_S if window.time is None else window.time for window in windows]
+        return np.array(times), np.array([abs(window.target[0]) for window in windows])
 
     def places(self) -> "PlaceMap":
         """Its drives as a map, to localize on."""
@@ -38,7 +48,7 @@ class MemDCCPKnowledgeBase(LiveKnowledgeBase):
 
         return WindowMemory(self.stored, load_model(self._model, self._device)).by_place.places
 
-    def _report(self) -> "Report":
+    def _clusters(self) -> "Report":
         from memdccp.report import knowledge_report
 
         return knowledge_report(self.stored)

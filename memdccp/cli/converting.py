@@ -41,7 +41,7 @@ def import_keras(
 
 @prints(describe_fields)
 def export(out: Annotated[Path, typer.Option(help="FILE.onnx.")], model: Model = None) -> dict[str, Any]:
-    """Write the network, without its memory, as ONNX: resized RGB bytes in, and v and w out.
+    """Write the network as ONNX. `memdccp.Driver` runs it with a knowledge base, and with no torch.
 
     Example: memdccp export --model runs/f1 --out f1.onnx
     """

@@ -7,10 +7,11 @@ import typer
 import memdccp
 from data_builders.command_line.options import Device, KnowledgeFolder, Model, NewKnowledgeBase, Replace, Sources
 from data_builders.command_line.running import describe_fields, prints
+from data_builders.command_line.upkeep import describe_knowledge
 from memdccp.cli.options import WindowOptions
 
 
-@prints(describe_fields)
+@prints(describe_knowledge)
 def build(
     sources: Sources,
     out: NewKnowledgeBase,

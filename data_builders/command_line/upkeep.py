@@ -1,0 +1,49 @@
+"""`kb check` and `kb prune`, and the list of a knowledge base's drives."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+from rich.table import Table
+
+from data_builders.command_line.options import AsJson, KnowledgeFolder
+from data_builders.command_line.running import describe_fields, reporting, table
+
+_LISTED = 40
+
+
+def describe_knowledge(result: dict[str, Any]) -> list[str | Table]:
+    drives, lines = result.get("drives", []), describe_fields({k: v for k, v in result.items() if k != "drives"})
+    if drives:
+        rows = [["unknown" if value is None else str(value) for value in drive.values()] for drive in drives[:_LISTED]]
+        lines.append(table(["drive", *list(drives[0])[1:]], rows))
+    if len(drives) > _LISTED:
+        lines.append(f"and {len(drives) - _LISTED} more, which --json lists")
+    return lines
+
+
+def _describe_check(result: dict[str, Any]) -> list[str | Table]:
+    faults = [f"{drive}: {fault}." for drive, fault in result["faults"].items()]
+    compared = sum(map(bool, result["agreements"].values()))
+    return [*faults, f"{len(faults)} of {result['checked']} drives are at fault. {compared} meet another on bends."]
+
+
+def add_upkeep_verbs(kb_app: typer.Typer, command: str, open_knowledge_base: Callable[[Any], Any]) -> None:
+    @kb_app.command(help=f"Find drives that are mirrored, late or mislabelled.\n\nExample: {command} kb check my-kb")
+    def check(
+        kb: Annotated[str, typer.Argument(metavar="KB", help="A folder or Hub dataset id.")], as_json: AsJson = False
+    ) -> None:
+        with reporting(as_json, _describe_check) as result:
+            result |= open_knowledge_base(kb).check()
+
+    @kb_app.command(help=f"Keep a few passes of each place.\n\nExample: {command} kb prune my-kb --passes 3 --dry-run")
+    def prune(
+        kb: KnowledgeFolder,
+        passes: Annotated[int | None, typer.Option(min=1, help="The most of each place.", show_default="3")] = None,
+        megabytes: Annotated[float | None, typer.Option(help="Keep as many as fit in about this size.")] = None,
+        keep: Annotated[str, typer.Option(help="best, which agree most with the others, or newest.")] = "best",
+        dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be removed.")] = False,
+        as_json: AsJson = False,
+    ) -> None:
+        with reporting(as_json, describe_fields) as result:
+            result |= open_knowledge_base(kb).prune(passes=passes, megabytes=megabytes, keep=keep, dry_run=dry_run)

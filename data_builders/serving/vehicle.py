@@ -1,0 +1,118 @@
+"""A vehicle that is taught a route and then drives it."""
+
+from abc import ABC, abstractmethod
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pydantic import BaseModel
+
+from data_builders.drives.record import Drive
+from data_builders.driving.driver import Command, Driver
+from data_builders.errors import InputError
+from data_builders.files.hub import is_local, locate
+from data_builders.files.outputs import require_vacant
+from data_builders.geometry import FloatArray
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.manifest import is_stored
+from data_builders.serving.recorder import Recorder
+
+
+class DrivingService(ABC):
+    """A model, and the knowledge base that its vehicles share. That may be a folder which does not exist yet."""
+
+    name: ClassVar[str]
+    step_request: ClassVar[type[BaseModel]]
+    plan_request: ClassVar[type[BaseModel]]
+
+    def __init__(self, knowledge_base: str | None) -> None:
+        self.folder: Path | None = None
+        self._is_download = False
+        if knowledge_base is None:
+            return
+        is_new = Path(knowledge_base).absolute().parent.is_dir() and not is_stored(Path(knowledge_base))
+        if is_new:
+            require_vacant(Path(knowledge_base))
+        self.folder = (Path(knowledge_base) if is_new else locate(knowledge_base, "dataset")).absolute()
+        self._is_download = not is_new and not is_local(knowledge_base)
+
+    @abstractmethod
+    def new_driver(self) -> Driver: ...
+
+    @abstractmethod
+    def learn(self, drive: Drive, folder: Path) -> KnowledgeBase:
+        """Add it to the knowledge base in `folder`, or build one there."""
+
+    @abstractmethod
+    def plan(self, request: dict[str, Any]) -> dict[str, Any]:
+        """The pipeline's result, for the fields of a `plan_request`."""
+
+    def stored(self) -> KnowledgeBase | None:
+        return KnowledgeBase(self.folder) if self.folder is not None and is_stored(self.folder) else None
+
+    def require_taught(self) -> None:
+        if self.folder is not None and not is_stored(self.folder):
+            raise InputError("No route has been taught yet. Teach one first.")
+
+    def folder_to_teach(self) -> Path:
+        if self.folder is None or self._is_download:
+            raise InputError("There is no folder to teach into. Start again with --kb FOLDER, which may be new.")
+        return self.folder
+
+
+class Vehicle:
+    """It drives the knowledge base as that was at its last reset. It takes one caller at a time."""
+
+    def __init__(self, service: DrivingService, name: str) -> None:
+        self.service, self.name = service, name
+        self._driver: Driver | None = None
+        self._known: KnowledgeBase | None = None
+        self._recorder: Recorder | None = None
+
+    @property
+    def is_teaching(self) -> bool:
+        return self._recorder is not None
+
+    def reset(self) -> None:
+        """Start a new run. With a changed knowledge base, this takes seconds."""
+        if self._recorder is not None:
+            raise InputError(f"{self.name}: is being taught. Save that pass, or discard it.")
+        self.service.require_taught()
+        if self._driver is None or (self._known is not None and self._known.is_outdated()):
+            known = self.service.stored()
+            self._driver, self._known = self.service.new_driver(), known
+        self._driver.reset()
+
+    def step(self, frame: Any, time: float, pose: Any = None, **more: Any) -> Command | None:
+        """None while it is being taught, when a person has the wheel. `more` is as for `Driver.step`."""
+        if self._recorder is not None:
+            self._recorder.step(frame, time, pose, speed=more.get("speed"), yaw_rate=more.get("yaw_rate"))
+            return None
+        if self._driver is None:
+            self.reset()
+        assert self._driver is not None
+        return self._driver.step(frame, time, pose, **more)
+
+    def planned_path(self) -> FloatArray | None:
+        return None if self._driver is None else self._driver.planned_path()
+
+    def teach(self) -> None:
+        self.service.folder_to_teach()
+        if self._recorder is not None:
+            raise InputError(f"{self.name}: is being taught already. Save that pass, or discard it.")
+        self._recorder, self._driver = Recorder(), None
+
+    def save(self, drive: str | None = None) -> dict[str, Any]:
+        """End the teaching, and add the pass to the knowledge base. If that fails, the teaching goes on."""
+        if self._recorder is None:
+            raise InputError(f"{self.name}: is not being taught, so there is nothing to save.")
+        drive = drive or f"{self.name}-{datetime.now(UTC):%Y%m%dT%H%M%S}"
+        if (known := self.service.stored()) and drive in known.column("drive").to_pylist():
+            raise InputError(f"{drive}: the knowledge base has a drive of that name. Choose another.")
+        stored = self.service.learn(self._recorder.drive(drive), self.service.folder_to_teach())
+        self._recorder = None
+        return {"drive": drive, "entries": len(stored)}
+
+    def discard(self) -> None:
+        """End the teaching, and keep nothing of it."""
+        self._recorder = None

@@ -1,0 +1,82 @@
+"""KEPT behind the server and the ROS 2 node."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from data_builders.drives.cutting import cut_clips
+from data_builders.drives.record import Drive
+from data_builders.errors import InputError
+from data_builders.knowledge.base import KnowledgeBase
+from data_builders.models.embedding import build_or_add
+from data_builders.serving.messages import EncodedFrame, Number, Point, Pose, Request, Step
+from data_builders.serving.vehicle import DrivingService
+from kept.api.knowledge import build_knowledge_base, open_knowledge_base
+from kept.driver import Driver
+from kept.loading import load_model
+from kept.pipeline import TrajectoryPlanningPipeline
+
+
+class Forecast(Request):
+    """Of another road user, at 10 Hz in the vehicle's present frame."""
+
+    trajectories: list[Annotated[list[Point], Field(min_length=2, max_length=100)]] = Field(min_length=1, max_length=16)
+    probabilities: list[Number] = Field(min_length=1, max_length=16)
+    id: str | None = Field(None, max_length=200)
+    size: Point | None = None
+    heading: Number | None = None
+
+
+class _Guided(Request):
+    command: Literal["left", "straight", "right"] | None = None
+    forecasts: list[Forecast] | None = Field(None, max_length=128)
+
+
+class GuidedStep(Step, _Guided):
+    """Give `pose`, or both `speed` and `yaw_rate`."""
+
+
+class Scene(_Guided):
+    history: list[Point] = Field(min_length=2, max_length=7, description="0.5 s apart, and ending at (0, 0).")
+    frames: list[EncodedFrame] | None = Field(None, max_length=7)
+    pose: Pose | None = None
+
+
+class KeptService(DrivingService):
+    name, step_request, plan_request = "kept", GuidedStep, Scene
+
+    def __init__(
+        self,
+        knowledge_base: str | None = None,
+        model: str | None = None,
+        max_speed: float | None = None,
+        device: str | None = None,
+        wait: float = 0.025,
+    ) -> None:
+        super().__init__(knowledge_base)
+        self._model, self._max_speed, self._wait = load_model(model, device), max_speed, wait
+        if self.folder is None or self.stored():
+            self.new_driver()  # so that a fault shows now
+
+    def new_driver(self) -> Driver:
+        return Driver(self.folder, self._model, max_speed=self._max_speed, wait=self._wait)
+
+    def learn(self, drive: Drive, folder: Path) -> KnowledgeBase:
+        clips = [clip for clip in cut_clips(drive) if clip.future is not None]
+        if not clips:
+            raise InputError(f"{drive.name}: is too short. KEPT needs 6 s of a drive with no gap.")
+
+        def add(base: KnowledgeBase) -> KnowledgeBase:
+            open_knowledge_base(base.folder, self._model).add(clips)
+            return KnowledgeBase(base.folder)
+
+        return build_or_add(folder, lambda new: build_knowledge_base(clips, new, self._model), add)
+
+    @cached_property
+    def _pipeline(self) -> TrajectoryPlanningPipeline:
+        return TrajectoryPlanningPipeline(self._model, self.folder, device=self._model.device)
+
+    def plan(self, request: dict[str, Any]) -> dict[str, Any]:
+        return self._pipeline(request)

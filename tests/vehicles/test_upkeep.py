@@ -1,0 +1,70 @@
+"""Listing, checking and pruning a memory."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import kept
+import memdccp
+from data_builders.drives.cutting import cut_clips
+from data_builders.drives.record import FRONT, Camera, Drive
+from data_builders.drives.windows import cut_windows
+from data_builders.simulator.courses import simulate_course
+
+
+def samples(package, *drives):
+    cut = cut_clips if package is kept else lambda drive: cut_windows(drive, (0, 1), 1, Counter())
+    return [sample for drive in drives for sample in cut(drive)]
+
+
+def with_motion(drive, yaw_rate):
+    return Drive.from_motion(drive.name, drive.time, drive.speed, yaw_rate, cameras=drive.cameras)
+
+
+FAULTS = {
+    "mirrored": lambda drive: with_motion(drive, -drive.yaw_rate),
+    "too late": lambda drive: replace(drive, cameras={FRONT: Camera(drive.cameras[FRONT].frames, time=drive.time + 2)}),
+    "": lambda drive: with_motion(drive, np.resize(simulate_course(5, 0).yaw_rate, len(drive.time))),
+}
+
+
+@pytest.fixture(scope="module")
+def passes():
+    return [simulate_course(3, number) for number in range(4)]
+
+
+@pytest.mark.parametrize("package", [kept, memdccp], ids=["kept", "memdccp"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_faulty_drive_is_named_when_it_is_added_and_no_sound_one_is(package, fault, passes, tmp_path, caplog):
+    memory = package.build_knowledge_base(samples(package, passes[0]), tmp_path / "kb")
+    memory.add(samples(package, FAULTS[fault](passes[1])))
+    assert f"{passes[1].name}: " in caplog.text
+    assert list(memory.check()["faults"]) == [passes[1].name]
+    caplog.clear()
+    memory.add(samples(package, passes[2]))
+    ((name, reason),) = memory.check()["faults"].items()
+    assert (name, fault in reason, passes[2].name in caplog.text) == (passes[1].name, True, False)
+
+
+def test_info_lists_each_drive_with_its_date_and_length(passes, tmp_path):
+    dated = replace(passes[0], time=passes[0].time + 1_700_000_000)
+    memdccp.build_knowledge_base(samples(memdccp, dated, passes[1]), tmp_path / "kb")
+    first, second = memdccp.open_knowledge_base(tmp_path / "kb").info(tmp_path / "page.html")["drives"]
+    assert (first["recorded"], second["recorded"]) == ("2023-11-14T22:13:21+00:00", None)
+    assert first["metres"] == pytest.approx(np.trapezoid(dated.speed[8:], dated.time[8:]), rel=0.02)
+    assert "2 passes" in (tmp_path / "page.html").read_text()
+
+
+@pytest.mark.parametrize("package", [kept, memdccp], ids=["kept", "memdccp"])
+def test_pruning_keeps_the_newest_passes_and_every_place(cli, package, passes, tmp_path):
+    elsewhere, kb = simulate_course(4, 0), tmp_path / "kb"
+    memory = package.build_knowledge_base(samples(package, elsewhere, *passes), kb)
+    entries, prune = len(memory), (package.__name__, "kb", "prune", kb)
+    assert "one pass of each place takes" in cli(*prune, "--megabytes", "0.01").error
+    assert cli(*prune, "--passes", "1", "--dry-run", "--json").json["removed"] > entries / 3
+    assert len(memory) == entries
+    removed = cli(*prune, "--passes", "2", "--keep", "newest", "--json").json["removed_drives"]
+    assert removed == [passes[0].name, passes[1].name]
+    assert sum(name.startswith(elsewhere.name) for name in memory.ids) == len(samples(package, elsewhere))
