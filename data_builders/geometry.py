@@ -81,3 +81,15 @@ def first_true(mask: ArrayLike) -> int | None:
 def yaw_of_quaternion(x: float, y: float, z: float, w: float) -> float:
     """The heading of a body's x axis, about a z axis that points up."""
     return float(np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z))
+
+
+def along_arcs(times: FloatArray, poses: FloatArray, moments: FloatArray, longer_than: float = 0.0) -> FloatArray:
+    """Positions (moments, 2) between `poses`: on an arc where two are over that many seconds apart, else on a line."""
+    positions = np.column_stack([np.interp(moments, times, poses[:, axis]) for axis in (0, 1)])
+    if len(times) < 2:
+        return positions
+    after = np.searchsorted(times, moments).clip(1, len(times) - 1)
+    seconds, change = times[after] - times[after - 1], poses[after] - poses[after - 1]
+    share, turn = ((moments - times[after - 1]) / seconds).clip(0, 1), wrap_angle(change[:, 2])
+    is_arc = (seconds > longer_than) & (abs(turn) < np.pi / 2)
+    return positions + np.where(is_arc, turn * share * (1 - share) / 2, 0.0)[:, None] * change[:, 1::-1] * [1, -1]

@@ -13,6 +13,7 @@ import numpy as np
 from data_builders.arguments import require_counts, setting
 from data_builders.drives.clip import HORIZON_S
 from data_builders.errors import InputError
+from data_builders.files.clocks import is_epoch
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import locked
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from data_builders.places.passes import Pass
     from data_builders.report.content import Report
 
-_CALENDAR = (1e9, 4e9)  # seconds since 1970
 _COMPARED_ON_ADDING, _MAPPED, _MAPPED_DRIVES = 2_000, 6_000, 24  # keyframes, at 2 Hz
 
 
@@ -64,7 +64,7 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
             rows = sorted(members, key=times.__getitem__)
             steps, start = np.diff(times[rows]), float(times[rows[0]])
             steps[steps > HORIZON_S] = 0
-            date = datetime.fromtimestamp(round(start), UTC) if _CALENDAR[0] < start < _CALENDAR[1] else None
+            date = datetime.fromtimestamp(round(start), UTC) if is_epoch(start) else None
             lengths = {"seconds": round(float(steps.sum()), 1), "metres": round(float(steps @ speeds[rows[1:]]), 1)}
             sizes = {"entries": len(rows), "megabytes": round(size * len(rows), 2)}
             drives.append({"name": name, "recorded": date and date.isoformat()} | lengths | sizes)

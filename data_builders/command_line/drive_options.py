@@ -22,7 +22,9 @@ class DriveOptions:
     throttle_scale: Annotated[float, reading_option(help="m/s at full throttle, for DonkeyCar tubs.")] = 3.0
     angle_scale: Annotated[float, reading_option(help="rad/s at full lock, for DonkeyCar tubs.")] = 2.0
     frame_rate: Annotated[float, reading_option(help="Frames a second, for recordings that hold no times.")] = 10.0
-    video_offset: Annotated[float | None, reading_option(help="Seconds from a track's start to its video's.")] = None
+    video_offset: Annotated[
+        str | None, reading_option(help="Seconds from the first pose to the first frame, or auto.")
+    ] = None
     pose_topic: Annotated[str | None, reading_option(help="For a ROS bag in which several fit.")] = None
     image_topic: Annotated[str | None, reading_option(help="For a ROS bag in which several fit.")] = None
     utm_zone: Annotated[int | None, reading_option(help="For GPS tracks near a zone's border: one for all.")] = None

@@ -17,10 +17,10 @@ from data_builders.drives.clip import (
     future_from_positions,
     history_from_positions,
 )
-from data_builders.drives.record import FRONT, Drive, nearest_rows, usual_interval
+from data_builders.drives.record import FRONT, SLOW_LOG_S, Drive, nearest_rows, usual_interval
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame
-from data_builders.geometry import FloatArray, IntArray, to_ego_frame, transform_to_pose, wrap_angle
+from data_builders.geometry import FloatArray, IntArray, along_arcs, to_ego_frame, transform_to_pose, wrap_angle
 
 WAYPOINT_AHEAD_M = 30.0
 _TOLERANCE_S = 1e-3
@@ -50,7 +50,7 @@ def rows_in_part(drive: Drive, part: tuple[float, float]) -> IntArray:
 def stretches(drive: Drive, rows: IntArray) -> list[IntArray]:
     """Runs of `rows` with no gap in time."""
     usual = usual_interval(drive.time)
-    gaps = np.diff(drive.time[rows]) > max(STEP_S, 2.5 * usual) + _TOLERANCE_S
+    gaps = np.diff(drive.time[rows]) > min(max(STEP_S, 2.5 * usual), HORIZON_S) + _TOLERANCE_S
     return [run for run in np.split(rows, np.flatnonzero(gaps) + 1) if len(run)]
 
 
@@ -80,6 +80,7 @@ class _Stretch:
         self.drive, self.start = drive, int(rows[0])
         self.time = drive.time[rows] - drive.time[rows[0]]
         self.poses = drive.poses[rows]
+        self.is_slow = bool((np.diff(self.time) > SLOW_LOG_S).any()) and drive.ids is None
         self.holes = np.flatnonzero(~np.isfinite(self.poses).all(axis=1))
         steps = np.linalg.norm(np.diff(self.poses[:, :2], axis=0), axis=1)
         self.travelled = np.concatenate([[0.0], np.cumsum(np.nan_to_num(steps))])
@@ -118,6 +119,8 @@ class _Stretch:
         """Where the ego was when `along` (time or distance) had the values `at`, seen from `row`."""
         begin, end = np.searchsorted(along[rows], at[[0, -1]])
         near = slice(max(begin - 1, 0), end + 1)
+        if along is self.time and self.is_slow:
+            return to_ego_frame(along_arcs(along[rows][near], self.poses[rows][near], at, SLOW_LOG_S), self.poses[row])
         world = [np.interp(at, along[rows][near], self.poses[rows, axis][near]) for axis in (0, 1)]
         return to_ego_frame(np.column_stack(world), self.poses[row])
 

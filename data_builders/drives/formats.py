@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypedDict
@@ -13,25 +14,34 @@ from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
 from data_builders.drives.readers.donkey import is_donkey_tub, read_donkey_tub
 from data_builders.drives.readers.drive_csv import has_latitudes, read_drive_csv
-from data_builders.drives.readers.gps import is_nmea, read_gpx, read_nmea
+from data_builders.drives.readers.gps import is_nmea, read_gopro, read_gpx, read_nmea
 from data_builders.drives.readers.jderobot import is_jderobot, read_jderobot
 from data_builders.drives.readers.kept_json import is_kept_json, read_kept_json
 from data_builders.drives.readers.kitti_odometry import is_kitti_odometry, poses_file, read_kitti_odometry
 from data_builders.drives.readers.kitti_raw import is_kitti_raw, read_kitti_raw
 from data_builders.drives.readers.navsim import is_navsim_log, read_navsim
 from data_builders.drives.readers.nuscenes import is_nuscenes_tables, read_nuscenes
-from data_builders.drives.readers.ros import is_ros2_bag, read_bag
+from data_builders.drives.readers.ros import bag_with_poses_for, is_ros2_bag, read_bag
 from data_builders.drives.readers.tum import is_tum, read_tum
 from data_builders.drives.readers.udacity import DEFAULT_WHEELBASE_M, read_udacity
 from data_builders.drives.record import Drive
 from data_builders.drives.videos import with_video
 from data_builders.errors import InputError
-from data_builders.files.bags import BAG_SUFFIXES
+from data_builders.files.bags import BAG_SUFFIXES, is_bag_file
+from data_builders.files.gpmf import has_gpmf, is_bare_gpmf
 from data_builders.files.text import read_start
+from data_builders.files.video import VIDEO_SUFFIXES, is_video
 from data_builders.knowledge.manifest import is_stored
 from data_builders.sources import optional_path
 
 _IMAGE_FOLDERS_OF_NUSCENES = {"samples", "sweeps", "maps", "can_bus", "lidarseg", "panoptic"}
+
+
+def _seconds(offset: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if math.isfinite(float(offset)):
+            return float(offset)
+    raise InputError(f"{setting('video_offset')} is {offset}. Give seconds, or auto.")
 
 
 @dataclass(frozen=True)
@@ -47,8 +57,8 @@ class ReaderOptions:
     """The m/s and rad/s that DonkeyCar's throttle and angle of 1 stand for."""
     frame_rate: float = 10.0
     """For recordings that hold no times."""
-    video_offset: float | None = None
-    """Seconds from a track's start to the start of the video beside it."""
+    video_offset: float | str | None = None
+    """Seconds from a drive's first pose to its first frame. "auto" measures them."""
     pose_topic: str | None = None
     image_topic: str | None = None
     """For a ROS bag in which several fit."""
@@ -60,10 +70,14 @@ class ReaderOptions:
         for name in ("wheelbase", "throttle_scale", "angle_scale", "frame_rate"):
             if not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{setting(name)} is {getattr(self, name)}. Give a number above 0.")
-        if self.video_offset is not None and not math.isfinite(self.video_offset):
-            raise InputError(f"{setting('video_offset')} is {self.video_offset}. Give seconds.")
+        if self.video_offset not in (None, "auto"):
+            object.__setattr__(self, "video_offset", _seconds(self.video_offset))
         if self.utm_zone not in (None, *range(1, 61)):
             raise InputError(f"{setting('utm_zone')} is {self.utm_zone}. Give a whole number from 1 to 60.")
+
+    @property
+    def given_offset(self) -> float | None:
+        return None if isinstance(self.video_offset, str) else self.video_offset
 
 
 class ReaderKeywords(TypedDict, total=False):
@@ -75,7 +89,7 @@ class ReaderKeywords(TypedDict, total=False):
     throttle_scale: float
     angle_scale: float
     frame_rate: float
-    video_offset: float | None
+    video_offset: float | str | None
     pose_topic: str | None
     image_topic: str | None
     utm_zone: int | None
@@ -88,12 +102,21 @@ def _read_odometry(path: Path, options: ReaderOptions, skipped: Counter[str]) ->
     return []
 
 
+def _read_bag(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list[Drive]:
+    """A camera's own bag is read with the one that holds the poses."""
+    poses = bag_with_poses_for(path)
+    return [] if poses else [read_bag(path, options.pose_topic, options.image_topic, options.utm_zone)]
+
+
+TRACK_FORMATS = ("drive-csv", "gpx", "nmea", "gopro", "rosbag")
+"""Those whose recorders may split a drive among files."""
 READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive | list[Clip]]]] = {
-    "drive-csv": lambda path, o, skipped: [read_drive_csv(path, o.video_offset, o.utm_zone)],
-    "gpx": lambda path, o, skipped: [with_video(read_gpx(path, o.utm_zone), path, o.video_offset)],
-    "nmea": lambda path, o, skipped: [with_video(read_nmea(path, o.utm_zone), path, o.video_offset)],
-    "tum": lambda path, o, skipped: [with_video(read_tum(path), path, o.video_offset)],
-    "rosbag": lambda path, o, skipped: [read_bag(path, o.pose_topic, o.image_topic, o.utm_zone)],
+    "drive-csv": lambda path, o, skipped: [read_drive_csv(path, o.given_offset, o.utm_zone)],
+    "gpx": lambda path, o, skipped: [with_video(read_gpx(path, o.utm_zone), path, o.given_offset)],
+    "nmea": lambda path, o, skipped: [with_video(read_nmea(path, o.utm_zone), path, o.given_offset)],
+    "tum": lambda path, o, skipped: [with_video(read_tum(path), path, o.given_offset)],
+    "gopro": lambda path, o, skipped: [with_video(read_gopro(path, o.utm_zone), path, o.given_offset)],
+    "rosbag": _read_bag,
     "nuscenes": lambda path, options, skipped: read_nuscenes(path, options.split),
     "navsim": lambda path, options, skipped: [read_navsim(path, options.image_root)[0]],
     "kitti-raw": lambda path, options, skipped: [read_kitti_raw(path)],
@@ -113,26 +136,40 @@ _FOLDER_FORMATS = {
 }
 _FILE_NAMES = {"drive.csv": "drive-csv", "driving_log.csv": "udacity"}
 _SUFFIXES = {".gpx": "gpx", ".nmea": "nmea", ".nma": "nmea", ".tum": "tum"} | dict.fromkeys(BAG_SUFFIXES, "rosbag")
-_LOOKED_AT = (*_SUFFIXES, ".csv", ".json", ".txt", ".log", ".pkl")
+_NO_TRACKS = (".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".ppm", ".gif", ".npy", ".pcd", ".parquet")
+_NO_TRACKS += (".html", ".md", ".py", ".yaml", ".jsonl", ".safetensors", *VIDEO_SUFFIXES)
 
 
 def _format_of_track(path: Path) -> str | None:
-    """Of a file that is a drive under whatever name."""
+    """Of a file that is a drive under whatever name. Its content decides, and its suffix only if that tells nothing."""
     suffix = path.suffix.lower()
-    if suffix in (".txt", ".log") and is_nmea(path):
+    if is_video(path):
+        return "gopro" if has_gpmf(path) else None
+    if suffix in (".pkl", ".json"):
+        return "navsim" if suffix == ".pkl" and is_navsim_log(path) else None
+    if is_bag_file(path):
+        return "rosbag"
+    if is_bare_gpmf(path):
+        return "gopro"
+    if suffix in (".bin", ".gz"):  # a dataset may hold a million lidar sweeps
+        return None
+    if re.match(r"\s*(<\?.*?>\s*|<!--.*?-->\s*){0,4}<(\w+:)?gpx\b", read_start(path), re.DOTALL):
+        return "gpx"
+    if is_nmea(path):
         return "nmea"
     if suffix == ".txt" and is_tum(path):
         return "tum"
-    if suffix == ".csv" and has_latitudes(path):
+    if suffix in (".csv", ".tsv", ".txt", ".log") and has_latitudes(path):
         return "drive-csv"
-    if suffix == ".pkl" and is_navsim_log(path):
-        return "navsim"
     return _SUFFIXES.get(suffix)
 
 
 def _files_of(entries: list[os.DirEntry[str]]) -> list[tuple[str, Path]]:
     """A folder with a file of a known name is one recording, and any track beside that is the same drive again."""
-    found, files = [], [Path(entry) for entry in entries if entry.name.lower().endswith(_LOOKED_AT) and entry.is_file()]
+    found, files = (
+        [],
+        [Path(entry) for entry in entries if not entry.name.lower().endswith(_NO_TRACKS) and entry.is_file()],
+    )
     for file in files:
         if file.name.lower() in _FILE_NAMES:
             found.append((_FILE_NAMES[file.name.lower()], file))
@@ -140,7 +177,8 @@ def _files_of(entries: list[os.DirEntry[str]]) -> list[tuple[str, Path]]:
             found.append(("jderobot", file))
         elif file.suffix.lower() == ".json" and is_kept_json(file):
             found.append(("kept-json", file))
-    return found or [(name, file) for file in files if (name := _format_of_track(file))]
+    found = found or [(name, file) for file in files if (name := _format_of_track(file))]
+    return found or [("gopro", video) for video in map(Path, entries) if is_video(video) and has_gpmf(video)]
 
 
 def _format_of_file(path: Path) -> str | None:

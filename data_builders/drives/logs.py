@@ -5,14 +5,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from data_builders.drives.clip import STEP_S
-from data_builders.drives.record import Drive, heading_of_path, usual_interval
+from data_builders.drives.cleaning import LONGEST_HOLD_S, held_rows, jumps, sparse_corners, with_headings
+from data_builders.drives.clip import HORIZON_S, STEP_S
+from data_builders.drives.record import SLOW_LOG_S, Drive, usual_interval
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray, IntArray, first_true
+from data_builders.geometry import FloatArray, IntArray, along_arcs, first_true
+from data_builders.progress import notices
 
-_LONGEST_HOLD_S = 2.5
-_HARDEST_START = 10.0  # m/s^2
+_MOST_LATE_ROWS, _WILD_S = 3, 86_400.0
 _FASTEST_MPS = 120.0
 _HARDEST_CORNERING = 60.0  # m/s^2, beyond a racing car's
 _LARGEST = 1e13  # of any second, metre or radian
@@ -20,7 +22,7 @@ _LARGEST = 1e13  # of any second, metre or radian
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """Rows of numbers whose time never goes back."""
+    """Rows of numbers, as they were written."""
 
     path: Path
     time: FloatArray
@@ -29,27 +31,52 @@ class Log:
     skipped: Counter[str] = field(default_factory=Counter)
     rows: IntArray | None = None
     """After `with_rising_time`, each row's place among those that were given."""
+    is_absolute: bool = False
+    """Whether its times are a satellite receiver's, which are right in whatever order they come."""
+    resolution: float = 0.0
+    """The metres that its positions are rounded to."""
 
     def with_rising_time(self) -> "Log":
         """Without repeated rows, and with rows that were stamped together spread over the time that they cover."""
         if not len(self.time) or not (abs(self.time) < _LARGEST).all():
             raise InputError(f"{self.path}: holds no rows, or a time that is none. Check that the export finished.")
-        if (row := first_true(self.time[1:] < self.time[:-1])) is not None:
-            raise InputError(f"{self.path}: time goes back after row {row + 1}. Split it there, one drive a folder.")
-        values = np.where(abs(self.values) < _LARGEST, self.values, np.nan)
+        order = _order(self.path, self.time, self.is_absolute)
+        time, values = self.time[order], np.where(abs(self.values) < _LARGEST, self.values, np.nan)[order]
         is_same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
-        rows = np.flatnonzero(np.append(True, ~is_same.all(axis=1) | (np.diff(self.time) > 0)))
-        skipped = self.skipped + Counter({"repeated row": len(self.time) - len(rows)})
-        time = _spread(self.time[rows], values[rows])
+        rows = np.flatnonzero(np.append(True, ~is_same.all(axis=1) | (np.diff(time) > 0)))
+        time = _spread(time[rows], values[rows])
         is_later = np.append(True, np.diff(time) > 0)
-        skipped += Counter({"row with the time of the one before": int((~is_later).sum())})
-        return Log(self.path, time[is_later], values[rows[is_later]], skipped, rows[is_later])
+        dropped = {
+            "row with a wild time": len(self.time) - len(order),
+            "repeated row": len(order) - len(rows),
+            "row with the time of the one before": int((~is_later).sum()),
+        }
+        rows, skipped = rows[is_later], self.skipped + Counter(dropped)
+        return replace(self, time=time[is_later], values=values[rows], skipped=skipped, rows=order[rows])
+
+
+def clock_reset(time: FloatArray) -> int | None:
+    """The first row from which the clock has gone back. A few rows that were merely written late are none."""
+    behind = np.maximum.accumulate(time) - time
+    late_rows = np.convolve(behind > 0, np.ones(_MOST_LATE_ROWS + 1))[_MOST_LATE_ROWS:]
+    is_reset = (late_rows > _MOST_LATE_ROWS) | (behind > LONGEST_HOLD_S)
+    is_reset[-1] |= behind[-1] > 0
+    return first_true(is_reset & (behind > 0))
+
+
+def _order(path: Path, time: FloatArray, is_absolute: bool) -> IntArray:
+    rows = np.arange(len(time))
+    if is_absolute and len(time) > 3:
+        rows = rows[abs(time - median_filter(time, 3, mode="mirror")) <= _WILD_S]
+    if not is_absolute and (row := clock_reset(time)) is not None:
+        raise InputError(f"{path}: time goes back after row {row}. Split it there, one drive a folder.")
+    return rows[np.argsort(time[rows], kind="stable")]
 
 
 def _spread(time: FloatArray, values: FloatArray) -> FloatArray:
     """A coarse clock stamps several rows with their first moment, and a buffer with about their last."""
     steps, usual = np.diff(time), usual_interval(time)
-    together = steps < 0.05 * usual
+    together = steps < 0.15 * usual
     if together.sum() < max(2, 0.2 * len(steps)) or together.all():
         return time
     moves = np.nan_to_num(np.linalg.norm(np.diff(values[:, :2], axis=0), axis=1))
@@ -68,32 +95,6 @@ def _spread(time: FloatArray, values: FloatArray) -> FloatArray:
     ends = time[firsts + sizes - 1]
     spans = np.diff(ends, prepend=-np.inf)
     return ends[bursts] - before * (np.where(spans < 2.5 * usual, spans, usual) / slots)[bursts]
-
-
-def _held_rows(time: FloatArray, positions: FloatArray) -> tuple[np.ndarray, float]:
-    """The rows that only repeat a slower receiver's last fix, and the time between its fixes.
-
-    A standstill repeats a position too, but a vehicle leaves that gently, and never in one jump.
-    """
-    moves = np.linalg.norm(np.diff(positions, axis=0), axis=1)
-    changes = np.append(0, np.flatnonzero(moves != 0) + 1)
-    starts, ends = changes[:-1], changes[1:]
-    is_jump = (ends - starts > 1) & (moves[ends - 1] > _HARDEST_START * (time[ends] - time[ends - 1]) ** 2 / 2)
-    holds = (time[ends] - time[starts])[is_jump]
-    held = np.zeros(len(time), bool)
-    if not (holds <= _LONGEST_HOLD_S).any():
-        return held, 0.0
-    interval = float(np.median(holds[holds <= _LONGEST_HOLD_S]))
-    for start, end in zip(starts[is_jump].tolist(), ends[is_jump].tolist(), strict=True):
-        if time[end] - time[start] > _LONGEST_HOLD_S:  # a standstill, up to the last fix before the jump
-            start = max(start, int(np.searchsorted(time, time[end] - interval, side="right")) - 1)
-        held[start + 1 : end] = True
-    if len(holds) > 0.5 * len(starts):
-        if time[-1] - time[changes[-1]] < interval:
-            held[changes[-1] + 1 :] = True
-        if time[changes[1]] - time[0] < 0.8 * interval:  # the first fix is older than the first row
-            held[0] = True
-    return held, interval
 
 
 def _between_fixes(time: FloatArray, values: FloatArray, measured: np.ndarray, longest: float) -> FloatArray:
@@ -126,25 +127,49 @@ def _require_a_vehicle(path: Path, drive: Drive) -> None:
         )
 
 
+def _cleaned(log: Log) -> tuple[FloatArray, np.ndarray, Counter[str]]:
+    """Poses for all rows, which of them were measured, and what was dropped. A row that cannot be known is NaN."""
+    time, values = log.time, log.values
+    is_blank = np.isnan(values[:, :2]).any(axis=1)
+    between, interval = held_rows(time, values[:, :2], log.resolution)
+    if 0.4 < is_blank.mean() < 1:  # the rows of a faster sensor, between the fixes
+        between, interval = between | is_blank, max(interval, usual_interval(time[~is_blank]))
+    rows = np.flatnonzero(~between & ~is_blank)
+    astray, shifted = jumps(time[rows], values[rows, :2])
+    between[rows[astray]], rows, shifted = True, rows[~astray], shifted[~astray]
+    corners = sparse_corners(time[rows], values[rows, :2]) & ~shifted
+    dropped = {"fix that jumps": astray.sum() + shifted.sum(), "corner between fixes that are far apart": corners.sum()}
+
+    poses = np.full((len(time), 3), np.nan)
+    for run in np.split(rows, np.flatnonzero(shifted)):
+        has_yaw = values.shape[1] == 3
+        poses[run] = values[run] if has_yaw else with_headings(time[run], values[run], log.resolution)
+    poses[rows[shifted | corners]] = np.nan
+    if between.any() and not between.all():
+        known = np.isfinite(poses[:, 2])
+        poses[known, 2] = np.unwrap(poses[known, 2])
+        filled = _between_fixes(time, poses, ~between, max(2.5 * interval, LONGEST_HOLD_S))
+        on_arcs = along_arcs(time[~between], poses[~between], time, SLOW_LOG_S)
+        filled[:, :2] = np.where(between[:, None] & np.isfinite(filled[:, :2] + on_arcs), on_arcs, filled[:, :2])
+        poses = filled
+    return poses, ~between, Counter({reason: int(count) for reason, count in dropped.items()})
+
+
+def _note_sparse_fixes(log: Log) -> Counter[str]:
+    steps = np.diff(log.time)
+    if len(steps) and np.median(steps) > HORIZON_S:
+        cause = f"its fixes are {np.median(steps):.3g} s apart, and a path is drawn between those within 3 s only"
+        notices.warning("%s: %s. Log at 1 Hz or more.", log.path, cause)
+    return Counter({"gap of over 3 s between fixes": int((steps > HORIZON_S + 1e-3).sum())})
+
+
 def drive_of_positions(name: str, log: Log) -> Drive:
     """`log` has rising time. A clip's present is always a row that was measured, so its past reads no later fix."""
-    time, values = log.time, log.values.copy()
-    is_blank = np.isnan(values[:, :2]).any(axis=1)
-    held, interval = _held_rows(time, values[:, :2])
-    if 0.4 < is_blank.mean() < 1:  # the rows of a faster sensor, between the fixes
-        held, interval = held | is_blank, max(interval, usual_interval(time[~is_blank]))
-    measured = ~held
-    if held.any() and measured.any():
-        if values.shape[1] == 3 and (known := np.isfinite(values[:, 2])).any():
-            values[known, 2] = np.unwrap(values[known, 2])
-        if values.shape[1] == 2:
-            values = np.column_stack([values, np.full(len(time), np.nan)])
-            values[measured, 2] = np.unwrap(heading_of_path(time[measured], values[measured, :2]))
-        values = _between_fixes(time, values, measured, max(2.5 * interval, _LONGEST_HOLD_S))
-    yaw = values[:, 2] if values.shape[1] == 3 else None
-    drive = Drive.from_poses(name, time, values[:, :2], yaw, skipped=log.skipped)
+    poses, measured, dropped = _cleaned(log)
+    skipped = log.skipped + dropped + _note_sparse_fixes(log)
+    drive = Drive.from_poses(name, log.time, poses[:, :2], poses[:, 2], skipped=skipped)
     _require_a_vehicle(log.path, drive)
-    return replace(drive, measured=measured if held.any() else None)
+    return replace(drive, measured=None if measured.all() else measured)
 
 
 def drive_of_motion(name: str, log: Log) -> Drive:
@@ -152,7 +177,7 @@ def drive_of_motion(name: str, log: Log) -> Drive:
     values = log.values.copy()
     for column, is_known in enumerate(np.isfinite(log.values).T):
         if 0 < is_known.mean() < 0.6:
-            values[:, [column]] = _between_fixes(log.time, values[:, [column]], is_known, _LONGEST_HOLD_S)
+            values[:, [column]] = _between_fixes(log.time, values[:, [column]], is_known, LONGEST_HOLD_S)
     drive = Drive.from_motion(name, log.time, values[:, 0], values[:, 1], skipped=log.skipped)
     _require_a_vehicle(log.path, drive)
     return drive

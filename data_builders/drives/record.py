@@ -22,6 +22,9 @@ _WANDER_M, _GENTLE_TURN = (
     0.35,
 )  # how far a fix drifts at a standstill, and the most that a creeping car turns in a step
 _LONGEST_USUAL_S = 3.0
+_BURST = 5  # how many times longer a pause is than the steps within a burst
+SLOW_LOG_S = 0.6
+"""Between rows that are further apart, a straight line would cut the bends."""
 
 
 def nearest_rows(time: FloatArray, moments: FloatArray) -> IntArray:
@@ -35,7 +38,15 @@ def usual_interval(time: FloatArray) -> float:
     steps = np.diff(time)
     typical = steps[steps <= _LONGEST_USUAL_S].mean() if (steps <= _LONGEST_USUAL_S).any() else 0.0
     apart = steps[steps > 0.1 * typical]
-    return float(np.median(apart)) if len(apart) else 0.0
+    usual, longest = float(np.median(apart)) if len(apart) else 0.0, longest_lived_step(time)
+    return longest if longest > _BURST * usual else usual
+
+
+def longest_lived_step(time: FloatArray) -> float:
+    """The median of the steps between rows, with each weighed by its length. Pauses are left out."""
+    steps = np.sort(np.diff(time))
+    steps = steps[steps <= _LONGEST_USUAL_S]
+    return float(steps[np.searchsorted(steps.cumsum(), steps.sum() / 2)]) if len(steps) else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +93,8 @@ class Drive:
     measured: np.ndarray | None = None
     """(rows,) False where the pose is interpolated between a slower receiver's fixes. None if none is."""
     provenance: Provenance | None = None
+    started: float | None = None
+    """When its recorder was switched on, if that was before the first pose."""
 
     def frames_at(self, name: str, moments: FloatArray) -> list[Frame | None]:
         """A camera's nearest frames. One with its own clock gives None where it has none that is near."""
@@ -128,7 +141,7 @@ def heading_of_path(time: FloatArray, positions: FloatArray) -> FloatArray:
     """The direction of travel at each row. A car at rest keeps its heading; before it first moves, it has that one."""
     heading, wanders = np.full(len(positions), np.nan), _is_road_vehicle(time, positions)
     last: tuple[float, float, float] | None = None  # the time and place that the present chord starts from
-    last_angle = last_length = curvature = 0.0
+    last_angle = last_length = curvature = last_bend = 0.0
     for row, (now, x, y) in enumerate(
         zip(*(np.array(column, float).data for column in (time, *positions.T)), strict=True)
     ):
@@ -145,9 +158,11 @@ def heading_of_path(time: FloatArray, positions: FloatArray) -> FloatArray:
         if wanders and is_slow and length < _WANDER_M and abs(turn) > _GENTLE_TURN:
             continue  # noise at a standstill, which must not turn the car round
         # A chord points along the middle of its arc; a sharp kink is a reversal or noise, not an arc.
-        curvature = 2 * turn / (length + last_length) if abs(turn) < 1 else 0.0
+        curvature = bend = 2 * turn / (length + last_length) if abs(turn) < 1 else 0.0
+        if now - last[0] > SLOW_LOG_S and bend * last_bend > bend**2:  # a bend that eases off goes on doing so
+            curvature = math.copysign(max(2 * abs(bend) - abs(last_bend), 0.0), bend)
         heading[row] = angle + curvature * length / 2
-        last, last_angle, last_length = (now, x, y), angle, length
+        last, last_angle, last_length, last_bend = (now, x, y), angle, length, bend
     known = np.flatnonzero(np.isfinite(heading))
     if not len(known):
         return np.zeros(len(positions))

@@ -12,7 +12,8 @@ from data_builders.geometry import FloatArray
 from data_builders.progress import notices
 
 _ZONE_WIDTH_M = 1e6  # zones lie side by side, so that two regions never share a position
-_NEAR_A_BORDER_DEG = 0.25
+_NEAR_A_BORDER_DEG, _WILD_DEG, METRES_A_DEGREE = 0.25, 6.0, 111_200
+_PITCHED_RAD = 0.05
 _BODIES = (
     ((1, 0, 0), (0, 0, 1)),  # ROS: x forward, z up
     ((0, 0, 1), (0, -1, 0)),  # a camera: z forward, y down
@@ -27,6 +28,12 @@ def from_latitudes(path: Path, latitude: FloatArray, longitude: FloatArray, zone
     at_zero = (latitude == 0) & (longitude == 0)
     if (has_fix & (np.hypot(latitude, longitude) > 1)).any():  # a receiver with no fix writes zeros
         has_fix &= ~at_zero
+    if has_fix.sum() > 2:  # a torn line or a cold start can put a few fixes anywhere
+        away = abs(
+            np.array([latitude, longitude]) - np.median([latitude[has_fix], longitude[has_fix]], axis=1)[:, None]
+        )
+        is_wild = has_fix & (np.minimum(away, abs(360 - away)).max(axis=0) > _WILD_DEG)
+        has_fix &= ~is_wild | (is_wild.sum() > 0.1 * has_fix.sum() + 1)
     if not has_fix.any():
         raise InputError(f"{path}: holds no latitude and longitude. Check that the receiver had a fix.")
     north, east = latitude[has_fix], longitude[has_fix]
@@ -47,6 +54,31 @@ def from_latitudes(path: Path, latitude: FloatArray, longitude: FloatArray, zone
     return positions
 
 
+def resolution_of(latitude: FloatArray, longitude: FloatArray) -> float:
+    """The metres of the last digit that they were written with."""
+    degrees = np.concatenate([latitude, longitude])
+    degrees = degrees[abs(degrees) <= 180]
+    grids = (1e-4, 1e-3 / 60, 1e-5, 1e-4 / 60, 1e-6, 1e-5 / 60, 1e-7)  # of degrees, or of minutes
+    fitting = (grid for grid in grids if (abs(degrees / grid - np.rint(degrees / grid)) < 0.01).all())
+    return next(fitting, 0.0) * METRES_A_DEGREE
+
+
+def _level_axes(steps: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
+    """The vehicle's forward and up in the body's frame, and whether the body is pitched, as a camera may be."""
+    forward, up = np.array(max(_BODIES, key=lambda body: steps.sum(axis=0) @ body[0]), float)
+    ahead = np.sign(steps @ forward) @ steps
+    pitch = float(np.arctan2(ahead @ up, ahead @ forward))
+    if abs(pitch) < _PITCHED_RAD:
+        return forward, up, False
+    return np.cos(pitch) * forward + np.sin(pitch) * up, np.cos(pitch) * up - np.sin(pitch) * forward, True
+
+
+def from_north_east_down(positions: FloatArray, quaternions: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """From a body that is forward, right and down in such a world, to ROS's usual axes."""
+    x, y, z, w = quaternions.T
+    return positions[:, [1, 0, 2]] * [1, 1, -1], np.column_stack([x + y, x - y, w - z, w + z]) / np.sqrt(2)
+
+
 def is_flat(positions: FloatArray) -> bool:
     """Whether (rows, 3) lie about in the x-y plane. No road climbs as much as half of what it advances."""
     known = positions[np.isfinite(positions).all(axis=1)]
@@ -65,7 +97,7 @@ def from_space(path: Path, positions: FloatArray, quaternions: FloatArray) -> Fl
         return _in_own_plane(path, positions)
     turns = Rotation.from_quat(quaternions[is_sound])
     steps = turns[:-1].inv().apply(np.diff(positions[is_sound], axis=0))
-    forward, up = max(_BODIES, key=lambda body: steps.sum(axis=0) @ body[0])
+    forward, up, is_pitched = _level_axes(steps)
     travelled = np.linalg.norm(steps, axis=1).sum()
     if abs(steps @ forward).sum() < 0.9 * travelled and is_flat(positions):
         return positions[:, :2]
@@ -73,7 +105,9 @@ def from_space(path: Path, positions: FloatArray, quaternions: FloatArray) -> Fl
     if np.linalg.norm(normal) < 0.7 or abs(steps @ forward).sum() < 0.7 * travelled:
         return _in_own_plane(path, positions)
     normal /= np.linalg.norm(normal)
-    if abs(normal).max() > 0.98:  # the world has an axis of its own for up, which all its drives share
+    if abs(normal).max() > (
+        0.9995 if is_pitched else 0.98
+    ):  # the world has an axis of its own for up, which all its drives share
         normal = normal.round()
     east = np.eye(3)[int(abs(normal[0]) > 0.9)]
     east = east - normal * (east @ normal)

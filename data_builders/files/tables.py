@@ -4,9 +4,8 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from itertools import chain, islice
+from dataclasses import dataclass, field
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_builders.errors import InputError
+from data_builders.files.cells import GROUPED, WITH_A_UNIT, degrees_of, plain_number
+from data_builders.files.clocks import midnights, past_midnight, time_of_day
+from data_builders.files.clocks import parse_iso_time as parse_iso_time
 from data_builders.files.text import read_lines
 from data_builders.files.units import UNITS, is_unit, size_of
 from data_builders.geometry import FloatArray, IntArray, first_true
@@ -24,7 +26,6 @@ _HEADER_WITHIN_LINES = 50
 _CELLS_AT_ONCE = 20_000
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's error, such as #REF!
 _BRACKETED = re.compile(r"(.+)[\[(]([^\[\]()]*)[\])]")
-_ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 
 Synonyms = Mapping[str, Sequence[str]]
 """The other names that a column may have, the likeliest first."""
@@ -39,6 +40,8 @@ class Table:
     lines: IntArray
     units: dict[str, str]
     """Of the columns whose header names one."""
+    _marks: dict[str, tuple[bool, bool]] = field(default_factory=dict, repr=False)
+    """For a column: whether it has decimal points, and whether its commas group thousands."""
 
     def __contains__(self, name: str) -> bool:
         """Whether there is such a column, with anything in it."""
@@ -64,35 +67,61 @@ class Table:
         """For a reader's `skipped`."""
         return Counter(f"unused column {name[:40]}" for name in self.cells if name not in used and name in self)
 
-    def _parsed(self, name: str, cells: list[str], first_row: int, has_points: bool) -> Iterator[float]:
+    def _is_grouped(self, name: str, has_points: bool) -> bool:
+        """Whether its commas group thousands. 1,500 alone could be a decimal, but not beside 900 or 2.5."""
+        cells = self.cells[name]
+        has_comma = pc.match_substring(cells, ",")
+        if not pc.all(pc.match_substring_regex(cells.filter(has_comma), GROUPED)).as_py():
+            return False
+        return has_points or pc.any(pc.match_substring_regex(cells, r"^-?\d{3}$|,.*,")).as_py()
+
+    def _parsed(self, name: str, cells: list[str], first_row: int, kind: str | None) -> Iterator[float]:
+        if name not in self._marks:
+            has_points = pc.any(pc.match_substring(self.cells[name], ".")).as_py()
+            self._marks[name] = has_points, self._is_grouped(name, has_points)
         for row, cell in enumerate(cells, start=first_row):
+            own = WITH_A_UNIT.fullmatch(cell) if kind else None
+            size = size_of(own[2], kind) if own and kind else None
             try:
-                # Beside decimal points a comma groups thousands or is a slip, and we do not guess which.
-                yield _parse_number(cell if has_points else cell.replace(",", "."))
+                value = plain_number(own[1] if own and size else cell, *self._marks[name])
             except ValueError:
                 raise InputError(
                     f"{self.place(row)}: {name} is {cell[:40]!r}, not a plain number. "
                     "Write digits and one decimal mark, with no unit or grouping."
                 ) from None
+            yield value * (size or self._size(name, kind))
+
+    def _size(self, name: str, kind: str | None) -> float:
+        if kind is None or name not in self.units:
+            return 1.0
+        if (size := size_of(self.units[name], kind)) is None:
+            known = ", ".join(UNITS[kind])
+            raise InputError(f"{self.path}: {name} is in {self.units[name][:40]!r}. The units of {kind} are {known}.")
+        return size
 
     def numbers(self, name: str, kind: str | None = None) -> FloatArray:
-        """A column as floats; an empty cell is NaN. With a `kind` of `UNITS`, its header's unit is converted."""
+        """A column as floats; an empty cell is NaN. With a `kind` of `UNITS`, any unit that is named is converted."""
         values, start = np.empty(len(self.lines)), 0
-        has_points = pc.any(pc.match_substring(self.cells[name], ".")).as_py()
         for chunk in self.cells[name].chunks:
             try:
-                values[start : start + len(chunk)] = chunk.cast(pa.float64())
+                values[start : start + len(chunk)] = chunk.cast(pa.float64()).to_numpy() * self._size(name, kind)
             except pa.ArrowInvalid:
-                values[start : start + len(chunk)] = list(self._parsed(name, chunk.to_pylist(), start, has_points))
+                values[start : start + len(chunk)] = list(self._parsed(name, chunk.to_pylist(), start, kind))
             start += len(chunk)
-        if kind is not None and name in self.units:
-            size = size_of(self.units[name], kind)
-            if size is None:
-                known = ", ".join(UNITS[kind])
+        return values
+
+    def degrees(self, name: str, sides: str) -> FloatArray:
+        """Latitudes or longitudes. `sides` names the column of their hemispheres, if there is one."""
+        if sides not in self and not pc.any(pc.match_substring_regex(self.cells[name], r"[^-+\d.,]")).as_py():
+            return self.numbers(name)
+        values, hemispheres = np.empty(len(self.lines)), self.texts(sides) if sides in self else repeat("")
+        for row, (cell, side) in enumerate(zip(self.texts(name), hemispheres, strict=False)):
+            try:
+                values[row] = degrees_of(cell, side)
+            except ValueError:
                 raise InputError(
-                    f"{self.path}: {name} is in {self.units[name][:40]!r}. The units of {kind} are {known}."
-                )
-            values *= size
+                    f"{self.place(row)}: {name} is {cell[:40]!r}. Write it as -48.1173 or 48.1173S."
+                ) from None
         return values
 
     def finite(self, name: str, kind: str | None = None) -> FloatArray:
@@ -101,14 +130,31 @@ class Table:
             raise InputError(f"{self.place(row)}: {name} is missing or not finite. Fill it in or delete the row.")
         return values
 
+    def _calendar_times(self, name: str, dates: list[str] | None, clocks: list[str]) -> FloatArray:
+        seconds = np.array([time_of_day(cell, may_be_packed=dates is not None) for cell in clocks])
+        if (row := first_true(np.isnan(seconds))) is not None:
+            raise InputError(f"{self.place(row)}: {name} is {self.cell(name, row)[:40]!r}. Write it as 09:30:00.5.")
+        if dates is None:
+            return past_midnight(seconds)
+        if (days := midnights(dates)) is None:
+            raise InputError(f"{self.path}: its dates, such as {dates[0][:40]!r}, fit no one form. Write 2024-05-17.")
+        return days + seconds
+
     def moments(self, name: str) -> FloatArray:
-        """A column of seconds or its header's unit, of epoch milli-, micro- or nanoseconds, or of ISO 8601 times."""
+        """A column of seconds or its unit, of epoch times, or of dates and times. The date may have its own column."""
+        first = self.cell(name, 0)
+        is_packed = "date" in self and name not in self.units and re.fullmatch(r"\d{5,6}([.,]\d+)?", first)
+        if is_packed or np.isfinite(time_of_day(first)):
+            return self._calendar_times(name, self.texts("date") if "date" in self else None, self.texts(name))
+        if re.match(r"(\d+[/.]\d+[/.]\d+|\d\d?-\d\d?-\d{4}) ", first):
+            dates, _, clocks = zip(*(cell.partition(" ") for cell in self.texts(name)), strict=True)
+            return self._calendar_times(name, list(dates), list(clocks))
         if re.match(r"\d{4}-\d\d-\d\d", self.cell(name, 0)):
             cells = enumerate(chain.from_iterable(chunk.to_pylist() for chunk in self.cells[name].chunks))
             return np.fromiter((parse_iso_time(cell, self.place(row)) for row, cell in cells), float)
         if name in self.units and self.units[name].lower() not in ("utc", "unix", "epoch"):
             return self.finite(name, "time")
-        return epoch_seconds(self.finite(name))
+        return epoch_seconds(self.finite(name, None if name in self.units else "time"))
 
     def seconds(self, name: str) -> FloatArray:
         """`moments` that never go back."""
@@ -124,21 +170,6 @@ class Table:
 def epoch_seconds(time: FloatArray) -> FloatArray:
     """Each unit's epoch times since 1973 are larger than the coarser unit's before the year 5000."""
     return time / next((unit for unit in (1e9, 1e6, 1e3) if abs(time[0]) > unit * 1e8), 1.0)
-
-
-def _parse_number(cell: str) -> float:
-    if "_" in cell:
-        raise ValueError(cell)
-    return np.nan if cell.lower() in _ABSENT else float(cell.replace("\N{MINUS SIGN}", "-"))
-
-
-def parse_iso_time(text: str, where: str) -> float:
-    """Epoch seconds of an ISO 8601 time; one with no zone is read as UTC."""
-    try:
-        moment = datetime.fromisoformat(text.strip())
-    except ValueError:
-        raise InputError(f"{where}: {text[:40]!r} is not an ISO 8601 time such as 2024-05-17T09:30:00.5.") from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def _rows(path: Path, lines: Iterable[str], delimiter: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
@@ -205,6 +236,10 @@ def _padded(path: Path, line: int, cells: list[str], width: int) -> list[str]:
     return cells if len(cells) == width else (cells + [""] * width)[:width]
 
 
+def _names_units(cells: list[str]) -> bool:
+    return any(map(is_unit, cells)) and not any(re.match(r"[-+.]?\d[\d.,:]*($|[-T ])", cell) for cell in cells)
+
+
 def read_table(path: Path, required: Sequence[str], synonyms: Synonyms | None = None) -> Table:
     """Read the table whose header names all `required` columns. Lines above the header are passed over."""
     lines = read_lines(path, MAX_TABLE_BYTES)
@@ -218,6 +253,12 @@ def read_table(path: Path, required: Sequence[str], synonyms: Synonyms | None = 
         raise InputError(f"{path}, line {index + 1}: two columns are named {twice[0]}. Rename or delete one.")
 
     rows = _rows(path, chain(first_lines[index + 1 :], lines), delimiter, index + 2)
+    units, first_row = {name: unit for name, unit in header if unit}, list(islice(rows, 1))
+    if first_row and _names_units(first_row[0][1]):
+        units |= {
+            name: unit.strip("[]()") for name, unit in zip(names, first_row.pop()[1], strict=False) if is_unit(unit)
+        }
+    rows = chain(first_row, rows)
     chunks: list[list[pa.Array]] = [[] for _ in names]
     numbers = []
     while block := list(islice(rows, _CELLS_AT_ONCE // len(names))):
@@ -228,4 +269,4 @@ def read_table(path: Path, required: Sequence[str], synonyms: Synonyms | None = 
     if not numbers:
         raise InputError(f"{path}: has a header but no rows. Check that the export finished.")
     table = {name: pa.chunked_array(column) for name, column in zip(names, chunks, strict=True) if name}
-    return Table(path, table, np.concatenate(numbers), {name: unit for name, unit in header if unit})
+    return Table(path, table, np.concatenate(numbers), units)

@@ -2,8 +2,10 @@
 
 import os
 import threading
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,13 @@ import numpy as np
 from cachetools import LRUCache, cached
 
 from data_builders.errors import InputError
+from data_builders.files.clocks import is_epoch, parse_iso_time
 from data_builders.files.frames import encode
 from data_builders.geometry import FloatArray
 
 VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg"}
 VIDEO_SUFFIXES |= {".wmv", ".asf", ".flv", ".3gp", ".ogv", ".mxf", ".h264", ".h265", ".hevc", ".mjpeg", ".mjpg"}
+_UNSEEKABLE = ("mpeg", "mpegvideo", "h264", "hevc", "mjpeg")
 _SEEK_BEYOND_FRAMES = 120
 _CACHED_BYTES = 256_000_000
 
@@ -33,24 +37,53 @@ def _stamp(item: Any) -> Any:
     return item.dts if item.pts is None else item.pts
 
 
+def _creation_time(text: str) -> float | None:
+    try:
+        seconds = parse_iso_time(text, "")
+    except InputError:
+        return None
+    return seconds if is_epoch(seconds) else None
+
+
 class Video:
-    """A video's frames in display order. `time` holds each one's seconds from the first."""
+    """A video's frames as a player shows them. `time` holds each one's seconds from the first."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            with av.open(str(path)) as container:
+            with av.open(str(path), metadata_errors="ignore") as container:
                 stream = container.streams.video[0]
-                stamps = map(_stamp, container.demux(stream))
-                self._stamps = sorted(stamp for stamp in stamps if stamp is not None)
-                self.time: FloatArray = (np.array(self._stamps) - self._stamps[0]) * float(stream.time_base or 0)
-        except (av.FFmpegError, IndexError) as error:
-            raise InputError(f"{path}: is not a readable video ({error}). Export it again as MP4.") from error
+                packets = [(_stamp(p), p.is_keyframe, p.is_discard) for p in container.demux(stream) if p.size]
+                stamps = [stamp for stamp, _, is_hidden in packets if not is_hidden]
+                # These formats stamp frames in the order of decoding, or not at all. There they are counted.
+                is_reordered = container.format.name == "avi" and stream.codec_context.has_b_frames
+                self._can_seek = None not in stamps and container.format.name not in _UNSEEKABLE
+                self._is_counted = is_reordered or not self._can_seek
+                self.created = _creation_time(container.metadata.get("creation_time", ""))
+                """In epoch seconds by the camera's own clock, if the file says."""
+                self._stamps = sorted(stamps) if self._can_seek else list(range(len(stamps)))
+                tick = stream.time_base if self._can_seek else 1 / (stream.guessed_rate or stream.average_rate or 25)
+                self.time: FloatArray = (np.array(self._stamps) - self._stamps[0]) * float(tick or 0)
+                first_key = next(row for row, (_, is_key, _) in enumerate(packets) if is_key)
+        except (av.FFmpegError, IndexError, StopIteration, AttributeError) as error:
+            cause = error if isinstance(error, av.FFmpegError) else "it has no whole picture"
+            raise InputError(f"{path}: is not a readable video ({cause}). Export it again as MP4.") from error
+        self.first_whole = first_key if self._is_counted else bisect_left(self._stamps, packets[first_key][0])
+        """Earlier frames cannot be decoded, since the file starts after their key frame."""
 
-    def _pictures_from(self, index: int) -> Iterator[av.VideoFrame]:
+    @property
+    def duration(self) -> float:
+        return float(self.time[-1] + (np.median(np.diff(self.time)) if len(self.time) > 1 else 0))
+
+    def _numbered(self, pictures: Iterator[av.VideoFrame], first: int) -> Iterator[tuple[int, av.VideoFrame]]:
+        if self._is_counted:
+            return enumerate(pictures, first)
+        return ((bisect_right(self._stamps, _stamp(picture)) - 1, picture) for picture in pictures)
+
+    def _pictures_from(self, index: int) -> Iterator[tuple[int, av.VideoFrame]]:
         # A seek can land beyond its target: then start further back, and at last with no seek at all.
-        for start in (index, max(index - _SEEK_BEYOND_FRAMES, 0), 0):
-            with av.open(str(self.path)) as container:
+        for start in (index, max(index - _SEEK_BEYOND_FRAMES, 0), 0) if self._can_seek else (0,):
+            with av.open(str(self.path), metadata_errors="ignore") as container:
                 stream = container.streams.video[0]
                 stream.thread_type = "AUTO"  # a camera's frames are one slice each, which the default cannot share out
                 if start:
@@ -58,8 +91,8 @@ class Video:
                 pictures = container.decode(stream)
                 first = next(pictures, None)
                 if first is not None and (start == 0 or (first.key_frame and _stamp(first) <= self._stamps[index])):
-                    yield first
-                    yield from pictures
+                    number = bisect_left(self._stamps, _stamp(first)) if start else self.first_whole
+                    yield from self._numbered(chain([first], pictures), number)
                     return
 
     def read(self, index: int) -> bytes:
@@ -70,10 +103,10 @@ class Video:
     def _decoded(self, index: int) -> bytes:
         # One decoder is open at a time, however many videos a dataset has.
         owner, position, pictures = _playing.pop() if _playing else (None, 0, iter(()))
-        if owner is not self or not position < index < position + _SEEK_BEYOND_FRAMES:
+        if owner is not self or index <= position or (self._can_seek and index >= position + _SEEK_BEYOND_FRAMES):
             pictures = self._pictures_from(index)
         try:
-            picture = next(p for p in pictures if _stamp(p) >= self._stamps[index])
+            picture = next(each for number, each in pictures if number >= index)
         except (av.FFmpegError, StopIteration, TypeError) as error:
             raise InputError(f"{self.path}: frame {index} cannot be decoded. Export the video again.") from error
         _playing.append((self, index, pictures))
@@ -96,7 +129,7 @@ class VideoFrame:
     index: int
 
     def exists(self) -> bool:
-        return self.index < len(self.video.time)
+        return self.video.first_whole <= self.index < len(self.video.time)
 
     def read(self) -> bytes:
         return self.video.read(self.index)

@@ -1,6 +1,6 @@
 """Whether a drive's frames agree with its track, in time and in sign.
 
-Turning left moves the view to the right, and standing leaves it as it is. Both are compared with the track at every lag.
+Turning left moves the view to the right, and standing leaves it as it is. Both are compared with the track at each lag.
 """
 
 from collections.abc import Sequence

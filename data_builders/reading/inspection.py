@@ -6,6 +6,7 @@ from data_builders.arguments import require_suffix
 from data_builders.drives.description import describe_drive
 from data_builders.files.outputs import require_apart
 from data_builders.reading.clips import ClipList
+from data_builders.reading.offsets import check_alignments, mending_offset
 from data_builders.reading.windows import WindowList
 from data_builders.sources import PathName, optional_path
 
@@ -14,6 +15,14 @@ def inspection(samples: ClipList | WindowList, counts: dict[str, Any], report: P
     """`counts` are the package's own. `report` names an HTML page to write."""
     result: dict[str, Any] = samples.summary() | counts
     result["drives"] = [describe_drive(drive) for drive in samples.drives]
+    alignments = check_alignments(samples.drives)
+    for drive, described in zip(samples.drives, result["drives"], strict=True):
+        if (alignment := alignments.get(drive.name)) and alignment.is_telling:
+            described["alignment"] = {
+                "video_offset": mending_offset(drive, alignment),
+                "correlation": round(alignment.correlation, 2),
+                "fault": alignment.fault,
+            }
     if samples.first_missing_image:
         result["first_missing_image"] = samples.first_missing_image
     if page := optional_path(report):
@@ -21,6 +30,6 @@ def inspection(samples: ClipList | WindowList, counts: dict[str, Any], report: P
 
         require_suffix(page, "report", ".html", ".htm")
         require_apart(page, *samples.sources)
-        write_drives_page(samples.drives, result["skipped"], page)
+        write_drives_page(samples.drives, result["skipped"], page, [each.get("alignment") for each in result["drives"]])
         result["report"] = str(page)
     return result

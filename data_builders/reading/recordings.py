@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from data_builders.arguments import setting
-from data_builders.drives.formats import READERS, ReaderOptions, find_recordings
+from data_builders.drives.formats import READERS, TRACK_FORMATS, ReaderOptions, find_recordings
+from data_builders.drives.joining import join_drives
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import FileFrame
 from data_builders.files.hub import is_local
 from data_builders.knowledge.drive_names import Provenance
 from data_builders.progress import track
+from data_builders.reading.offsets import with_offset
 from data_builders.simulator.seeds import is_route, road_kind, simulated_passes, simulated_seeds
 from data_builders.sources import found_in
 
@@ -88,6 +90,22 @@ def _distinct_names(drives: list[tuple[Path | None, Drive]]) -> list[Drive]:
     return renamed
 
 
+def _with_parts_joined(found: list[Recording]) -> list[Recording]:
+    folders: dict[Path, dict[int, Drive]] = defaultdict(dict)
+    for place, (name, path, item) in enumerate(found):
+        if name in TRACK_FORMATS and path is not None and isinstance(item, Drive):
+            folders[path.absolute().parent][place] = item
+    joined = dict(enumerate(found))
+    for drives in folders.values():
+        whole = join_drives(list(drives.values()))
+        for number, place in enumerate(drives):
+            if number in whole:
+                joined[place] = (*found[place][:2], whole[number])
+            else:
+                del joined[place]
+    return list(joined.values())
+
+
 def read_recordings(
     sources: Sequence[str],
     options: ReaderOptions,
@@ -105,6 +123,10 @@ def read_recordings(
         else:
             items = [read_stored(where)] if name == "dataset" else READERS[name](where, options, skipped)
             found += [(name, where, _confined(item, download, where)) for item in items]
+    found = [
+        (name, path, with_offset(item, options.video_offset) if path and isinstance(item, Drive) else item)
+        for name, path, item in _with_parts_joined(found)
+    ]
     drives = _distinct_names(
         [(path, _with_provenance(item, path)) for _, path, item in found if isinstance(item, Drive)]
     )

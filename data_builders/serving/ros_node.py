@@ -38,7 +38,7 @@ def _seconds(message: Any) -> float:
 
 
 class DriverNode(Node):
-    """Frames and services take turns. Odometry and the watchdog run beside them, so a slow step cannot hold those up."""
+    """Frames and services take turns. Odometry and the watchdog run beside them, so that no step holds those up."""
 
     def __init__(self, service: DrivingService) -> None:
         super().__init__(f"{service.name}_driver")

@@ -66,7 +66,7 @@ def _add_vehicle_routes(app: FastAPI, fleet: Fleet, step_request: Any) -> None:
 
     @app.post("/vehicles/{name}/reset")
     def reset(name: Name) -> State:
-        """Start a new run, on the knowledge base as it is now. Call it before the first step, as it can take seconds."""
+        """Start a new run, on the knowledge base as it is now. It can take seconds, so call it before you step."""
         with fleet.turn_at(name) as vehicle:
             vehicle.reset()
         return State(vehicle=name, teaching=False)

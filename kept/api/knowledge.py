@@ -16,6 +16,7 @@ from data_builders.geometry import FloatArray
 from data_builders.live_knowledge import Names
 from data_builders.models.sharding import choose_device
 from data_builders.reading.clips import ClipSources
+from data_builders.reading.offsets import check_alignments
 from data_builders.route_knowledge import RouteKnowledgeBase
 from data_builders.sources import Part, PathName
 from kept.api.data import read_clips
@@ -141,6 +142,7 @@ def build_knowledge_base(
     clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
     require_apart(Path(out), *clips.sources, model, backbone)
     clips = clips.with_future().require_clips()
+    check_alignments(clips.drives)
     from data_builders.places.place_map import rate_map
     from kept.retrieval import knowledge
     from kept.retrieval.key_choice import keys_of_model, place_keys

@@ -11,6 +11,7 @@ from data_builders.driving.envelope import Envelope
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
 from data_builders.live_knowledge import Names
+from data_builders.reading.offsets import check_alignments
 from data_builders.reading.windows import WindowSources
 from data_builders.route_knowledge import RouteKnowledgeBase
 from data_builders.sources import Part, PathName
@@ -115,7 +116,7 @@ def build_knowledge_base(
     """
     windows = read_windows(sources, part=part, every=every, **reader)
     require_apart(Path(out), *windows.sources, model)
-    windows.require_windows()
+    check_alignments(windows.require_windows().drives)
     from data_builders.places.descriptors import PlaceDescriptor
     from data_builders.places.place_map import rate_map
     from memdccp import knowledge

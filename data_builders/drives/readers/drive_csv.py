@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from data_builders.drives.logs import Log, drive_name, drive_of_motion, drive_of_positions
+from data_builders.drives.logs import Log, clock_reset, drive_name, drive_of_motion, drive_of_positions
+from data_builders.drives.readers.gps import log_of_fixes
 from data_builders.drives.record import FRONT, Camera, Drive, usual_interval
 from data_builders.drives.videos import videos_beside, with_video
-from data_builders.drives.world import from_latitudes, is_flat
+from data_builders.drives.world import METRES_A_DEGREE, is_flat
 from data_builders.errors import InputError
+from data_builders.files.clocks import is_epoch
 from data_builders.files.frames import named_frame
 from data_builders.files.outputs import staged_folder
 from data_builders.files.tables import Table, find_header, read_table
@@ -21,16 +23,32 @@ from data_builders.progress import track
 _MAX_ROW_INTERVAL_S = 3.0
 _MAX_USUAL_YAW_RATE = 8.0
 _MAX_USUAL_CORNERING = 30.0  # m/s^2
+_NO_FIX = ("no fix", "nofix", "none", "invalid", "false", "v", "0")
 _SYNONYMS = {
-    "time": ("timestamp", "time_stamp", "stamp", "datetime", "date_time", "utc", "gps_time", "t", "seconds_elapsed"),
+    "time": (
+        "timestamp",
+        "time_stamp",
+        "stamp",
+        "datetime",
+        "date_time",
+        "utc",
+        "gps_time",
+        "utc_time",
+        "t",
+        "seconds_elapsed",
+    ),
+    "date": ("utc_date", "gps_date"),
     "x": ("pos_x", "position_x", "east", "easting"),
     "y": ("pos_y", "position_y", "north", "northing"),
     "z": ("pos_z", "position_z"),
     "yaw": ("theta", "psi"),
     "speed": ("velocity", "vel", "v"),
     "yaw_rate": ("yawrate", "omega", "angular_velocity", "w"),
-    "latitude": ("lat", "gps_lat", "gps_latitude"),
-    "longitude": ("lon", "lng", "long", "gps_lon", "gps_longitude"),
+    "latitude": ("lat", "gps_lat", "gps_latitude", "latitude_n/s"),
+    "longitude": ("lon", "lng", "long", "gps_lon", "gps_longitude", "longitude_e/w"),
+    "n/s": ("ns", "lat_dir", "lat_hemisphere", "latitude_ref"),
+    "e/w": ("ew", "lon_dir", "lon_hemisphere", "longitude_ref"),
+    "fix": ("valid", "gps_fix", "fix_type", "fix_quality"),
     "image": ("image_path", "image_file", "img"),
 }
 
@@ -45,11 +63,38 @@ def has_latitudes(path: Path) -> bool:
         return False
 
 
-def _positions(table: Table, zone: int | None) -> tuple[FloatArray, list[str]]:
-    """(rows, 2 or 3): x, y and perhaps yaw. Also the columns that they are from."""
+def _degrees(table: Table) -> FloatArray:
+    degrees = np.column_stack([table.degrees("latitude", "n/s"), table.degrees("longitude", "e/w")])
+    if "fix" in table:
+        has_no_fix = np.array([cell.lower() in _NO_FIX for cell in table.texts("fix")])
+        is_unused = all(cell == "0" for cell in table.texts("fix"))
+        degrees[has_no_fix & (not is_unused)] = np.nan
+    return degrees
+
+
+def _goes_by_degrees(table: Table) -> bool:
+    """Beside latitude and longitude, x and y are a position only if they span as much. Often they are accelerations."""
+    if "latitude" not in table or "longitude" not in table:
+        return False
     if "x" not in table or "y" not in table:
-        degrees = table.numbers("latitude"), table.numbers("longitude")
-        return from_latitudes(table.path, *degrees, zone), ["latitude", "longitude"]
+        return True
+    degrees, places = _degrees(table), np.column_stack([table.numbers("x"), table.numbers("y")])
+    is_known = np.isfinite(degrees + places).all(axis=1) & degrees.any(axis=1)
+    if is_known.sum() < 3:
+        return False
+    spans = [np.hypot(*np.subtract(*np.percentile(each[is_known], [95, 5], axis=0))) for each in (degrees, places)]
+    return bool(spans[0] * METRES_A_DEGREE > max(4 * spans[1], 20.0))
+
+
+def _gps_log(table: Table, time: FloatArray, zone: int | None) -> Log:
+    degrees, used = _degrees(table), ("time", "date", "image", "latitude", "longitude", "n/s", "e/w", "fix")
+    skipped = table.unused(*used) + Counter({"no fix": int(np.isnan(degrees[:, 0]).sum()) if "fix" in table else 0})
+    log = log_of_fixes(table.path, np.column_stack([time, degrees]), skipped, zone)
+    return replace(log, is_absolute=is_epoch(time[0]))
+
+
+def _positions(table: Table) -> FloatArray:
+    """(rows, 2 or 3): x, y and perhaps yaw."""
     columns = [table.numbers("x", "length"), table.numbers("y", "length")]
     if "z" in table and not is_flat(np.column_stack([*columns, table.numbers("z", "length")])):
         raise InputError(
@@ -58,7 +103,7 @@ def _positions(table: Table, zone: int | None) -> tuple[FloatArray, list[str]]:
         )
     if "yaw" in table:
         columns.append(table.numbers("yaw", "angle"))
-    return np.column_stack(columns), ["x", "y", "z", "yaw"]
+    return np.column_stack(columns)
 
 
 def _motion(table: Table) -> FloatArray:
@@ -86,15 +131,20 @@ def _images(table: Table, log: Log) -> Camera:
 
 def read_drive_csv(path: Path, video_offset: float | None = None, zone: int | None = None) -> Drive:
     table = read_table(path, ["time"], _SYNONYMS)
-    time, name = table.seconds("time"), drive_name(path)
-    if "time" not in table.units and (interval := usual_interval(time)) > _MAX_ROW_INTERVAL_S:
+    time, name, by_degrees = table.moments("time"), drive_name(path), _goes_by_degrees(table)
+    if not (by_degrees and is_epoch(time[0])) and clock_reset(time) is not None:
+        table.seconds("time")  # it names the line
+    may_be_milliseconds = "time" not in table.units and not is_epoch(time[0]) and ":" not in table.cell("time", 0)
+    if may_be_milliseconds and (interval := usual_interval(time)) > _MAX_ROW_INTERVAL_S:
         raise InputError(f"{path}: rows are {interval:g} s apart. If time counts milliseconds, head it `time [ms]`.")
-    if ("x" in table and "y" in table) or ("latitude" in table and "longitude" in table):
-        values, used = _positions(table, zone)
-        log = Log(path, time, values, table.unused("time", "image", *used)).with_rising_time()
+    if by_degrees:
+        log = _gps_log(table, time, zone).with_rising_time()
+        drive = drive_of_positions(name, log)
+    elif "x" in table and "y" in table:
+        log = Log(path, time, _positions(table), table.unused("time", "image", "x", "y", "z", "yaw")).with_rising_time()
         drive = drive_of_positions(name, log)
         _refuse_degrees_of_position(path, drive)
-        if values.shape[1] == 3:
+        if log.values.shape[1] == 3:
             _refuse_degrees_of_yaw(path, drive)
     elif "speed" in table and "yaw_rate" in table:
         log = Log(path, time, _motion(table), table.unused("time", "image", "speed", "yaw_rate")).with_rising_time()

@@ -1,81 +1,75 @@
-"""GPS tracks: GPX files, and NMEA logs."""
+"""A satellite receiver's fixes as a Drive, and GPX files."""
 
-import re
 from collections import Counter
-from datetime import UTC, datetime
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import gpxpy
 import numpy as np
-import pynmea2
-from gpxpy.gpx import GPXException
 
 from data_builders.drives.logs import Log, drive_name, drive_of_positions
+from data_builders.drives.readers.nmea import is_nmea as is_nmea
+from data_builders.drives.readers.nmea import read_fixes
 from data_builders.drives.record import Drive
-from data_builders.drives.world import from_latitudes
+from data_builders.drives.world import from_latitudes, resolution_of
 from data_builders.errors import InputError
-from data_builders.files.text import read_start, read_text
-
-_DAY_S = 86_400
-_SENTENCE = re.compile(r"\$[A-Z]{2}([A-Z]{3}),[^$\n]*")
+from data_builders.files.clocks import parse_iso_time
+from data_builders.files.gpmf import read_gpmf
+from data_builders.files.xml_files import read_xml
+from data_builders.geometry import FloatArray
 
 Fix = tuple[float, float, float]
 """Epoch seconds, latitude and longitude."""
 
 
-def _drive(path: Path, fixes: list[Fix], skipped: Counter[str], zone: int | None) -> Drive:
-    time, latitude, longitude = np.array(fixes).T
-    log = Log(path, time, from_latitudes(path, latitude, longitude, zone), skipped)
-    return drive_of_positions(drive_name(path), log.with_rising_time())
+def log_of_fixes(path: Path, fixes: Sequence[Fix] | FloatArray, skipped: Counter[str], zone: int | None) -> Log:
+    time, latitude, longitude = np.array(fixes, float).T
+    positions = from_latitudes(path, latitude, longitude, zone)
+    has_fix = np.isfinite(positions[:, 0])
+    skipped = skipped + Counter({"wild fix": int((~has_fix & np.isfinite(latitude + longitude)).sum())})
+    resolution = resolution_of(latitude[has_fix], longitude[has_fix])
+    return Log(path, time, positions, skipped, is_absolute=True, resolution=resolution)
+
+
+def _drive(
+    path: Path, fixes: Sequence[Fix] | FloatArray, skipped: Counter[str], zone: int | None, started: float | None
+) -> Drive:
+    log = log_of_fixes(path, fixes, skipped, zone)
+    has_fix = np.isfinite(log.values[:, 0])
+    log = replace(log, time=log.time[has_fix], values=log.values[has_fix])
+    return replace(drive_of_positions(drive_name(path), log.with_rising_time()), started=started)
 
 
 def read_gpx(path: Path, zone: int | None = None) -> Drive:
     """All its tracks and segments are one drive, which a pause splits."""
-    text = read_text(path).lstrip()
-    if "<!DOCTYPE" in text:
-        raise InputError(f"{path}: declares a DOCTYPE, which GPX has no use for. Delete that declaration.")
-    try:
-        points = [point for point, *_ in gpxpy.parse(re.sub(r"^<\?xml[^>]*>", "", text)).walk()]
-        timed = [(p.time.replace(tzinfo=p.time.tzinfo or UTC), p.latitude, p.longitude) for p in points if p.time]
-        fixes = [(moment.timestamp(), float(latitude), float(longitude)) for moment, latitude, longitude in timed]
-    except (GPXException, ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise InputError(f"{path}: is not a whole GPX file ({str(error)[:200]}). Export it again.") from error
+    fixes, skipped, started = list[Fix](), Counter[str](), None
+    for point in read_xml(path, "GPX file").iter("trkpt"):
+        try:
+            time = parse_iso_time(point.findtext("time") or "", "")
+        except InputError:
+            skipped["point without a time"] += 1
+            continue
+        started = time if started is None else started
+        try:
+            if point.findtext("fix") == "none":
+                skipped["no fix"] += 1
+            else:
+                fixes.append((time, float(point.attrib["lat"]), float(point.attrib["lon"])))
+        except (KeyError, ValueError):
+            skipped["damaged point"] += 1
     if not fixes:
-        raise InputError(f"{path}: has no track point with a time. Export the recorded track, not a planned route.")
-    return _drive(path, fixes, Counter(["point without a time"] * (len(points) - len(fixes))), zone)
-
-
-def is_nmea(path: Path) -> bool:
-    return bool(re.search(r"\$G[A-Z](RMC|GGA),", read_start(path)))
-
-
-def _nmea_fix(sentence: Any) -> Fix | None:
-    """None if the receiver had no fix. A GGA sentence has no date, so its time counts from midnight."""
-    if not sentence.is_valid or not sentence.lat or not sentence.lon:
-        return None
-    day = sentence.datestamp if sentence.sentence_type == "RMC" else datetime(1970, 1, 1).date()
-    return datetime.combine(day, sentence.timestamp, UTC).timestamp(), sentence.latitude, sentence.longitude
+        raise InputError(f"{path}: has no track point with a time and a fix. Export the recorded track, not a route.")
+    return _drive(path, fixes, skipped, zone, started)
 
 
 def read_nmea(path: Path, zone: int | None = None) -> Drive:
-    """From its RMC sentences or, if it has none, its GGA sentences."""
-    sentences = list(_SENTENCE.finditer(read_text(path, lossy=True)))
-    kind = "RMC" if any(match[1] == "RMC" for match in sentences) else "GGA"
-    skipped = Counter(f"unused sentence {match[1]}" for match in sentences if match[1] != kind)
-    fixes: list[Fix] = []
-    has_checksums = sum("*" in match[0] for match in sentences) > len(sentences) / 2
-    for match in (match for match in sentences if match[1] == kind):
-        try:  # a logger may add its own time after the checksum
-            fix = _nmea_fix(pynmea2.parse(re.sub(r"(\*\w\w).*", r"\1", match[0]), check=has_checksums))
-        except (ValueError, TypeError, AttributeError, IndexError, OverflowError):
-            skipped["damaged sentence"] += 1
-            continue
-        if fix is None:
-            skipped["no fix"] += 1
-        else:
-            days = round((fixes[-1][0] - fix[0]) / _DAY_S) if fixes and kind == "GGA" else 0
-            fixes.append((fix[0] + days * _DAY_S, *fix[1:]))
-    if not fixes:
-        raise InputError(f"{path}: has no whole RMC or GGA sentence with a fix. Check that it is an NMEA log.")
-    return _drive(path, fixes, skipped, zone)
+    fixes, skipped, started = read_fixes(path)
+    return _drive(path, fixes, skipped, zone, started)
+
+
+def read_gopro(path: Path, zone: int | None = None) -> Drive:
+    """From an MP4's telemetry, or that track alone. Its `started` is the time of the video's first frame."""
+    fixes, without_fix, started = read_gpmf(path)
+    if not len(fixes):
+        raise InputError(f"{path}: its GPS never had a fix. Switch the camera's GPS on, and wait for it to lock.")
+    return _drive(path, fixes, Counter({"no fix": without_fix}), zone, started)

@@ -109,6 +109,8 @@ class _Tables:
             pose for piece in read_records(folder / "ego_pose.json", Placement) for pose in piece if pose.token in used
         ]
         self.poses = dict(zip((pose.token for pose in poses), _transforms(poses), strict=True))
+        lidars = sorted({channel for _, channel in self.readings if channel.upper().startswith("LIDAR")})
+        self.lidar = next((name for name in ("LIDAR_TOP", "LIDAR_CONCAT", *lidars) if name in lidars), "LIDAR_TOP")
         self.boxes = self._read_boxes()
         ours = {f"CAM_{name.upper()}" for name in SURROUND}
         self.other_cameras = [name for name in channels.values() if name.upper().startswith("CAM") and name not in ours]
@@ -175,7 +177,7 @@ class _Tables:
     def drive(self, scene: Record) -> Drive:
         samples = self.samples[scene["token"]]
         tokens = [sample["token"] for sample in samples]
-        world_from_ego, world_from_lidar = self._placements([self.readings[token, "LIDAR_TOP"] for token in tokens])
+        world_from_ego, world_from_lidar = self._placements([self.readings[token, self.lidar] for token in tokens])
         poses = transform_to_pose(world_from_ego)
         cameras = {}
         for name in SURROUND:

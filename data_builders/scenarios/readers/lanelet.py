@@ -1,12 +1,11 @@
 """Lane centre lines from a Lanelet2 map of the INTERACTION dataset."""
 
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import utm
 
-from data_builders.files.text import read_unzipped
+from data_builders.files.xml_files import read_xml
 from data_builders.geometry import FloatArray
 from data_builders.scenarios.record import expecting, resampled
 
@@ -31,10 +30,7 @@ def _centre_line(left: FloatArray, right: FloatArray) -> FloatArray:
 
 def read_lanelets(path: Path) -> list[FloatArray]:
     with expecting("a Lanelet2 map", path):
-        try:
-            root = ElementTree.fromstring(read_unzipped(path))
-        except ElementTree.ParseError as error:
-            raise ValueError(error) from error
+        root = read_xml(path, "Lanelet2 map")
         nodes = root.findall("node")
         degrees = np.array([[float(node.attrib[name]) for name in ("lat", "lon")] for node in nodes])
         if abs(degrees).max() > 1:
