@@ -10,12 +10,18 @@ from data_builders.drives.record import Drive
 from data_builders.drives.windows import Window, windows_of
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene, flags_of
+from data_builders.report.content import Chart, Detail, Entry, Figures, Line, Report, Scene, flags_of
 from memdccp.blending import SHARP, situations
 from memdccp.controller import Control, Controller
 
 _SITUATIONS = ("Sharp right", "Right", "Straight", "Left", "Sharp left")
-_MOST_EXEMPLARS = 3
+_MOST_EXEMPLARS, _LEAST_REACH_M = 3, 0.2
+_NAMES = {"base": "without the memory", "rag": "with the memory"}
+_TRACES = (("base", "baseline", _NAMES["base"]), ("driven", "truth", "driven"), ("rag", "result", _NAMES["rag"]))
+_CHARTS = [
+    Chart(title, [(f"{name} {axis}", kind, label) for name, kind, label in _TRACES])
+    for axis, title in (("w", "yaw rate w (rad/s)"), ("v", "speed v (m/s)"))
+]
 
 CONTROLLERS = ("constant", "base", "linear", "rag")
 
@@ -30,15 +36,24 @@ def comparison(controllers: Mapping[str, Mapping[str, Any]], caption: str = "") 
     return Figures(caption, ["MAE (share of the range)", "overall", "v", "w", "sharp turns", "normal"], rows)
 
 
-def _arc(kind: str, control: Any, name: str, weight: float) -> Line:
-    """Where a second of that control leads."""
-    (v, w), time = control, np.linspace(0, 1, 11)
+def _arc(kind: str, control: Any, name: str, weight: float, longest: float = np.inf) -> Line:
+    """Where a second of that control leads, for at most `longest` metres."""
+    v, w = control
+    time = np.linspace(0, min(1.0, longest / max(abs(v), 1e-6)), 7)
     path = Drive.from_motion("", time, np.full(len(time), v), np.full(len(time), w)).poses[:, :2]
     return Line(kind, path, f"{name}: v {v:.2f} m/s, w {w:+.2f} rad/s", weight)
 
 
 def _scene(window: Window, title: str, extra: Sequence[Line] = (), truth: str = "truth") -> Scene:
-    return Scene(title, window.frames[-1], from_above=[_arc(truth, window.target, "recorded", 0.9), *extra])
+    lines = [_arc(truth, window.target, "driven", 0.9), *extra]
+    return Scene(title, window.frames[-1], from_above=lines, least_reach=_LEAST_REACH_M)
+
+
+def _control_scene(window: Window, control: Control) -> Scene:
+    """A network that is far too fast for this vehicle must not shrink the other arcs to specks."""
+    longest = 1.5 * max(abs(window.target[0]), abs(control.corrected[0]), _LEAST_REACH_M)
+    unaided = _arc("baseline", control.base, _NAMES["base"], 0.2, longest)
+    return _scene(window, window.id, [unaided, _arc("result", control.corrected, _NAMES["rag"], 0.4)])
 
 
 def _remembered(base: KnowledgeBase, row: int) -> Window:
@@ -46,7 +61,6 @@ def _remembered(base: KnowledgeBase, row: int) -> Window:
 
 
 def control_detail(window: Window, control: Control, controller: Controller) -> Detail:
-    lines = [_arc("baseline", control.base, "network", 0.2), _arc("result", control.corrected, "with memory", 0.4)]
     base = controller.memory.base if controller.memory else None
     exemplars = []
     for exemplar in control.exemplars[:_MOST_EXEMPLARS]:
@@ -54,7 +68,7 @@ def control_detail(window: Window, control: Control, controller: Controller) -> 
             other = _remembered(base, base.rows[exemplar["id"]])
             evidence = f"key distance {exemplar['distance']:.3g}, weight {exemplar['weight']:.0%}"
             exemplars.append(_scene(other, f"{other.drive}, frame {other.frame}\n{evidence}", truth="exemplar"))
-    return Detail(_scene(window, window.id, lines), exemplars)
+    return Detail(_control_scene(window, control), exemplars)
 
 
 def control_report(
@@ -76,6 +90,9 @@ def control_report(
         time, *position = window.when_and_where or (None,)
         entry = Entry(window.id, window.drive, errors[row], flags_of(sharp_turn=abs(targets[row, 1] - 0.5) > SHARP))
         entry = replace(entry, time=time, position=cast(list[float], position) or None)
+        commands = {"driven": window.target, "base": control.base, "rag": control.corrected}
+        traces = {f"{name} {axis}": float(each[n]) for name, each in commands.items() for n, axis in enumerate("vw")}
+        entry = replace(entry, traces=traces)
         if remembers:
             weight = sum(exemplar["weight"] for exemplar in control.exemplars)
             entry = replace(entry, error_without_memory=own_errors[row], memory_weight=weight)
@@ -85,11 +102,16 @@ def control_report(
         "memDCCP+RAG: driving control",
         entries,
         lambda row: control_detail(windows[row], controls[row], controller),
-        comparison(scores, f"On {len(windows):,} windows, with v and w scaled to 0 to 1 by the model's ranges."),
+        comparison(
+            {_NAMES.get(name, name): errors for name, errors in scores.items()},
+            f"On {len(windows):,} windows, with v and w scaled to 0 to 1 by the model's ranges.",
+        ),
         "MAE (% of the ranges of v and w)",
         settings,
         ("sharp turn",),
         "%",
+        charts=_CHARTS,
+        sketch=lambda row: replace(_control_scene(windows[row], controls[row]), frame=None),
     )
 
 

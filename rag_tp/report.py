@@ -35,7 +35,7 @@ def scene_of(samples: AgentSamples, row: int, title: str, extra: Sequence[Line] 
     lines = [Line("lane", lane[_THINNED].astype(float)) for lane in samples["lanes"][row, : samples["lane_count"][row]]]
     lines.append(Line("past", samples["history"][row], "past", 0.2))
     if np.isfinite(future := samples["future"][row]).all():
-        lines.append(Line(truth, future, "driven", 0.7))
+        lines.append(Line(truth, future, "driven", 0.4, on_top=True))
     return Scene(title, from_above=[*lines, *extra])
 
 
@@ -71,7 +71,7 @@ def forecast_report(
     forecasts = [own or other for own, other in zip(given, coasting, strict=True)]
     compared, unaided = {settings["forecaster"]: forecasts}, None
     if forecaster is not None and hasattr(forecaster, "without_traffic") and (plain := forecaster.without_traffic()):
-        unaided = compared["without remembered traffic"] = forecast_all(plain, samples)
+        unaided = compared["without the memory"] = forecast_all(plain, samples)
     compared["constant-velocity"] = coasting
 
     def error(each: Sequence[Forecast] | None, row: int) -> float | None:

@@ -6,13 +6,14 @@ from functools import reduce
 
 import av
 import numpy as np
+import pytest
 from PIL import Image
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
 from data_builders.files.frames import decode, encode
-from tests.builders import RADIUS, SPEED, circle, write_csv
+from tests.builders import CIRCLE_END, RADIUS, SPEED, circle, write_csv
 
 START = datetime(2025, 3, 1, 23, 59, 56, tzinfo=UTC)  # midnight falls inside the drive
 TIMES = np.arange(41) / 5
@@ -22,6 +23,13 @@ _METRES_A_DEGREE = np.array([74_625.35, 111_190.29])  # east and north at 48 deg
 def degrees(time=TIMES, longitude=11.0):
     """Longitudes and latitudes."""
     return (circle(time, start_yaw=1.0)[:, :2] / _METRES_A_DEGREE + [longitude, 48.0]).T
+
+
+def assert_is_the_left_circle(clips, within=0.03):
+    x, y = CIRCLE_END
+    clip = clips.with_future()[0]
+    assert clip.future[-1] == pytest.approx([x, y, 5.0], abs=within)
+    assert clip.history[0] == pytest.approx([-x, y, 5.0], abs=within)
 
 
 def clock(seconds):
@@ -86,7 +94,7 @@ def write_tum(folder, camera=False):
     return folder
 
 
-class _Bag:
+class Messages:
     """Makes the messages of ROS 1 or ROS 2."""
 
     def __init__(self, is_ros1):
@@ -95,9 +103,9 @@ class _Bag:
     def new(self, kind, *fields):
         return self.store.types[kind.replace("/", "/msg/")](*fields)
 
-    def header(self, seconds):
+    def header(self, seconds, frame="map"):
         stamp = self.new("builtin_interfaces/Time", 1_700_000_000 + int(seconds), round(seconds % 1 * 1e9))
-        return self.new("std_msgs/Header", *([0] if self.is_ros1 else []), stamp, "map")
+        return self.new("std_msgs/Header", *([0] if self.is_ros1 else []), stamp, frame)
 
     def motion(self, kind, seconds):
         (x, y, yaw), header, spread = circle([seconds], 1.0)[0], self.header(seconds), np.zeros(36)
@@ -126,17 +134,11 @@ class _Bag:
         return self.new("sensor_msgs/Image", self.header(seconds), 32, 64, kind, 0, 196, padded.ravel())
 
 
-def write_bag(folder, form="ros2", motions=("Odometry",), images=("jpeg",)):
-    """Motion at 25 Hz and images at 10 Hz. An image reaches the bag 0.3 s late, unless the motion has no header."""
-    bag, late = _Bag(form == "ros1"), 0 if "Twist" in motions else 0.3
-    messages = [(t, f"/{kind}", bag.motion(kind, t)) for kind in motions for t in np.arange(201) / 25]
-    messages += [(t + late, f"/camera_{kind}", bag.image(kind, t)) for kind in images for t in np.arange(81) / 10]
-    storage = rosbag2.StoragePlugin.MCAP if form == "mcap" else rosbag2.StoragePlugin.SQLITE3
-    writer = (
-        rosbag1.Writer(folder / "lap.bag")
-        if bag.is_ros1
-        else rosbag2.Writer(folder / "lap", version=8, storage_plugin=storage)
-    )
+def write_messages(path, bag, messages):
+    """Each of `messages` has the seconds at which it was logged, its topic and itself."""
+    storage = rosbag2.StoragePlugin.MCAP if path.suffix == ".mcap" else rosbag2.StoragePlugin.SQLITE3
+    folder = path.with_suffix("")
+    writer = rosbag1.Writer(path) if bag.is_ros1 else rosbag2.Writer(folder, version=8, storage_plugin=storage)
     serialize, connections = bag.store.serialize_ros1 if bag.is_ros1 else bag.store.serialize_cdr, {}
     with writer:
         for seconds, topic, message in sorted(messages, key=lambda entry: entry[0]):
@@ -144,7 +146,15 @@ def write_bag(folder, form="ros2", motions=("Odometry",), images=("jpeg",)):
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=bag.store)
             writer.write(connections[topic], 1_700_000_000 * 10**9 + round(seconds * 1e9), serialize(message, kind))
-    if form == "mcap":  # a file by itself, as other recorders write it
-        next((folder / "lap").glob("*.mcap")).rename(folder / "lap.mcap")
-        (folder / "lap/metadata.yaml").unlink()
-    return folder
+    if path.suffix == ".mcap":  # a file by itself, as other recorders write it
+        next(folder.glob("*.mcap")).rename(path)
+        (folder / "metadata.yaml").unlink()
+    return path.parent
+
+
+def write_bag(folder, form="ros2", motions=("Odometry",), images=("jpeg",)):
+    """Motion at 25 Hz and images at 10 Hz. An image reaches the bag 0.3 s late, unless the motion has no header."""
+    bag, late = Messages(form == "ros1"), 0 if "Twist" in motions else 0.3
+    messages = [(t, f"/{kind}", bag.motion(kind, t)) for kind in motions for t in np.arange(201) / 25]
+    messages += [(t + late, f"/camera_{kind}", bag.image(kind, t)) for kind in images for t in np.arange(81) / 10]
+    return write_messages(folder / {"ros1": "lap.bag", "ros2": "lap", "mcap": "lap.mcap"}[form], bag, messages)

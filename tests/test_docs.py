@@ -75,7 +75,7 @@ def test_the_quickstart_runs_as_typed_on_a_video_and_a_gps_track(cli, tmp_path, 
         assert cli(*shlex.split(line), "--json").json, line
     first = json.loads((tmp_path / "plans.jsonl").read_text().splitlines()[0])
     assert first["exemplars"][0]["id"].startswith("monday/")
-    assert "kept, no memory" in (tmp_path / "tuesday.html").read_text()
+    assert "without the memory" in (tmp_path / "tuesday.html").read_text()
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)

@@ -108,6 +108,11 @@ def _read_bag(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list
     return [] if poses else [read_bag(path, options.pose_topic, options.image_topic, options.utm_zone)]
 
 
+def _read_gopro(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list[Drive]:
+    drive = read_gopro(path, options.utm_zone)
+    return [with_video(drive, path, options.given_offset) if is_video(path) else drive]
+
+
 TRACK_FORMATS = ("drive-csv", "gpx", "nmea", "gopro", "rosbag")
 """Those whose recorders may split a drive among files."""
 READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive | list[Clip]]]] = {
@@ -115,7 +120,7 @@ READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive 
     "gpx": lambda path, o, skipped: [with_video(read_gpx(path, o.utm_zone), path, o.given_offset)],
     "nmea": lambda path, o, skipped: [with_video(read_nmea(path, o.utm_zone), path, o.given_offset)],
     "tum": lambda path, o, skipped: [with_video(read_tum(path), path, o.given_offset)],
-    "gopro": lambda path, o, skipped: [with_video(read_gopro(path, o.utm_zone), path, o.given_offset)],
+    "gopro": _read_gopro,
     "rosbag": _read_bag,
     "nuscenes": lambda path, options, skipped: read_nuscenes(path, options.split),
     "navsim": lambda path, options, skipped: [read_navsim(path, options.image_root)[0]],

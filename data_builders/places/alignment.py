@@ -23,7 +23,7 @@ TOLERANCE_S = 0.45
 """A logged command comes up to this long before the motion that it causes."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Alignment:
     offset: float
     """The seconds to add to the frames' times."""
@@ -32,6 +32,8 @@ class Alignment:
     as_recorded: float
     """The same with no offset, and no change of sign."""
     is_mirrored: bool
+    seen: FloatArray
+    """Rows of a frame's time, and how fast the view moved to the right then, in widths a second."""
 
     @property
     def is_telling(self) -> bool:
@@ -100,7 +102,8 @@ def measure_alignment(
     if _SOME_PAIRS < 1 - moving[len(_LAGS) // 2].mean() < 1 - _SOME_PAIRS:
         changes = np.array([1 - picture_likeness(spectra[after], spectra[before]) for before, after in pairs])
         ranking = fits + _correlations(changes, moving, is_known).clip(0) / 2
-    best = int(ranking.argmax())
+    best, between = int(ranking.argmax()), frame_times[np.array(pairs)]
+    seen = np.column_stack([between.mean(axis=1), shifts / np.diff(between)[:, 0]])
     return Alignment(
-        round(float(_LAGS[best]), 2) + 0.0, float(fits[best]), float(turning[len(_LAGS) // 2]), is_mirrored
+        round(float(_LAGS[best]), 2) + 0.0, float(fits[best]), float(turning[len(_LAGS) // 2]), is_mirrored, seen
     )

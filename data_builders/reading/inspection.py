@@ -30,6 +30,6 @@ def inspection(samples: ClipList | WindowList, counts: dict[str, Any], report: P
 
         require_suffix(page, "report", ".html", ".htm")
         require_apart(page, *samples.sources)
-        write_drives_page(samples.drives, result["skipped"], page, [each.get("alignment") for each in result["drives"]])
+        write_drives_page(samples.drives, result["skipped"], page, alignments)
         result["report"] = str(page)
     return result

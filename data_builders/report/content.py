@@ -35,6 +35,7 @@ class Line:
     """From 0 to 1: how boldly it is drawn."""
     colour: str | None = None
     """In place of its kind's, to tell it from others of that kind."""
+    on_top: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Detail:
     scene: Scene
     exemplars: Sequence[Scene] = ()
     texts: dict[str, str] = field(default_factory=dict)
-    heading: str = "Retrieved experiences"
+    heading: str = "Exemplars"
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,17 @@ class Entry:
     place: Mapping[str, Any] | None = None
     """A result's `place`."""
     speed: float | None = None
+    traces: Mapping[str, float] = field(default_factory=dict)
+    """Its values in the report's `charts`."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Some of the entries' traces over time."""
+
+    title: str
+    series: Sequence[tuple[str, str, str]]
+    """Each trace's name, its kind of line, and its label."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +125,9 @@ class Report:
     roads: Mapping[str, FloatArray] = field(default_factory=dict)
     """For a group, the line (n, 2) that its positions should follow."""
     coverage: Sequence[Coverage] = ()
+    charts: Sequence[Chart] = ()
+    sketch: Callable[[int], Scene] | None = None
+    """Draws an entry whose pictures are left out."""
 
 
 def flags_of(**conditions: object) -> tuple[str, ...]:

@@ -46,6 +46,26 @@ function drawMap(lines, forward, left, reach) {
   return svg;
 }
 
+// Calls `move` with the pixels that a mouse or the fingers were dragged by, and the factor by which two fingers parted.
+function followPointers(element, move) {
+  const pointers = new Map();
+  const span = () => {
+    const [one, other] = pointers.values();
+    return other ? Math.hypot(one.clientX - other.clientX, one.clientY - other.clientY) || 1 : 1;
+  };
+  element.addEventListener("pointerdown", (event) => {
+    element.setPointerCapture(event.pointerId);
+    pointers.set(event.pointerId, event);
+  });
+  element.addEventListener("pointermove", (event) => {
+    const [last, before] = [pointers.get(event.pointerId), span()];
+    if (!last) return;
+    pointers.set(event.pointerId, event);
+    move((event.clientX - last.clientX) / pointers.size, (event.clientY - last.clientY) / pointers.size, span() / before);
+  });
+  for (const ending of ["pointerup", "pointercancel"]) element.addEventListener(ending, (event) => pointers.delete(event.pointerId));
+}
+
 function zoomableMap({ above, extent: [forward, left, reach] }) {
   const canvas = make("div", { class: "canvas" });
   const redraw = () => canvas.replaceChildren(drawMap(above, forward + view.forward, left + view.left, reach / view.zoom));
@@ -66,11 +86,11 @@ function zoomableMap({ above, extent: [forward, left, reach] }) {
     zoomBy(event.deltaY < 0 ? 1.2 : 1 / 1.2);
     redraw();
   });
-  canvas.addEventListener("pointermove", (event) => {
-    if (event.buttons !== 1) return;
+  followPointers(canvas, (right, down, spread) => {
     const metresAPixel = (2 * reach) / view.zoom / canvas.clientWidth;
-    view.forward += event.movementY * metresAPixel;
-    view.left += event.movementX * metresAPixel;
+    view.forward += down * metresAPixel;
+    view.left += right * metresAPixel;
+    zoomBy(spread);
     redraw();
   });
   redraw();

@@ -1,6 +1,7 @@
 // The page's state: which moment is shown, the list, and playing.
 const PAGE = 200;
-const STEP_MS = 250;
+const TICK_MS = 50;
+const SLOWEST_MS = 250; // for a sample. Those that are closer in time are played in real time.
 let current, drive, listed, shown, timer;
 
 const errorOf = (sample) => (sample.error === null ? "" : withUnit(sample.error));
@@ -42,16 +43,34 @@ function select(sample) {
   markCurrent();
 }
 
+// Selects a sample that was clicked, and brings it into view.
+function show(sample) {
+  select(sample);
+  const { top } = byId("sample").getBoundingClientRect();
+  const { bottom } = byId("detail").firstElementChild.getBoundingClientRect();
+  if (top < -1 || bottom > innerHeight) byId("sample").scrollIntoView({ block: "start" });
+}
+
 function step(by) {
   const next = drive[drive.indexOf(current) + by];
   if (next) select(next);
-  return Boolean(next);
 }
 
 function play(isOn) {
   clearInterval(timer);
   if (isOn && current === drive.at(-1)) select(drive[0]);
-  timer = isOn ? setInterval(() => step(1) || play(false), STEP_MS) : undefined;
+  let due = performance.now();
+  const advance = () => {
+    let place = drive.indexOf(current);
+    while (place + 1 < drive.length) {
+      const wait = Math.min(1000 * (drive[place + 1].time - drive[place].time) || SLOWEST_MS, SLOWEST_MS);
+      if (due + wait > performance.now()) break;
+      [due, place] = [due + wait, place + 1];
+    }
+    if (drive[place] !== current) select(drive[place]);
+    if (current === drive.at(-1)) play(false);
+  };
+  timer = isOn ? setInterval(advance, TICK_MS) : undefined;
   byId("play").textContent = isOn ? "Pause" : "Play";
 }
 
@@ -64,10 +83,7 @@ function showList(count) {
   byId("more").hidden = listed.length <= shown;
   byId("list").replaceChildren(...listed.slice(0, shown).map((sample) => {
     const button = make("button", { type: "button" }, make("span", {}, sample.id), flagsOf(sample), make("span", {}, errorOf(sample)));
-    button.addEventListener("click", () => {
-      select(sample);
-      byId("name").scrollIntoView({ block: "nearest" });
-    });
+    button.addEventListener("click", () => show(sample));
     return make("li", {}, button);
   }));
   markCurrent();
@@ -100,6 +116,7 @@ byId("drive").parentElement.hidden = data.groups.length < 2;
 byId("drive").addEventListener("change", (event) => select(data.samples.find((sample) => sample.group === Number(event.target.value))));
 byId("colouring").parentElement.hidden = data.samples.every((sample) => sample.weight === null && !sample.place);
 if (data.samples.every((sample) => sample.weight === null)) byId("colouring").querySelector("[value=weight]").hidden = true;
+if (data.samples.every((sample) => sample.unaided === null)) byId("colouring").querySelector("[value=gain]").remove();
 if (data.samples.every((sample) => !sample.place)) byId("colouring").querySelector("[value=probability]").remove();
 if (data.samples.every((sample) => sample.error === null)) byId("colouring").value = "weight";
 byId("colouring").addEventListener("change", () => {
@@ -115,6 +132,7 @@ document.addEventListener("keydown", (event) => {
   if (by) step(by);
   else play(!timer);
 });
+drawCoverage();
 showList(PAGE);
 byId("sample").hidden = !data.samples.length;
 if (data.samples.length) select(data.samples[0]);

@@ -20,7 +20,7 @@ MAX_LISTED, MAX_DETAILED, MAX_DETAIL_BYTES = 10_000, 2_500, 20_000_000
 _WORST = 100
 _FRAME_PIXELS, _EXEMPLAR_PIXELS = 640, 320
 _MAX_TEXT = 20_000
-_SCRIPTS = ("drawing.js", "overview.js", "page.js")
+_SCRIPTS = ("drawing.js", "charts.js", "overview.js", "page.js")
 _HERE = Path(__file__).parent
 
 
@@ -46,7 +46,7 @@ class _Details:
 
     def _scene(self, scene: Scene, pixels: int) -> dict[str, Any]:
         def lines(given: Any, digits: int) -> list[Any]:
-            ordered: list[Line] = sorted(given, key=lambda line: list(COLOURS).index(line.kind))
+            ordered: list[Line] = sorted(given, key=lambda line: (line.on_top, list(COLOURS).index(line.kind)))
             return [
                 {
                     "kind": line.kind,
@@ -58,7 +58,12 @@ class _Details:
                 for line in ordered
             ]
 
-        drawn = {"onFrame": lines(scene.on_frame, 4), "above": lines(scene.from_above, 2), "extent": scene.extent()}
+        digits = 2 if scene.extent()[2] > 2 else 3
+        drawn = {
+            "onFrame": lines(scene.on_frame, 4),
+            "above": lines(scene.from_above, digits),
+            "extent": scene.extent(),
+        }
         return {"title": scene.title[:300], "image": self._image(scene.frame, pixels)} | drawn
 
     def add(self, row: int, detail: Detail) -> None:
@@ -105,6 +110,7 @@ def _listed(entry: Entry) -> dict[str, Any]:
         "place": entry.place and {**entry.place, "drive": entry.place["drive"][-200:]},
         "probability": entry.place and entry.place["probability"],
         "speed": entry.speed,
+        **{f"trace {name}": round(value, 4) for name, value in entry.traces.items()},
         "flags": entry.flags,
         "time": entry.time,
         "position": np.round(entry.position or (), 2).tolist() if has_place else None,
@@ -120,6 +126,10 @@ def write_page(report: Report, path: Path) -> None:
     rest = np.setdiff1d(np.arange(total), list(details.by_row))
     spread = np.linspace(0, len(rest) - 1, min(len(rest), MAX_LISTED - len(details.by_row))).astype(int)
     rows = sorted({*details.by_row, *rest[spread].tolist()})
+    left_out = _left_out(total, len(rows), len(details.by_row))
+    for row in rows if report.sketch else ():
+        if report.sketch and row not in details.by_row:
+            details.add(row, Detail(report.sketch(row)))
     groups = {name: number for number, name in enumerate(dict.fromkeys(report.entries[row].group for row in rows))}
     data = {
         "figures": report.figures and asdict(report.figures),
@@ -128,7 +138,12 @@ def write_page(report: Report, path: Path) -> None:
         "errorUnit": report.error_unit,
         "skipped": dict(report.skipped),
         "flags": report.flags,
-        "leftOut": _left_out(total, len(rows), len(details.by_row)),
+        "leftOut": left_out,
+        "charts": [asdict(chart) for chart in report.charts],
+        "coverage": [
+            {"drive": each.drive[-200:], "path": each.path.round(2).tolist(), "passes": list(each.passes)}
+            for each in report.coverage
+        ],
         "colours": COLOURS,
         "images": details.images,
         "groups": [name[-200:] for name in groups],

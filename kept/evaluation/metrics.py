@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from data_builders.drives.clip import STEP_S, Clip
+from data_builders.drives.manoeuvres import command_of
 from data_builders.geometry import FloatArray
 
 Protocols = dict[str, dict[str, float]]
 MANOEUVRES = ("straight", "turning", "stopping")
 _RESAMPLES = 2000
+_CRAWL, _CRAWL_MPS = 0.4, (0.05, 1.0)  # of the clip's top speed, so that a model car is not always stopping
 
 
 def _reduce(steps: FloatArray) -> dict[str, FloatArray]:
@@ -42,8 +44,10 @@ def bootstrap_interval(errors: FloatArray, drives: Sequence[str]) -> dict[str, l
 
 
 def manoeuvre(clip: Clip) -> str:
-    """`stopping` if the recorded path ends below 1 m/s, `turning` if it ends over 2 m to one side, else `straight`."""
+    """`stopping` if the recorded path ends at a crawl, `turning` if it ends well to one side, and else `straight`."""
     assert clip.future is not None
-    if np.linalg.norm(clip.future[-1, :2] - clip.future[-2, :2]) / STEP_S < 1.0:
+    path = np.concatenate([clip.history[:, :2], clip.future[:, :2]])
+    speeds = np.linalg.norm(np.diff(path, axis=0), axis=1) / STEP_S
+    if speeds[-1] < np.clip(_CRAWL * speeds.max(), *_CRAWL_MPS):
         return "stopping"
-    return "turning" if abs(clip.future[-1, 1]) > 2.0 else "straight"
+    return "straight" if command_of(clip.future) == "straight" else "turning"

@@ -141,7 +141,7 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
     if unaided is None:
         lines = [_from_origin("baseline", constant_velocity(clip.history), "constant velocity", 0.0)]
     else:
-        lines = [_from_origin("baseline", np.array(unaided["trajectory"]), "plan with no memory", 0.3)]
+        lines = [_from_origin("baseline", np.array(unaided["trajectory"]), "without the memory", 0.3)]
     lines += [
         _from_origin("exemplar", other.future, "" if n else "exemplars", 0.1) for n, (other, _) in enumerate(found)
     ]
@@ -161,7 +161,11 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
                 f"{time:.1f} s: {x:6.2f} m ahead, {y:6.2f} m left, {speed:5.2f} m/s" for time, (x, y, speed) in steps
             )
     title = clip.id if clip.id.startswith(clip.drive) else f"{_moment(clip)}, {clip.id}"
-    scene = scene_of(clip, title, [*lines, *_choices(result), _from_origin("result", path, "plan", 0.4)])
+    scene = scene_of(
+        clip,
+        title,
+        [*lines, *_choices(result), _from_origin("result", path, "with the memory" if unaided else "plan", 0.4)],
+    )
     exemplars = [
         scene_of(
             other, f"{_moment(other)}\nsimilarity {e['similarity']:.2f}, weight {e['weight']:.0%}", truth="exemplar"
@@ -170,9 +174,7 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
     ]
     detail = Detail(scene, exemplars, texts)
     if share := result.get("memory_weight"):
-        return replace(
-            detail, heading=f"The clips with the largest shares. All that were weighed make {share:.0%} of this plan"
-        )
+        return replace(detail, heading=f"Exemplars with the largest weights. All of them make {share:.0%} of this plan")
     return detail
 
 
@@ -229,16 +231,19 @@ def plan_report(
         scored = [clips[row] for row in known]
         planners = {settings["planner"]: scores or score(scored, [path_of(results[row]) for row in known], rule)}
         if forgetful:
-            planners["kept, no memory"] = score(
+            planners["without the memory"] = score(
                 scored, [path_of(unaided[row] or {}) for row in known], rule, incomplete=incomplete
             )
         for baseline in (ConstantVelocity(), ConstantTurnRate()):
             paths = [plan.trajectory for plan in baseline.plan(scored)]
             planners.setdefault(baseline.settings()["planner"], score(scored, paths, rule, incomplete=incomplete))
-        lidar = " The predictions' L2 is in the lidar's frame, and the baselines' in the ego's." * (frame == "lidar")
-        figures = comparison(
-            planners, f"Means over 1, 2 and 3 s on {len(known):,} clips. Collision rule: {rule}.{lidar}"
+        lidar = (
+            " The predictions' L2 is in the lidar's frame, and the baselines' in the ego's." if frame == "lidar" else ""
         )
+        boxed = sum(clip.boxes is not None for clip in scored)
+        collisions = f"Collisions were checked on {boxed:,} of them, by the rule {rule}."
+        collisions = collisions if boxed else "Collisions not checked: these drives have no boxes."
+        figures = comparison(planners, f"Means over 1, 2 and 3 s on {len(known):,} clips. {collisions}{lidar}")
     entries = [entry(*parts) for parts in zip(clips, results, unaided, strict=True)]
     return Report(
         "KEPT: trajectory planning",
@@ -247,7 +252,11 @@ def plan_report(
         figures,
         "L2 TemAvg (m)",
         settings,
-        ("collision", "fallback") + (("conflict",) if any(clip.forecasts is not None for clip in clips) else ()),
+        flags_of(
+            collision=any(clip.boxes is not None for clip in clips),
+            fallback=True,
+            conflict=any(clip.forecasts is not None for clip in clips),
+        ),
         "m",
     )
 

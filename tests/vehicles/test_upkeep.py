@@ -1,5 +1,7 @@
 """Listing, checking and pruning a memory."""
 
+import json
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -54,7 +56,8 @@ def test_info_lists_each_drive_with_its_date_and_length(passes, tmp_path):
     first, second = memdccp.open_knowledge_base(tmp_path / "kb").info(tmp_path / "page.html")["drives"]
     assert (first["recorded"], second["recorded"]) == ("2023-11-14T22:13:21+00:00", None)
     assert first["metres"] == pytest.approx(np.trapezoid(dated.speed[8:], dated.time[8:]), rel=0.02)
-    assert "2 passes" in (tmp_path / "page.html").read_text()
+    passes_at = json.loads(re.search(r'"passes":(\[.*?\])', (tmp_path / "page.html").read_text())[1])
+    assert np.median(passes_at) == 2
 
 
 @pytest.mark.parametrize("package", [kept, memdccp], ids=["kept", "memdccp"])

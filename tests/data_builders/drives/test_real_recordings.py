@@ -13,7 +13,7 @@ import memdccp
 from data_builders.files import tables
 from data_builders.files.frames import decode
 from tests import builders, recordings
-from tests.recordings import seconds_of, write_bag, write_clock_video, write_gpx
+from tests.recordings import assert_is_the_left_circle, seconds_of, write_bag, write_clock_video, write_gpx
 from tests.saved_forms import TEXT_FORMS, survives_damage
 
 FIRST_FRAMES = pytest.approx(np.arange(7) / 2, abs=0.1)
@@ -27,13 +27,6 @@ TEXTS = {
 
 def straight(folder, time, x, **more):
     return builders.write_csv(folder, {"time": time, "x": x, "y": np.zeros(len(x)), **more})
-
-
-def assert_is_the_left_circle(clips, within=0.03):
-    x, y = builders.CIRCLE_END
-    clip = clips.with_future()[0]
-    assert clip.future[-1] == pytest.approx([x, y, 5.0], abs=within)
-    assert clip.history[0] == pytest.approx([-x, y, 5.0], abs=within)
 
 
 @pytest.mark.parametrize(
@@ -288,7 +281,7 @@ def test_inspect_says_what_it_understood_and_draws_it(kept_cli, tmp_path):
     }
     assert result["drives"] == [{"name": "<b>lap", **figures, "frames": frames}]
     page = (tmp_path / "read.html").read_text()
-    assert (page.count("<img"), page.count("no frame<"), "<b>" in page) == (4, 2, False)
+    assert (page.count('"frame": null'), "<b>" in page) == (8, False)  # a second at each end, in quarters
 
 
 def test_a_table_is_read_in_a_few_times_its_size_and_a_huge_one_is_refused_at_once(tmp_path):

@@ -8,10 +8,14 @@ import pytest
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
+import kept
+import memdccp
+from data_builders.drives.readers.drive_csv import write_drive_csv
 from data_builders.files.frames import BytesFrame, encode
 from data_builders.reading.clips import read_clips
 from data_builders.report import page as pages
 from data_builders.report.content import Detail, Entry, Line, Report, Scene
+from data_builders.simulator.courses import simulate_course
 from kept.evaluation.report import scene_of
 from tests import builders, scenario_builders
 
@@ -30,7 +34,7 @@ def browser():
 @pytest.fixture
 def visit(browser):
     """Opens a file offline. Any dialog, error or request for another file fails the test."""
-    page, faults = browser.new_page(offline=True, viewport={"width": 390, "height": 800}), []
+    page, faults = browser.new_page(offline=True, has_touch=True, viewport={"width": 390, "height": 800}), []
     page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
     page.on("pageerror", lambda error: faults.append(error))
     page.on("console", lambda message: faults.append(message.text))
@@ -176,3 +180,90 @@ def test_a_video_has_a_picture_for_each_sample_and_never_replaces_a_recording(ke
         assert (len(list(video.decode(video=0))), Image.open(tmp_path / "v.gif").n_frames) == (2, 2)
     builders.write_video(drive / "front.mp4", 14, 2)
     assert "Choose another" in kept_cli("predict", drive / "drive.csv", "--video", drive / "front.mp4").error
+
+
+def test_a_controller_s_commands_are_charted_and_every_sample_shows_them(visit, tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "MAX_DETAILED", 3)
+    memory = memdccp.build_knowledge_base("sim:course3/0", tmp_path / "kb", part=(0, 0.4))
+    memdccp.evaluate("sim:course3/1", part=(0, 0.4), knowledge_base=memory, report=tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    assert page.locator("#charts .legend").all_inner_texts() == ["without the memorydrivenwith the memory"] * 2
+    for row in ("20", "21"):
+        page.fill("#slider", row)
+        assert page.inner_text("#detail .legend").count("rad/s") == 3
+        arc, square = (page.locator(f".canvas {part}").bounding_box() for part in (".truth", "svg"))
+        assert max(arc["width"], arc["height"]) > square["width"] / 4
+    page.clock.install()
+    page.click("#play")
+    page.clock.run_for(2000)
+    assert int(page.input_value("#slider")) >= 21 + 19  # in real time, at 10 Hz
+
+
+def test_a_late_video_is_named_with_its_offset_and_one_slider_moves_frame_and_track(kept_cli, visit, tmp_path):
+    write_drive_csv(simulate_course(3, 0), tmp_path / "lap")
+    assert kept_cli("inspect", tmp_path / "lap", "--video-offset", "2", "--report", tmp_path / "r.html").status == 0
+    page, shown = visit(tmp_path / "r.html"), []
+    assert re.search(r"frames are stamped (1\.9|2\.0|2\.1) s too late", page.inner_text(".fault"))
+    for step in ("20", "40"):
+        page.fill("input", step)
+        shown += [page.get_attribute("img", "src"), page.get_attribute("circle", "transform")]
+    assert (len(set(shown)), page.locator(".chart .result").count()) == (4, 1)
+
+
+def test_fingers_pan_and_zoom_the_map(visit, tmp_path):
+    pages.write_page(made_up([Entry("a", "x")]), tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    screen, box = page.context.new_cdp_session(page), page.locator(".canvas").bounding_box()
+
+    def swipe(*moves):
+        for kind, across in zip(("touchStart", "touchMove", "touchEnd"), (*moves, ()), strict=True):
+            points = [{"x": box["x"] + x, "y": box["y"] + 100, "id": finger} for finger, x in enumerate(across)]
+            screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        return np.array(page.get_attribute(".canvas svg", "viewBox").split(), float)
+
+    first, panned, pinched = swipe([100], [100]), swipe([100], [200]), swipe([150, 200], [125, 225])
+    assert first[0] - panned[0] == pytest.approx(100 / box["width"] * first[2], rel=0.05)
+    assert pinched[2] == pytest.approx(first[2] / 2, rel=0.05)
+
+
+@pytest.mark.parametrize("width", [390, 1400])
+def test_a_click_takes_the_nearest_point_of_two_at_one_time_and_shows_it(visit, tmp_path, width):
+    entries = [Entry(f"{error} at {time}", "x", error, time=time) for time in (0, 1, 2) for error in (0.0, 9.0)]
+    pages.write_page(made_up(entries), tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    page.set_viewport_size({"width": width, "height": 600})
+    for down, name in ((0.1, "9.0 at 1"), (0.75, "0.0 at 1")):
+        box = page.locator("#errors svg").bounding_box()
+        page.click("#errors svg", position={"x": 0.55 * box["width"], "y": down * box["height"]})
+        assert page.inner_text("#name") == name
+        expect(page.locator(".canvas")).to_be_in_viewport(ratio=0.9)
+
+
+def test_the_map_shows_gain_and_cost_and_the_keyboard_s_focus_is_outlined(visit, tmp_path):
+    entries = [Entry(str(n), "x", 1.0, (), n, (n, 0.0), unaided, 0.5) for n, unaided in enumerate((0.0, 2.0))]
+    pages.write_page(replace(made_up(entries), error_unit="m"), tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    page.select_option("#colouring", "gain")
+    cost, gain = (page.locator("#route circle").nth(n).get_attribute("style") for n in (0, 1))
+    assert ("#b35806" in cost, "#2166ac" in gain) == (True, True)
+    assert page.inner_text("#route-legend") == "cost 1.00 mgained 1.00 m"
+    page.keyboard.press("Tab")
+    assert page.evaluate("getComputedStyle(document.activeElement).outlineWidth") == "3px"
+
+
+def test_the_driven_path_lies_on_the_modes_and_scenarios_of_one_moment_have_a_chart(rag_tp_cli, visit, tmp_path):
+    (tmp_path / "run").mkdir()
+    rag_tp_cli("evaluate", scenario_builders.write_argoverse(tmp_path / "run"), "--report", tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    assert page.locator(".canvas polyline[class]").last.get_attribute("class") == "truth"
+    assert page.locator("#errors polyline.error[stroke-width='5']").count() == len(listed(page)) > 0
+
+
+def test_a_model_car_s_drive_uses_its_memory_is_not_all_stopping_and_says_that_it_has_no_boxes(visit, tmp_path):
+    memory = kept.build_knowledge_base("sim:course3/0", tmp_path / "kb")
+    scores = kept.evaluate("sim:course3/1", knowledge_base=memory, report=tmp_path / "r.html")
+    page = visit(tmp_path / "r.html")
+    assert scores["breakdown"]["stopping"]["samples"] < scores["samples"] / 4
+    assert page.evaluate("data.samples.filter((sample) => sample.weight > 0.1).length") > 0.8 * scores["samples"]
+    assert "Collisions not checked" in page.inner_text("#caption")
+    assert "collision" not in page.inner_text("#filter")
