@@ -15,6 +15,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from benchmarks.measuring import Row, device, in_turn
+from data_builders.drives.clip import constant_velocity
 from data_builders.files.outputs import staged
 from data_builders.reading.clips import read_clips
 from kept.batching import Example
@@ -47,7 +48,25 @@ def _load():
         pool.submit(write_once).result()
     model = load_model(str(CHECKPOINT), device())
     model.config.image_size, model.config.plans_with_head = IMAGE_SIZE, True
+    return with_a_head_that_reads(model)
+
+
+def with_a_head_that_reads(model):
+    """An untrained head ends in zeros, and gives constant velocity whatever it reads. No check could then fail."""
+    torch.manual_seed(0)
+    for weight in model.head.parameters():
+        if weight.ndim == 2 and not weight.any():
+            torch.nn.init.normal_(weight, std=0.01)
     return model
+
+
+@torch.no_grad()
+def gap_from_uncached(planner, clip, plan):
+    """How far `plan` is from that of one plain pass, over how far that is from constant velocity."""
+    batch = planner.batcher([Example(planner.prompt_of(clip))])
+    plain = planner.model(**{name: value.to(planner.model.device) for name, value in batch.items()})["trajectory"]
+    plain = plain[0, :, :2].float().cpu().numpy()
+    return float(abs(plan.trajectory[:, :2] - plain).max() / abs(plain - constant_velocity(clip.history)[:, :2]).max())
 
 
 def lora_step():
@@ -123,9 +142,11 @@ def int8_plans():
             "exact": lambda _: exact.plan([next(clips)])[0],
             "int8": lambda _: rough.plan([next(clips)])[0],
         }
-        seconds, results = in_turn(paths, ROUNDS)
+        seconds, _ = in_turn(paths, ROUNDS)
         notes = {name: _seconds_by_kernel(partial(path, 0)) for name, path in paths.items()}
-    planned = not any(plan.fallback for plan in results["int8"])
+        (clip,) = read_clips(["sim:2"]).clips[:1]
+        notes["gap_from_uncached"] = gap_from_uncached(exact, clip, rough.plan([clip])[0])
+    planned = notes["gap_from_uncached"] < 0.2
     return [Row("a plan at the 2B size, exemplars unchanged: int8", *seconds.values(), planned, notes)]
 
 

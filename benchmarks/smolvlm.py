@@ -1,5 +1,6 @@
 """KEPT on pretrained SmolVLM-256M, with frames of 512 x 512: plans, other runtimes, and a training step."""
 
+import copy
 import sys
 import tempfile
 import time
@@ -14,12 +15,13 @@ from transformers import TrainerCallback
 from trl import SFTConfig, SFTTrainer
 
 from benchmarks.arithmetic import frame_flops, language_flops
-from benchmarks.full_size import compare_plans
+from benchmarks.full_size import compare_plans, gap_from_uncached, with_a_head_that_reads
 from benchmarks.measuring import Row, device, in_turn
 from data_builders.reading.clips import read_clips
 from kept.batching import Batcher
 from kept.loading import load_model
 from kept.planner import KeptPlanner
+from kept.plans import PlanOptions
 from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base
@@ -34,19 +36,20 @@ NAME = "HuggingFaceTB/SmolVLM-256M-Instruct"
 
 
 def _load(layout):
-    """With an untrained head, which costs what a trained one does."""
     model = load_model(NAME, device())
     model.config.layout, model.config.plans_with_head = layout, True
     model.templates = Templates.load("fast" if layout == "fast" else "default")
-    return model
+    return with_a_head_that_reads(model)
 
 
 class _FastStream:
     """Each call plans the next clip of a drive, with its own two exemplars."""
 
-    def __init__(self, folder):
-        keys, known = PlaceKeys(), read_clips(["sim:1"]).with_future().clips
-        self.planner = KeptPlanner(_load("fast"), Retriever(build_knowledge_base(known, folder, keys), keys))
+    def __init__(self, folder, int8=False):
+        keys, known = PlaceKeys(), read_clips(["sim:1"]).with_future().clips[:12]
+        self.planner = KeptPlanner(
+            _load("fast"), Retriever(build_knowledge_base(known, folder, keys), keys), PlanOptions(int8=int8)
+        )
         self.clips = iter(read_clips(["sim:0"]).clips)
         self(0)
 
@@ -74,9 +77,11 @@ def plans():
         seconds, results = in_turn({"fast": fast}, 9)
     model, (new, cached) = fast.planner.model, fast.tokens()
     frame = frame_flops(model, fast.planner.batcher, fast.clip.frames[-1])
-    rate, planned = _matrix_rate(model.vlm.lm_head.weight), not any(plan.fallback for plan in results["fast"])
+    rate, gap = _matrix_rate(model.vlm.lm_head.weight), gap_from_uncached(fast.planner, fast.clip, results["fast"][-1])
+    planned = gap < 0.05
     operations = frame + language_flops(model, new, cached)
     notes = {"new_tokens": new, "cached_tokens": cached, "gflop": operations / 1e9, "frame_gflop": frame / 1e9}
+    notes["gap_from_uncached"] = gap
     return [
         *rows,
         Row("a plan on SmolVLM: fast", rows[0].baseline, seconds["fast"], planned, notes),
@@ -97,23 +102,31 @@ class _Pass(torch.nn.Module):
         return self.backbone.run(self.vlm, embeddings, positions, use_cache=False).last_hidden_state[:, -1]
 
 
-@torch.no_grad()
-def runtimes():
-    """Our whole plan against the bare network in ONNX Runtime and, if it is installed, OpenVINO. All in float32."""
+def _exported(fast, file):
+    """The bare network of a stream's next plan in float32, with its inputs as tensors and as arrays."""
+    fast(0)
+    model, network = fast.planner.model, _Pass(copy.deepcopy(fast.planner.model).float()).eval()
+    pixels = model.backbone.pixel_values(model.processor, [fast.planner.batcher.image(fast.clip.frames[-1])])
+    inputs = pixels, model.get_input_embeddings()(torch.arange(1000, 1000 + fast.tokens()[0] - 64))[None].float()
+    torch.onnx.export(network, inputs, file, input_names=["pixels", "others"], verbose=False)
+    return network, inputs, {"pixels": inputs[0].numpy(), "others": inputs[1].numpy()}
+
+
+def _session(file):
     import onnxruntime
 
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # or it slows whatever runs next
+    return onnxruntime.InferenceSession(file, options)
+
+
+@torch.no_grad()
+def runtimes():
+    """Our whole plan against the bare network in ONNX Runtime and, if it is installed, OpenVINO, in float32."""
     with tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):
         fast, file = _FastStream(Path(name) / "kb"), f"{name}/pass.onnx"
-        fast(0)
-        model, network = fast.planner.model, _Pass(fast.planner.model).eval()
-        pixels = model.backbone.pixel_values(model.processor, [fast.planner.batcher.image(fast.clip.frames[-1])])
-        inputs = pixels, model.get_input_embeddings()(torch.arange(1000, 1000 + fast.tokens()[0] - 64))[None]
-        torch.onnx.export(network, inputs, file, input_names=["pixels", "others"], verbose=False)
-        arrays = {"pixels": inputs[0].numpy(), "others": inputs[1].numpy()}
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = torch.get_num_threads()
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # or it slows whatever runs next
-        session = onnxruntime.InferenceSession(file, options)
+        (network, inputs, arrays), session = _exported(fast, file), _session(file)
         paths = {"ours": fast, "ONNX Runtime": lambda _: session.run(None, arrays)[0]}
         try:
             import openvino
@@ -133,6 +146,26 @@ def runtimes():
             np.allclose(results[other][0], expected, atol=0.02),
         )
         for other in list(paths)[1:]
+    ]
+
+
+@torch.no_grad()
+def int8():
+    """Our whole plan in 8 bits, against itself without, and against ONNX Runtime's own 8-bit form of the network."""
+    from onnxruntime.quantization import quantize_dynamic
+
+    with tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):
+        exact, rough = _FastStream(Path(name) / "a"), _FastStream(Path(name) / "b", int8=True)
+        _, _, arrays = _exported(exact, f"{name}/pass.onnx")
+        rough(0)
+        quantize_dynamic(f"{name}/pass.onnx", f"{name}/int8.onnx", op_types_to_quantize=["MatMul"])
+        session = _session(f"{name}/int8.onnx")
+        seconds, results = in_turn({"int8": rough, "exact": exact, "theirs": lambda _: session.run(None, arrays)}, 7)
+    gap = gap_from_uncached(exact.planner, rough.clip, results["int8"][-1])
+    notes = {"gap_from_uncached": gap, "dtype": str(exact.planner.model.dtype)}
+    return [
+        Row(f"a fast int8 plan on SmolVLM against {other}", seconds[key], seconds["int8"], gap < 0.2, notes)
+        for key, other in (("exact", "our exact one"), ("theirs", "ONNX Runtime in 8 bits"))
     ]
 
 

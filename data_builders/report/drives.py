@@ -132,7 +132,8 @@ def _section(drive: Drive, alignment: "Alignment | None", most: int) -> tuple[st
     parts = [
         f"<section><h2>{escape(drive.name)}</h2><p>{escape(summary)}</p>{_verdict(drive, alignment)}",
         '<div class="views"><img alt="Front camera">' if seen else '<div class="views">',
-        f'<svg role="img" aria-label="The path from above" viewBox="0 0 {_SIDE} {_SIDE}">{_line(path, COLOURS["truth"])}',
+        f'<svg role="img" aria-label="The path from above" viewBox="0 0 {_SIDE} {_SIDE}">',
+        _line(path, COLOURS["truth"]),
         f'<circle r="5" fill="{COLOURS["result"]}"/></svg></div>',
         f'<input type="range" value="0" max="{len(rows) - 1}" aria-label="Move through this drive"><output></output>',
         _turning(drive, alignment, moments),

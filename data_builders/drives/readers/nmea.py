@@ -16,7 +16,7 @@ from data_builders.files.text import read_start, read_text
 from data_builders.geometry import FloatArray
 
 _SENTENCE = re.compile(r"\$([A-OQ-Z][A-Z])([A-Z]{3}),([^$*\n]*)(?:\*([0-9A-Fa-f]{2}))?")  # P starts a maker's own
-_WITH_FIXES = ("RMC", "GGA", "GNS", "GLL")
+_WITH_FIXES = ("GGA", "RMC", "GNS", "GLL")  # of two with as many fixes, the first is taken
 _ROLLOVER_DAYS = 1024 * 7  # of the satellites' week number
 _NO_FIX_MODES = "NMS"  # none, typed in and simulated
 _GGA_QUALITIES = (1, 2, 3, 4, 5, 6, 9)  # 6 is dead reckoning, and 9 a NovAtel's WAAS

@@ -68,7 +68,7 @@ def test_a_drive_whose_name_is_html_is_shown_as_text_and_can_be_stepped_through(
     page = visit(tmp_path / "r.html")
     assert page.inner_text("#name") == listed(page)[0] == f"{HOSTILE}/6"
     assert all(
-        text in page.inner_text("#figures") for text in ("TemAvg", "NoAvg", "kept", "constant-velocity", "exact")
+        text in page.inner_text("#figures") for text in ("TemAvg", "NoAvg", "kept", "constant-velocity", "not checked")
     )
     assert page.locator("figcaption").count() >= 2
     assert "[front camera, 0.5 s ago]" in page.text_content("#detail")
