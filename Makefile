@@ -1,10 +1,11 @@
+SHELL := bash
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 # These stop glibc from handing memory back after every training step.
 KEEP_MEMORY := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 
-.PHONY: setup demo lint test docs bench metadrive vehicles bundled
+.PHONY: setup demo lint quick test docs bench metadrive vehicles bundled
 
 setup: .venv/installed
 
@@ -22,6 +23,12 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Readers, prompts and planning, with no training, browser or download.
+quick: setup
+	$(BIN)/ruff check .
+	$(BIN)/pytest -q -n 2 --dist loadfile tests/prompts tests/data_builders/{drives,files,scenarios} tests/data_builders/test_places.py \
+		tests/kept/test_{choices,feasibility,gate,pipeline,planner,reasoning}.py tests/memdccp/test_control.py tests/rag_tp/test_forecasting.py
 
 test: lint docs
 	$(BIN)/pytest -q -n 2 --dist loadfile
@@ -69,7 +76,8 @@ vehicles: .venv/ros .venv/donkeycar
 bundled: setup
 	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled --data sim:route1000-1399/0-2 --data sim:course1000-1279/0-4 --data sim:1000-1499 --out runs/bundled/first
 	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-recovery --base runs/bundled/first --data sim:recovery-course1000-1399/0-1 --data sim:recovery-route1000-1399/0-1 --data sim:route1000-1299/0 --data sim:course1000-1279/0 --data sim:1000-1199 --out runs/bundled/recovery
-	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-gate --base runs/bundled/recovery --set memory.gate=runs/bundled/first --data sim:route1400-1489/0-1 --data sim:course1400-1489/0-2 --data sim:course1490-1513/0-9 --data sim:recovery-course1400-1513/0-1 --data sim:recovery-route1400-1489/0-1 --out runs/bundled/kept
+	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-gate --base runs/bundled/recovery --set memory.gate=runs/bundled/first --data sim:route1400-1489/0-1 --data sim:course1400-1489/0-2 --data sim:course1490-1513/0-9 --data sim:recovery-course1400-1513/0-1 --data sim:recovery-route1400-1489/0-1 --out runs/bundled/gate
+	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-reasons --base runs/bundled/gate --data sim:route1600-1779/0-1 --data sim:course1600-1749/0-2 --data sim:course1750-1759/0-9 --data sim:recovery-course1600-1719/0 --data sim:recovery-route1600-1719/0 --data sim:1000-1199 --out runs/bundled/kept
 	$(KEEP_MEMORY) $(BIN)/python -m kept.training.dagger runs/bundled/kept
 	rm -r runs/bundled/kept/checkpoints
 	$(KEEP_MEMORY) $(BIN)/rag-tp train --config bundled --base rag_tp/bundled --data sim:1000-1799 --data sim:junction1000-1039/0-3 --stride 1 --out runs/bundled/rag_tp

@@ -29,6 +29,7 @@ nav:
       - how-to/several-gpus.md
       - how-to/share.md
       - how-to/stream.md
+      - how-to/paper.md
       - how-to/compare.md
   - Models: [kept.md, rag-tp.md, memdccp.md]
   - Reference: [python.md, api.md, places.md, data-formats.md, knowledge-bases.md, training.md, metrics.md]

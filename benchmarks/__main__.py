@@ -17,6 +17,7 @@ PARTS = {
     "flops": "arithmetic.flops",
     "smolvlm": "smolvlm.plans",
     "runtimes": "smolvlm.runtimes",
+    "smolvlm-int8": "smolvlm.int8",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",
     "stream": "planning.stream_memory",

@@ -54,7 +54,7 @@ def _load():
 def with_a_head_that_reads(model):
     """An untrained head ends in zeros, and gives constant velocity whatever it reads. No check could then fail."""
     torch.manual_seed(0)
-    for weight in model.head.parameters():
+    for weight in model.numeric_head.parameters():
         if weight.ndim == 2 and not weight.any():
             torch.nn.init.normal_(weight, std=0.01)
     return model

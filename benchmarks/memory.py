@@ -64,7 +64,6 @@ def _cases():
         Case("mountain 0:0.8 -> 0.8:1", [(mountain, mountain_end)]),
         Case("the same, DINOv2", [(mountain, mountain_end)], DINO),
         Case("donkey-days first -> second", [(first_day, second_day)]),
-        Case("the same, DINOv2", [(first_day, second_day)], DINO),
         Case("six courses, pass 0 once", [(course(seed, 0), course(seed, 1)) for seed in range(6)]),
         Case("the same, 30 times", [(replace(course(seed, 0), copies=30), course(seed, 1)) for seed in range(6)]),
         Case("kitti-revisit first -> second, by position", [(kitti, kitti_again)], by_position=True),

@@ -16,6 +16,7 @@ CENTRE_AHEAD_M = 1.486
 """Of the rear axle, whose path a plan is."""
 _TIMES = np.arange(1, round(HORIZON_S / FORECAST_STEP_S) + 1) * FORECAST_STEP_S
 _LIKELY = 0.3
+_ROOM_M = 1.0
 _SWERVE_M = 0.5  # nothing tells whether there is road any further aside
 _STANDING_MPS, _FIRST_STEPS = 0.3, 3
 _DECELERATIONS = (0.25, 0.5, 1.0, 2.0, 3.5, 6.0)  # m/s^2, on top of the plan's own
@@ -37,19 +38,19 @@ def _courses(user: RoadUser) -> tuple[FloatArray, FloatArray]:
     return paths, np.take_along_axis(yaw, np.column_stack([last_moving[:, 0], last_moving]), axis=1)
 
 
-def conflicts_of(positions: FloatArray, users: Sequence[RoadUser]) -> tuple[Conflict, ...]:
-    """The road users that a road car on this plan (6, 2) is likely to touch, the soonest first."""
+def conflicts_of(positions: FloatArray, users: Sequence[RoadUser], room: float = 0.0) -> tuple[Conflict, ...]:
+    """Those that a road car on this plan (6, 2) is likely to touch, soonest first. `room` lengthens its bonnet."""
     axle = np.column_stack([np.interp(_TIMES, [0, *FUTURE_TIMES], [0, *positions[:, axis]]) for axis in (0, 1)])
     forward, left = directions_along(positions).T
     yaw = np.interp(_TIMES, [0, *FUTURE_TIMES - STEP_S / 2], np.unwrap([0, *np.arctan2(left, forward)]))
-    centres, found = axle + CENTRE_AHEAD_M * direction(yaw), []
+    centres, found = axle + (CENTRE_AHEAD_M + room / 2) * direction(yaw), []
     for user in users:
         paths, headings = _courses(user)
-        reach = (np.hypot(*user.size) + np.hypot(EGO_LENGTH_M, EGO_WIDTH_M)) / 2
+        reach = (np.hypot(*user.size) + np.hypot(EGO_LENGTH_M + room, EGO_WIDTH_M)) / 2
         modes, steps = np.nonzero(np.linalg.norm(paths - centres[: paths.shape[1]], axis=2) < reach)
         if not len(modes):
             continue
-        ego = _outlines(centres[steps], yaw[steps], (EGO_LENGTH_M, EGO_WIDTH_M))
+        ego = _outlines(centres[steps], yaw[steps], (EGO_LENGTH_M + room, EGO_WIDTH_M))
         touches = shapely.intersects(ego, _outlines(paths[modes, steps], headings[modes, steps], user.size))
         probability = float(user.probabilities[np.unique(modes[touches])].sum())
         if probability >= _LIKELY:
@@ -75,7 +76,7 @@ def give_way(positions: FloatArray, others: Sequence[FloatArray], users: Sequenc
     """
 
     def is_clear(path: FloatArray) -> bool:
-        return all(conflict.is_behind for conflict in conflicts_of(path, users))
+        return all(conflict.is_behind for conflict in conflicts_of(path, users, _ROOM_M))
 
     if is_clear(positions):
         return positions

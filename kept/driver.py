@@ -26,7 +26,7 @@ from kept.retrieval.exemplars import Recalled
 from kept.retrieval.retriever import open_retriever
 from kept.retrieval.route_memory import RouteMemory
 from kept.retrieval.ways import ways_of
-from kept.uncertainty import UNCALIBRATED, calibrate, spread_of
+from kept.uncertainty import UNCALIBRATED, spread_of
 
 if TYPE_CHECKING:
     from data_builders.models.pretrained import ModelName
@@ -70,9 +70,6 @@ class Driver(driver.Driver):
             assert known is not None
             self._memory = RouteMemory(known)
         self._planner, self._wait = KeptPlanner(loaded, None, PlanOptions(), remembered=self._memory), wait
-        self._calibration = (
-            UNCALIBRATED if self._memory is None else calibrate(self._memory.known, CANDIDATES, sees=True)
-        )
         self._gate = DrivingGate.of_model(loaded.folder)
         self._worker = ThreadPoolExecutor(1, "kept-planner")
         super().__init__(None if self._memory is None else self._memory.route(), max_speed)
@@ -122,9 +119,9 @@ class Driver(driver.Driver):
         return (ways_of(recalled, clip.command) if len(ways) > 1 else ways)[0].recalled
 
     def _caution(self, clip: Clip, positions: FloatArray, recalled: Recalled) -> float:
-        """The share of the taught speed to drive at, by the plan's radius at 3 s."""
+        """The share of the taught speed to drive at, by the radius at 3 s. One pass is too little to calibrate on."""
         assert self.route is not None
-        radius = self._calibration.factors[-1] * spread_of(clip.history, positions, recalled, 1.0)[-1]
+        radius = UNCALIBRATED.factors[-1] * spread_of(clip.history, positions, recalled, 1.0)[-1]
         return float(np.interp(radius / (HORIZON_S * self.route.top_speed), _SURE_TO_UNSURE, [1.0, _UNSURE_PACE]))
 
     def _plan(self, clip: Clip, follower: RouteFollower | None) -> Intent | None:

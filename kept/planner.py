@@ -1,14 +1,17 @@
 """Planning with the model: retrieve, prompt, decode, check."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, repeat
+from threading import Lock
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from cachetools import LRUCache, cached
 
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip, constant_velocity
@@ -16,6 +19,7 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.models.sharding import has_onednn, send
 from data_builders.models.turns import turn_at
+from data_builders.models.weights import sampled_values
 from kept.acceleration.prefix import PrefixCache
 from kept.acceleration.vision import VisionCache
 from kept.batching import Example, up_to_readout
@@ -68,6 +72,12 @@ def _from_head(outputs: Any) -> list[_Decoded]:
     plans[..., 2] = plans[..., 2].clip(min=0)
     parts = zip(plans, shares.tolist(), outputs.get("readout_state", [None] * len(rows)), strict=True)
     return [_Decoded(plan, share, own=own, hidden=hidden) for (plan, own), share, hidden in parts]
+
+
+@cached(LRUCache(64), key=lambda name, _: name, lock=Lock())
+def _calibrated(name: bytes, make: Callable[[], Calibration]) -> Calibration:
+    """A model and a knowledge base that are opened again need no second calibration."""
+    return make()
 
 
 class Caches:
@@ -318,7 +328,12 @@ class KeptPlanner:
         if key not in made:
             is_quick = self.model.device.type != "cpu" or self.model.num_parameters() < _CALIBRATES_ON_A_CPU
             plan = self._plans_of_head if is_quick and self.model.config.plans_with_head else by_the_rule
-            made[key] = calibrate(self.retriever, max(self.top_k, self.candidates), sees, plan)
+            weights, rows = sampled_values(self.model.parameters()), self.retriever.base.manifest.model_dump_json()
+            name = hashlib.sha256(
+                weights + repr((rows, key, self.templates.texts, self.model.config)).encode()
+            ).digest()
+            count = max(self.top_k, self.candidates)
+            made[key] = _calibrated(name, partial(calibrate, self.retriever, count, sees, plan))
         return made[key]
 
     def _with_choices(self, clip: Clip, ways: list[Way], plans: list[Plan]) -> Plan:

@@ -63,7 +63,8 @@ class Controller:
         is_told = stored or any(blending.get(name) for name in ("key", *PAPER_ONLY))
         if memory is not None and memory.base.manifest.keys.get("default") == "place" and not is_told:
             blending["key"] = "place"
-        self.model, self.memory, self.blending = model, memory, Blending.of(stored, **blending)
+        self.model: Any = model
+        self.memory, self.blending = memory, Blending.of(stored, **blending)
 
     def refresh(self) -> None:
         """Take up what `kb add` or `kb remove` has changed since the memory was opened."""

@@ -1,7 +1,7 @@
 """memDCCP at the wheel."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from data_builders.knowledge.own_answer import Moments
 from data_builders.models.turns import turn_at
 from data_builders.places.place_map import describe_frames
 from data_builders.sources import PathName
-from memdccp.controller import Located
+from memdccp.controller import Controller, Located
+from memdccp.exported import ExportedNetwork, is_exported
 from memdccp.loading import load_controller
 from memdccp.place_memory import PlaceMemory, map_of
-from memdccp.retrieval import WindowMemory
+from memdccp.retrieval import WindowMemory, open_memory
 from memdccp.window_reader import FRAME_S, WindowReader
 
 if TYPE_CHECKING:
@@ -78,7 +79,11 @@ class Driver(driver.Driver):
     ) -> None:
         if knowledge_base is not None:
             retrieval.setdefault("key", "place")
-        controller = self._controller = load_controller(model, knowledge_base, device, **retrieval)
+        if is_exported(model):
+            network = ExportedNetwork(cast(PathName, model))
+            controller = self._controller = Controller(network, open_memory(network, knowledge_base), **retrieval)
+        else:
+            controller = self._controller = load_controller(model, knowledge_base, device, **retrieval)
         self._read, self._memory, route = WindowReader(controller.model), None, None
         if knowledge_base is not None and controller.memory is not None and controller.blending.key == "place":
             self._memory = route_memory(controller.memory)

@@ -1,11 +1,11 @@
 """Opening a model by name, on its device."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from data_builders.errors import InputError
 from data_builders.sources import PathName
 from memdccp.controller import Controller
-from memdccp.exported import ExportedNetwork, is_exported
+from memdccp.exported import is_exported
 from memdccp.retrieval import open_memory
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def load_model(name: "ModelName", device: str | None = None) -> "MemDCCPModel":
     if is_exported(name):
-        raise InputError(f"{name}: is an exported network, which can only drive. Give the model's folder.")
+        raise InputError(f"{name}: is an exported network, which only `memdccp.Driver` runs. Give the model's folder.")
     from memdccp.modeling import MemDCCPModel
 
     return MemDCCPModel.on_device(name, device)
@@ -24,5 +24,5 @@ def load_model(name: "ModelName", device: str | None = None) -> "MemDCCPModel":
 def load_controller(
     model: "ModelName", knowledge_base: PathName | None = None, device: str | None = None, **blending: Any
 ) -> Controller:
-    loaded = ExportedNetwork(cast(PathName, model)) if is_exported(model) else load_model(model, device)
+    loaded = load_model(model, device)
     return Controller(loaded, None if blending.get("k") == 0 else open_memory(loaded, knowledge_base), **blending)

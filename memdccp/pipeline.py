@@ -34,7 +34,7 @@ class DrivingControlPipeline(BatchPipeline):
 
     options = (*Blending.model_fields, "circuit")
     input_keys = ("frames",)
-    stored_columns = ("circuit",)
+    stored_columns = ("circuit", "key")
 
     def __init__(self, model: MemDCCPModel, knowledge_base: PathName | None = None, **kwargs: Any) -> None:
         super().__init__(model, **kwargs)

@@ -90,7 +90,7 @@ def control_report(
         time, *position = window.when_and_where or (None,)
         entry = Entry(window.id, window.drive, errors[row], flags_of(sharp_turn=abs(targets[row, 1] - 0.5) > SHARP))
         entry = replace(entry, time=time, position=cast(list[float], position) or None)
-        commands = {"driven": window.target, "base": control.base, "rag": control.corrected}
+        commands: dict[str, Any] = {"driven": window.target, "base": control.base, "rag": control.corrected}
         traces = {f"{name} {axis}": float(each[n]) for name, each in commands.items() for n, axis in enumerate("vw")}
         entry = replace(entry, traces=traces)
         if remembers:

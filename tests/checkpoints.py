@@ -7,7 +7,7 @@ from importlib.metadata import distribution
 
 import torch
 from safetensors.torch import save_file
-from transformers import AutoConfig, AutoModelForImageTextToText
+from transformers import AutoConfig, AutoModelForImageTextToText, Qwen2Tokenizer
 from transformers.convert_slow_tokenizer import bytes_to_unicode
 
 _SPECIAL = "endoftext im_start im_end object_ref_start object_ref_end box_start box_end quad_start quad_end "
@@ -156,6 +156,8 @@ def write_settings(folder, config):
         (folder / name).write_text(json.dumps(content))
     for name, text in zip(("vocab.json", "merges.txt"), _vocabulary(), strict=True):
         (folder / name).write_text(text, encoding="utf-8")
+    if config["model_type"] == "smolvlm":  # transformers reads no other file for it
+        Qwen2Tokenizer.from_pretrained(folder).backend_tokenizer.save(str(folder / "tokenizer.json"))
 
 
 def write_checkpoint(folder, config):

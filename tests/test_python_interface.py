@@ -4,6 +4,7 @@ import inspect
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from importlib import import_module
 
 import pytest
@@ -189,7 +190,8 @@ def test_a_collator_takes_stored_rows_and_notices_dropped_columns(tmp_path, name
     package, model = import_module(name), model_of(name)
     rows = list(package.build_knowledge_base(READ[name](), tmp_path / "kb").to_dataset())
     collator = getattr(package, f"{CLASSES[name]}Collator")(model)
-    from_rows, from_samples = (model(**collator(items)).loss.item() for items in (rows, list(READ[name]())))
+    samples = [replace(each, boxes=None) if name == "kept" else each for each in READ[name]()]  # rows hold none
+    from_rows, from_samples = (model(**collator(items)).loss.item() for items in (rows, samples))
     assert from_rows == pytest.approx(from_samples, rel=0.02)
     with pytest.raises(package.InputError, match="remove_unused_columns=False"):
         collator([{"history": rows[0].get("history")}])

@@ -141,8 +141,20 @@ _FOLDER_FORMATS = {
 }
 _FILE_NAMES = {"drive.csv": "drive-csv", "driving_log.csv": "udacity"}
 _SUFFIXES = {".gpx": "gpx", ".nmea": "nmea", ".nma": "nmea", ".tum": "tum"} | dict.fromkeys(BAG_SUFFIXES, "rosbag")
-_NO_TRACKS = (".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".ppm", ".gif", ".npy", ".pcd", ".parquet")
-_NO_TRACKS += (".html", ".md", ".py", ".yaml", ".jsonl", ".safetensors", *VIDEO_SUFFIXES)
+_PICTURES = (".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".ppm", ".gif")
+_NO_TRACKS = (
+    *_PICTURES,
+    ".npy",
+    ".pcd",
+    ".parquet",
+    ".html",
+    ".md",
+    ".py",
+    ".yaml",
+    ".jsonl",
+    ".safetensors",
+    *VIDEO_SUFFIXES,
+)
 
 
 def _format_of_track(path: Path) -> str | None:

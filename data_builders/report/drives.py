@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +15,9 @@ from data_builders.drives.record import FRONT, Drive, nearest_rows
 from data_builders.files.frames import Frame, decode, encode
 from data_builders.files.outputs import write_text
 from data_builders.geometry import FloatArray
+from data_builders.places.alignment import Alignment
 from data_builders.progress import track
 from data_builders.report.content import COLOURS
-
-if TYPE_CHECKING:
-    from data_builders.places.alignment import Alignment
 
 MAX_DRAWN = 50
 _FRAMES, _FRAMES_A_DRIVE, _POINTS = 1000, 240, 3000
@@ -77,7 +75,7 @@ def _picture(frame: Frame | None) -> str | None:
     return base64.b64encode(encode(picture, "JPEG", quality=70)).decode()
 
 
-def _moments(drive: Drive, alignment: "Alignment | None", most: int) -> FloatArray:
+def _moments(drive: Drive, alignment: Alignment | None, most: int) -> FloatArray:
     """Of a long drive with frames, the minute in which it turns most, since only there can an offset be seen."""
     start, end = drive.time[0], drive.time[-1]
     if alignment is not None and end - start > _SHOWN_S:
@@ -88,7 +86,7 @@ def _moments(drive: Drive, alignment: "Alignment | None", most: int) -> FloatArr
     return np.linspace(start, end, min(most, round((end - start) / _STEP_S) + 1))
 
 
-def _verdict(drive: Drive, alignment: "Alignment | None") -> str:
+def _verdict(drive: Drive, alignment: Alignment | None) -> str:
     if alignment is None or not alignment.is_telling:
         return (
             "<p>The offset of its frames was not measured, or it turns too little to tell.</p>" if drive.cameras else ""
@@ -99,7 +97,7 @@ def _verdict(drive: Drive, alignment: "Alignment | None") -> str:
     return f'<p class="fault">{alignment.fault.capitalize()}.{remedy}</p>'
 
 
-def _turning(drive: Drive, alignment: "Alignment | None", moments: FloatArray) -> str:
+def _turning(drive: Drive, alignment: Alignment | None, moments: FloatArray) -> str:
     series, title = {"truth": np.column_stack([drive.time, drive.yaw_rate])}, "Yaw rate (rad/s) by the track"
     if alignment is not None:
         times, shifts = alignment.seen.T
@@ -109,7 +107,7 @@ def _turning(drive: Drive, alignment: "Alignment | None", moments: FloatArray) -
     return _chart(title, moments, series)
 
 
-def _section(drive: Drive, alignment: "Alignment | None", most: int) -> tuple[str, dict[str, Any]]:
+def _section(drive: Drive, alignment: Alignment | None, most: int) -> tuple[str, dict[str, Any]]:
     facts, moments = describe_drive(drive), _moments(drive, alignment, most)
     seen, rows = facts["frames"], nearest_rows(drive.time, moments)
     frames = f"{seen['count']} frames at {seen['rate_hz']} Hz, from {seen['source']}" if seen else "no frames"
@@ -143,7 +141,7 @@ def _section(drive: Drive, alignment: "Alignment | None", most: int) -> tuple[st
 
 
 def write_drives_page(
-    drives: Sequence[Drive], skipped: dict[str, int], path: Path, alignments: Mapping[str, "Alignment"] | None = None
+    drives: Sequence[Drive], skipped: dict[str, int], path: Path, alignments: Mapping[str, Alignment] | None = None
 ) -> None:
     script = Path(__file__).with_name("drives.js").read_text(encoding="utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

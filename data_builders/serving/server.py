@@ -61,7 +61,8 @@ def _add_vehicle_routes(app: FastAPI, fleet: Fleet, step_request: Any) -> None:
             command, path = vehicle.step(frame, **given), vehicle.planned_path()
         if command is None:
             return Steering(v=0.0, w=0.0, status="teaching", path=None)
-        place, points = command.place and command.place.to_json(), None if path is None else path.round(3).tolist()
+        place = None if command.place is None else command.place.to_json()
+        points = None if path is None else path.round(3).tolist()
         return Steering(v=command.v, w=command.w, status=command.status, place=place, path=points)
 
     @app.post("/vehicles/{name}/reset")

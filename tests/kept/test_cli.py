@@ -144,7 +144,9 @@ def test_a_real_nuscenes_drive_is_planned_the_same_by_the_command_and_the_pipeli
         assert np.array(plan["trajectory"]) == pytest.approx(np.array(line["trajectory"]), abs=2e-4)
 
 
-def test_ctrl_c_leaves_no_traceback_and_no_output(kept_cli, tmp_path, monkeypatch):
+def test_ctrl_c_leaves_no_traceback_and_no_output(kept_cli, tmp_path, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(
         "data_builders.knowledge.shards.ShardWriter.close", lambda self: signal.raise_signal(signal.SIGINT)
     )

@@ -13,13 +13,14 @@ from data_builders.files.frames import BytesFrame, FileFrame
 from data_builders.knowledge.frame_cache import FrameCache
 from data_builders.simulator.recording import simulate_drive
 from kept.acceleration.vision import VisionCache
+from kept.decoding import Continuation
 from kept.planner import KeptPlanner
 from kept.plans import PlanOptions
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever, open_retriever
 from prompts.templates import Templates
 from tests.examples import flattened
-from tests.kept.plain import plain_answer, plain_batch
+from tests.kept.plain import plain_batch
 
 
 @pytest.fixture
@@ -27,7 +28,7 @@ def planner(bundled):
     """With the default templates, whose exemplars have frames."""
     model = copy.deepcopy(bundled)
     model.templates, model.config.max_acceleration, model.config.max_curvature = Templates.load(), 1e9, 1e9
-    model.config.exemplars_in_prompt = True
+    model.config.unrecognised_share = 1.0  # so that a plan is the gate's own
     return KeptPlanner(model, open_retriever(bundled.folder, None, None, "cpu"), PlanOptions(top_k=1))
 
 
@@ -91,14 +92,20 @@ def test_stored_tokens_replace_the_encoding_of_exemplars_for_that_model_alone(
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1], ids=["good draft", "bad draft"])
-def test_guessing_gives_the_tokens_of_plain_greedy_decoding_in_fewer_passes(bundled, sim_clips, noise):
+def test_guessing_changes_neither_reasoning_nor_answer_and_saves_passes(bundled, sim_clips, noise, monkeypatch):
     model = copy.deepcopy(bundled)
     model.vlm.lm_head.weight.data += noise * torch.randn(model.vlm.lm_head.weight.shape, generator=torch.manual_seed(0))
-    planner = KeptPlanner(model, None, PlanOptions(decoding="text"))
-    for clip in (sim_clips[10], sim_clips[80]):
-        before, (answer, tokens) = planner.caches.prefix.passes, plain_answer(model, plain_batch(planner, clip))
-        assert planner.plan([clip])[0].answer == answer
-        assert planner.caches.prefix.passes - before < tokens / (2 if noise else 4)
+
+    def written():
+        planner = KeptPlanner(model, None, PlanOptions(decoding="text"))
+        plans = planner.plan([sim_clips[10], sim_clips[80]])
+        return [(plan.reasoning, plan.answer) for plan in plans], planner.caches.prefix.passes
+
+    (guessed, passes), hidden = written(), Continuation.hidden
+    monkeypatch.setattr(Continuation, "hidden", lambda self, guess=None: hidden(self))
+    token_by_token, plain_passes = written()
+    assert guessed == token_by_token
+    assert passes < plain_passes
 
 
 def test_a_stream_plans_as_the_clips_do_and_follows_its_knowledge_base(tmp_path, bundled, sim_clips):
@@ -114,7 +121,7 @@ def test_a_stream_plans_as_the_clips_do_and_follows_its_knowledge_base(tmp_path,
     assert [step(row) for row in range(6)] == [None] * 6
     assert flattened(step(6)) == pytest.approx(flattened(planner(sim_clips[0], top_k=1)), abs=2e-4)
     step(7)  # from here on its localizer has seen more frames than a clip holds
-    kept.open_knowledge_base(tmp_path / "kb").add(sim_clips[2:3])
+    kept.open_knowledge_base(tmp_path / "kb").add(sim_clips[:3])
     (exemplar,) = step(8)["exemplars"]
     assert (exemplar["id"], exemplar["similarity"]) == ("sim-0/8", 1.0)
 

@@ -72,7 +72,7 @@ def test_the_demo_shows_that_one_earlier_pass_helps(kept_cli, tmp_path):
     errors = {name: scores["l2"]["temavg"]["avg"] for name, scores in planners.items()}
     assert errors["kept"] < 0.85 * errors["kept, no memory"]
     assert errors["kept"] < errors["retrieval-only"]
-    assert "plan with no memory" in (tmp_path / "report.html").read_text()
+    assert "without the memory" in (tmp_path / "report.html").read_text()
 
 
 def test_a_real_cars_first_day_makes_its_second_better(kept_cli, recorded, tmp_path):

@@ -71,6 +71,7 @@ def test_the_future_reaches_a_plan_only_through_a_requested_waypoint(bundled, re
 @pytest.mark.parametrize(("decoding", "noise"), [("head", 30.0), ("head", float("nan")), ("text", 1.0)])
 def test_a_wild_model_still_gives_a_possible_plan_and_names_the_fallback(bundled, sim_clips, decoding, noise):
     wild = copy.deepcopy(bundled)
+    wild.config.reasons = False  # or its written numbers are held to what can be reached
     torch.manual_seed(0)
     for weight in wild.parameters():
         weight.data += noise * torch.randn_like(weight)
