@@ -41,7 +41,7 @@ def _plans(planner, clips):
 def radii(bench, recordings=RECORDINGS):
     for name, (memory, test) in recordings.items():
         clips = bench.clips(test)
-        plans = _plans(KeptPlanner(bench.model, bench.retriever(memory, None, False)), clips)
+        plans = _plans(KeptPlanner(bench.model, bench.retriever(memory)), clips)
         scores = score_choices(clips, [plan.to_json() for plan in plans])
         error = score(clips, [plan.trajectory for plan in plans])["l2"]["noavg"]["3s"]
         yield {
@@ -100,7 +100,7 @@ def forks(bench, first_seed=0, routes=_FORKS):
     for seed, route, ways, today in islice(_forked_routes(first_seed), routes):
         memory = Data(tuple(f"sim:route{seed}/{number}" for number in ways), stride=0.25)
         chosen = list(_fork_clips(route, bench.clips(Data((f"sim:route{seed}/{today}",)))))
-        planner = chosen and KeptPlanner(bench.model, bench.retriever(memory, None, False))
+        planner = chosen and KeptPlanner(bench.model, bench.retriever(memory))
         for clip, lines in chosen:
             reach = np.linalg.norm(clip.future[-1, :2]) / route.scale
             commands = _commands_for([line / route.scale for line in lines], reach)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.intervals import interval, resampled_means
-from benchmarks.places import DINO
 from data_builders.drives.clip_rows import clips_of
 from data_builders.drives.cutting import Cut
 from data_builders.reading.clips import read_clips
@@ -40,7 +39,6 @@ class Case:
     name: str
     pairs: list[tuple[Data | None, Data]]
     """Each memory, or None for the model's own, with what is planned from it."""
-    backbone: str | None = None
     by_position: bool = False
     without_frames: bool = False
     """Whether to score the same without frames too."""
@@ -62,7 +60,6 @@ def _cases():
         Case("a simulated course, pass 0 -> pass 1", [(course(seed, 0, 0.25), course(seed, 1)) for seed in roads]),
         Case("a simulated route, pass 0 -> pass 1", [(road(seed, 0, 0.25), road(seed, 1)) for seed in roads]),
         Case("mountain 0:0.8 -> 0.8:1", [(mountain, mountain_end)]),
-        Case("the same, DINOv2", [(mountain, mountain_end)], DINO),
         Case("donkey-days first -> second", [(first_day, second_day)]),
         Case("six courses, pass 0 once", [(course(seed, 0), course(seed, 1)) for seed in range(6)]),
         Case("the same, 30 times", [(replace(course(seed, 0), copies=30), course(seed, 1)) for seed in range(6)]),
@@ -122,19 +119,19 @@ class Bench:
         again = [replace(c, id=f"{c.id} {n}", drive=f"{c.drive} {n}") for n in range(1, data.copies) for c in clips]
         return clips + again
 
-    def _retriever(self, memory, backbone, by_position):
+    def _retriever(self, memory, by_position=False):
         if memory is None:
             return open_retriever(self.model.folder, None, None, self.model.device)
-        keys, folder = place_keys(backbone), Path(tempfile.mkdtemp(dir=self.scratch))
+        keys, folder = place_keys(None), Path(tempfile.mkdtemp(dir=self.scratch))
         return Retriever(build_knowledge_base(self.clips(memory), folder, keys, by_position=by_position), keys)
 
     def _ego_mlp(self, memories):
         """Unlike KEPT, it is trained on the remembered drives."""
-        each = [self.clips(m) if m else clips_of(self.retriever(None, None, False).base) for m in memories]
+        each = [self.clips(m) if m else clips_of(self.retriever(None).base) for m in memories]
         return EgoMLP([clip for clips in each for clip in clips], PlanOptions())
 
     def _planners(self, case, memory):
-        retriever = self.retriever(memory, case.backbone, case.by_position)
+        retriever = self.retriever(memory, case.by_position)
 
         def kept(**options):
             return KeptPlanner(self.model, retriever, PlanOptions(**options), self.caches)

@@ -49,7 +49,7 @@ def measure(bench, pairs):
     for memory, test in pairs:
         clips = bench.clips(test)
         stretches += [clip.drive if len(pairs) > 1 else clip.time // _STRETCH_S for clip in clips]
-        for name, planner in _planners(bench, bench.retriever(memory, None, False)).items():
+        for name, planner in _planners(bench, bench.retriever(memory)).items():
             results[name] += [_row(clip, planner.plan([clip])[0]) for clip in clips]
     means = {name: resampled_means(np.array(each)[:, 0], stretches) for name, each in results.items()}
     for name, each in results.items():

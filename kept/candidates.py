@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from data_builders.drives.clip import future_from_positions
+from data_builders.drives.clip import Clip, future_from_positions
 from data_builders.drives.road_users import RoadUser
 from data_builders.geometry import FloatArray
 from kept.conflicts import conflicts_of, give_way
+from kept.feasibility import Limits, violation
 from kept.paths import deviated
 from kept.plans import Candidate, Plan
-from kept.uncertainty import Calibration
+from kept.retrieval.ways import Way
+from kept.uncertainty import COVERAGE, Calibration, spread_of
 
 MOST = 6
 _DISTINCT = 0.25  # of the spread, at the last step
@@ -59,3 +61,17 @@ def clear_of(plan: Plan, users: Sequence[RoadUser]) -> Plan:
         candidates = [c._replace(trajectory=trajectory) if c.trajectory is plan.trajectory else c for c in candidates]
     avoided = tuple(each for each in conflicts_of(wished, users) if all(each.id != other.id for other in conflicts))
     return replace(plan, trajectory=trajectory, candidates=tuple(candidates), conflicts=conflicts, avoided=avoided)
+
+
+def with_choices(clip: Clip, ways: list[Way], plans: list[Plan], calibration: Calibration, limits: Limits) -> Plan:
+    """The first of `plans`, which has one for each way, with its radii, its alternatives and its conflicts."""
+    plan = plans[0]
+    spread = spread_of(clip.history, plan.trajectory[:, :2], ways[0].recalled, plan.memory_weight)
+    each_way = [Candidate(each.trajectory, way.probability) for way, each in zip(ways, plans, strict=True)]
+    candidates = candidates_of(each_way, spread, calibration, lambda path: not violation(path, clip.history, limits))
+    radii = calibration.factors * spread
+    for trajectory, probability in each_way[1:]:
+        if probability > 1 - COVERAGE:  # the radius must hold that way too
+            radii = np.maximum(radii, np.linalg.norm((trajectory - plan.trajectory)[:, :2], axis=1) + spread)
+    plan = replace(plan, candidates=candidates, uncertainty=np.maximum.accumulate(radii))
+    return plan if clip.forecasts is None else clear_of(plan, clip.forecasts)

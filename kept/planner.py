@@ -23,19 +23,19 @@ from data_builders.models.weights import sampled_values
 from kept.acceleration.prefix import PrefixCache
 from kept.acceleration.vision import VisionCache
 from kept.batching import Example, up_to_readout
-from kept.candidates import candidates_of, clear_of
+from kept.candidates import with_choices
 from kept.decoding import AnswerGrammar, Continuation, Reach
 from kept.examples import believed_futures, prompt_with
 from kept.feasibility import Limits, violation
 from kept.kinematics import shortened
 from kept.modeling import KeptModel
-from kept.plans import Candidate, Evidence, Plan, PlanOptions
+from kept.plans import Evidence, Plan, PlanOptions
 from kept.retrieval.exemplars import BELIEVED, SMALLEST_SHARE, Exemplar, Recalled, best_of
 from kept.retrieval.following import Following
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever
 from kept.retrieval.ways import Way, ways_of
-from kept.uncertainty import COVERAGE, UNCALIBRATED, Asked, Calibration, by_the_rule, calibrate, spread_of
+from kept.uncertainty import UNCALIBRATED, Asked, Calibration, by_the_rule, calibrate
 from prompts.answer import parse_answer
 from prompts.messages import Prompt
 from prompts.reasoning import write_reasoning
@@ -329,30 +329,18 @@ class KeptPlanner:
             is_quick = self.model.device.type != "cpu" or self.model.num_parameters() < _CALIBRATES_ON_A_CPU
             plan = self._plans_of_head if is_quick and self.model.config.plans_with_head else by_the_rule
             weights, rows = sampled_values(self.model.parameters()), self.retriever.base.manifest.model_dump_json()
-            name = hashlib.sha256(
-                weights + repr((rows, key, self.templates.texts, self.model.config)).encode()
-            ).digest()
+            settings = repr((rows, key, self.templates.texts, self.model.config))
+            name = hashlib.sha256(weights + settings.encode()).digest()
             count = max(self.top_k, self.candidates)
             made[key] = _calibrated(name, partial(calibrate, self.retriever, count, sees, plan))
         return made[key]
 
     def _with_choices(self, clip: Clip, ways: list[Way], plans: list[Plan]) -> Plan:
-        """The likeliest way's plan, with its uncertainty, its alternatives and its conflicts."""
         plans = [way.followed_by(plan, clip.history) for way, plan in zip(ways, plans, strict=True)]
         plan, recalled = plans[0], ways[0].recalled
         calibration = self._calibration(self.options.frames and bool(clip.frames)) if recalled else UNCALIBRATED
-        spread = spread_of(clip.history, plan.trajectory[:, :2], recalled, plan.memory_weight)
         limits = self._widened([clip.history[:, :2], np.vstack([clip.history[-2:, :2], plan.trajectory[:, :2]])])
-        each_way = [Candidate(each.trajectory, way.probability) for way, each in zip(ways, plans, strict=True)]
-        candidates = candidates_of(
-            each_way, spread, calibration, lambda path: not violation(path, clip.history, limits)
-        )
-        radii = calibration.factors * spread
-        for trajectory, probability in each_way[1:]:
-            if probability > 1 - COVERAGE:
-                radii = np.maximum(radii, np.linalg.norm((trajectory - plan.trajectory)[:, :2], axis=1) + spread)
-        plan = replace(plan, candidates=candidates, uncertainty=np.maximum.accumulate(radii))
-        return plan if clip.forecasts is None else clear_of(plan, clip.forecasts)
+        return with_choices(clip, ways, plans, calibration, limits)
 
     @torch.no_grad()
     def plan(self, clips: Sequence[Clip], following: Following | None = None) -> list[Plan]:

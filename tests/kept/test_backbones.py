@@ -143,7 +143,9 @@ def test_a_long_prompt_is_whole_and_only_its_answer_is_labelled(checkpoint, sim_
     trainer = StageTrainer(model, task, task, recipe.c, recipe, tmp_path, lora=True)
     batch = trainer.data_collator([{"index": 0, "validation": True}])
     assert batch["input_ids"].shape[1] > 1024
-    each = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3}.get(model.vlm.config.model_type, 3 * 6)  # of a 160 x 80 frame
+    each = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3, "smolvlm": 3 * 3}.get(
+        model.vlm.config.model_type, 3 * 6
+    )  # of a 160 x 80 frame
     assert (batch["input_ids"] == model.vlm.config.image_token_id).sum() == 21 * each
     labelled = batch["labels"][batch["labels"] != -100]
     assert model.processor.decode(labelled) == write_answer(sim_clips[0].future) + model.backbone.end_of_turn
@@ -270,5 +272,5 @@ def test_a_streamed_fast_plan_is_the_plain_one_and_pools_all_frames_but_the_pres
         batch = plain_batch(plain, clip)
         assert plan["fallback"] is None
         assert np.array(plan["trajectory"]) == pytest.approx(planner.model(**batch).trajectory[0].numpy(), abs=2e-3)
-    whole = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3}.get(model.vlm.config.model_type, 3 * 6)
+    whole = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3, "smolvlm": 3 * 3}.get(model.vlm.config.model_type, 3 * 6)
     assert (batch["input_ids"] == model.vlm.config.image_token_id).sum() == whole + 6 * 4

@@ -31,7 +31,9 @@ def unpacked(name, folder):
         archive.extractall(folder, filter="data")
 
 
-@pytest.mark.parametrize(("package", "version"), [(p, version) for p in TASKS for version in (1, 2)] + [("kept", 3)])
+@pytest.mark.parametrize(
+    ("package", "version"), [(p, version) for p in TASKS for version in (1, 2)] + [("kept", 3), ("kept", 4)]
+)
 def test_a_stored_model_knowledge_base_and_dataset_still_work(cli, tmp_path, package, version):
     """Version 2's place keys are made again from the frames, so what was found by place is weighed anew."""
     unpacked(f"{package}-{version}", tmp_path)

@@ -34,7 +34,7 @@ FAULTS = {
 
 @pytest.fixture(scope="module")
 def passes():
-    return [simulate_course(3, number) for number in range(4)]
+    return [simulate_course(3, number) for number in range(1, 5)]
 
 
 @pytest.mark.parametrize("package", [kept, memdccp], ids=["kept", "memdccp"])
