@@ -51,7 +51,7 @@ def past_midnight(seconds: FloatArray) -> FloatArray:
 
 def midnights(dates: Sequence[str]) -> FloatArray | None:
     """Epoch seconds. Of the orders of year, month and day that fit all `dates`, it takes that with the least span."""
-    readings, distinct = [], {text: re.sub(r"[-.]", "/", text).zfill(6) for text in set(dates)}
+    readings, distinct = [], {text: re.sub(r"[-.]", "/", text.removesuffix(".0")).zfill(6) for text in set(dates)}
     for layout in _DATES:
         try:
             days = {text: datetime.strptime(plain, layout).replace(tzinfo=UTC) for text, plain in distinct.items()}
