@@ -119,10 +119,8 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
         from data_builders.places.checking import check_passes
 
         passes = self._passes_if_any() if drives else []
-        added, is_small = (
-            [p for p in passes if p.name in drives],
-            sum(len(p.keyframes) for p in passes) <= _COMPARED_ON_ADDING,
-        )
+        added = [each for each in passes if each.name in drives]
+        is_small = sum(len(each.keyframes) for each in passes) <= _COMPARED_ON_ADDING
         for verdict in check_passes(passes if is_small else [], added):
             if verdict.fault:
                 notices.warning("%s: %s. Mend it and add it again, or remove it.", verdict.drive, verdict.fault)

@@ -142,19 +142,8 @@ _FOLDER_FORMATS = {
 _FILE_NAMES = {"drive.csv": "drive-csv", "driving_log.csv": "udacity"}
 _SUFFIXES = {".gpx": "gpx", ".nmea": "nmea", ".nma": "nmea", ".tum": "tum"} | dict.fromkeys(BAG_SUFFIXES, "rosbag")
 _PICTURES = (".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".ppm", ".gif")
-_NO_TRACKS = (
-    *_PICTURES,
-    ".npy",
-    ".pcd",
-    ".parquet",
-    ".html",
-    ".md",
-    ".py",
-    ".yaml",
-    ".jsonl",
-    ".safetensors",
-    *VIDEO_SUFFIXES,
-)
+_OTHER_FILES = (".npy", ".pcd", ".parquet", ".html", ".md", ".py", ".yaml", ".jsonl", ".safetensors")
+_NO_TRACKS = (*_PICTURES, *_OTHER_FILES, *VIDEO_SUFFIXES)
 
 
 def _format_of_track(path: Path) -> str | None:
@@ -183,10 +172,8 @@ def _format_of_track(path: Path) -> str | None:
 
 def _files_of(entries: list[os.DirEntry[str]]) -> list[tuple[str, Path]]:
     """A folder with a file of a known name is one recording, and any track beside that is the same drive again."""
-    found, files = (
-        [],
-        [Path(entry) for entry in entries if not entry.name.lower().endswith(_NO_TRACKS) and entry.is_file()],
-    )
+    files = [Path(entry) for entry in entries if not entry.name.lower().endswith(_NO_TRACKS) and entry.is_file()]
+    found = []
     for file in files:
         if file.name.lower() in _FILE_NAMES:
             found.append((_FILE_NAMES[file.name.lower()], file))

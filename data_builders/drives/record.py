@@ -17,10 +17,8 @@ FRONT = "front"
 SURROUND = (FRONT, "front_left", "front_right", "back_left", "back_right", "back")
 _HEADING_BASELINE_M = 0.3  # over a shorter step, position noise decides the direction
 _CREEPING_MPS, _ROAD_SPEED_MPS = 1.5, 4.0
-_WANDER_M, _GENTLE_TURN = (
-    3.0,
-    0.35,
-)  # how far a fix drifts at a standstill, and the most that a creeping car turns in a step
+_WANDER_M = 3.0  # how far a fix drifts at a standstill
+_GENTLE_TURN = 0.35  # the most that a creeping car turns in a step
 _LONGEST_USUAL_S = 3.0
 _BURST = 5  # how many times longer a pause is than the steps within a burst
 SLOW_LOG_S = 0.6

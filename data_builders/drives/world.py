@@ -29,9 +29,8 @@ def from_latitudes(path: Path, latitude: FloatArray, longitude: FloatArray, zone
     if (has_fix & (np.hypot(latitude, longitude) > 1)).any():  # a receiver with no fix writes zeros
         has_fix &= ~at_zero
     if has_fix.sum() > 2:  # a torn line or a cold start can put a few fixes anywhere
-        away = abs(
-            np.array([latitude, longitude]) - np.median([latitude[has_fix], longitude[has_fix]], axis=1)[:, None]
-        )
+        degrees = np.array([latitude, longitude])
+        away = abs(degrees - np.median(degrees[:, has_fix], axis=1, keepdims=True))
         is_wild = has_fix & (np.minimum(away, abs(360 - away)).max(axis=0) > _WILD_DEG)
         has_fix &= ~is_wild | (is_wild.sum() > 0.1 * has_fix.sum() + 1)
     if not has_fix.any():
@@ -105,9 +104,8 @@ def from_space(path: Path, positions: FloatArray, quaternions: FloatArray) -> Fl
     if np.linalg.norm(normal) < 0.7 or abs(steps @ forward).sum() < 0.7 * travelled:
         return _in_own_plane(path, positions)
     normal /= np.linalg.norm(normal)
-    if abs(normal).max() > (
-        0.9995 if is_pitched else 0.98
-    ):  # the world has an axis of its own for up, which all its drives share
+    nearly_an_axis = 0.9995 if is_pitched else 0.98
+    if abs(normal).max() > nearly_an_axis:  # the world has an axis of its own for up, which all its drives share
         normal = normal.round()
     east = np.eye(3)[int(abs(normal[0]) > 0.9)]
     east = east - normal * (east @ normal)

@@ -16,10 +16,8 @@ _ALIASES = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "yuv422_yuy2": "yu
 _PLAIN = re.compile(r"(rgba?|bgra?|mono|bayer_(?:rggb|bggr|gbrg|grbg))(8|16)")
 _YUV = ("yuyv", "uyvy", "nv12", "nv21")
 _CODECS = {"h264": r"[hx]\.?264|avc", "hevc": r"[hx]\.?265|hevc"}
-_KEY_FRAMES = {
-    "h264": rb"\x00\x00\x01[\x27\x47\x67]",
-    "hevc": rb"\x00\x00\x01\x40\x01",
-}  # they bring their parameter sets
+# A key frame brings its parameter sets.
+_KEY_FRAMES = {"h264": rb"\x00\x00\x01[\x27\x47\x67]", "hevc": rb"\x00\x00\x01\x40\x01"}
 
 
 def _kind(image: Any) -> str:

@@ -236,8 +236,10 @@ def _padded(path: Path, line: int, cells: list[str], width: int) -> list[str]:
     return cells if len(cells) == width else (cells + [""] * width)[:width]
 
 
-def _names_units(cells: list[str]) -> bool:
-    return any(map(is_unit, cells)) and not any(re.match(r"[-+.]?\d[\d.,:]*($|[-T ])", cell) for cell in cells)
+def _names_units(cells: dict[str, str], required: Sequence[str]) -> bool:
+    """Whether a row holds units, or only dashes in their place, and no value in a `required` column."""
+    has_values = any(re.search(r"\d", cells.get(name, "")) for name in required)
+    return not has_values and (any(map(is_unit, cells.values())) or set(cells.values()) <= {"", "-"})
 
 
 def read_table(path: Path, required: Sequence[str], synonyms: Synonyms | None = None) -> Table:
@@ -254,10 +256,9 @@ def read_table(path: Path, required: Sequence[str], synonyms: Synonyms | None = 
 
     rows = _rows(path, chain(first_lines[index + 1 :], lines), delimiter, index + 2)
     units, first_row = {name: unit for name, unit in header if unit}, list(islice(rows, 1))
-    if first_row and _names_units(first_row[0][1]):
-        units |= {
-            name: unit.strip("[]()") for name, unit in zip(names, first_row.pop()[1], strict=False) if is_unit(unit)
-        }
+    if first_row and _names_units(named := dict(zip(names, first_row[0][1], strict=False)), required):
+        units |= {name: unit.strip("[]()") for name, unit in named.items() if is_unit(unit)}
+        first_row = []
     rows = chain(first_row, rows)
     chunks: list[list[pa.Array]] = [[] for _ in names]
     numbers = []

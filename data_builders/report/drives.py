@@ -54,14 +54,10 @@ def _chart(title: str, moments: FloatArray, series: Mapping[str, FloatArray]) ->
     shown = {kind: rows[(rows[:, 0] >= moments[0]) & (rows[:, 0] <= moments[-1])] for kind, rows in series.items()}
     values = np.nan_to_num(np.concatenate([[0.0], *(rows[:, 1] for rows in shown.values())]))
     least, most = values.min(), values.max()
-    lines = [
-        _line(
-            np.column_stack([_across(t, moments), _HEIGHT * (0.95 - 0.9 * (v - least) / (most - least or 1))]),
-            COLOURS[kind],
-            kind,
-        )
-        for kind, (t, v) in ((kind, rows.T) for kind, rows in shown.items())
-    ]
+    lines = []
+    for kind, rows in shown.items():
+        heights = _HEIGHT * (0.95 - 0.9 * (rows[:, 1] - least) / (most - least or 1))
+        lines.append(_line(np.column_stack([_across(rows[:, 0], moments), heights]), COLOURS[kind], kind))
     marker = _line(np.array([[0, 0], [0, _HEIGHT]]), "currentColor", "marker")
     frame = f'class="chart" role="img" viewBox="0 0 {_WIDTH} {_HEIGHT}" preserveAspectRatio="none"'
     return f"<p>{title}, from {least:.2g} to {most:.3g}</p><svg {frame}>{''.join(lines)}{marker}</svg>"

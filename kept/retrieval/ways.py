@@ -104,12 +104,6 @@ def ways_of(recalled: Recalled, command: str | None = None) -> list[Way]:
     for (_, visits), share in zip(forks, shares, strict=True):
         members, told = {each for visit in visits for each in visit}, command_of(_approach_and_exit(visits[0][0])[1])
         members.update(obeying([each for each in recalled if each.probability is None], told))
-        ways.append(
-            Way(
-                Recalled([each for each in recalled if each in members], recalled.place),
-                share / sum(shares),
-                told,
-                True,
-            )
-        )
+        speaking_for_it = Recalled([each for each in recalled if each in members], recalled.place)
+        ways.append(Way(speaking_for_it, share / sum(shares), told, is_a_branch=True))
     return sorted(ways, key=lambda way: -way.probability)

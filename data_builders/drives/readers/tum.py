@@ -14,18 +14,19 @@ from data_builders.files.tables import MAX_TABLE_BYTES, epoch_seconds
 from data_builders.files.text import read_lines, read_start
 
 _WIDTH = 8
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # of output that was saved from a terminal
 
 
 def _numbers(line: str) -> list[float] | None:
     try:
-        numbers = [float(cell) for cell in re.split(r"[\s,]+", line.strip())]
+        numbers = [float(cell) for cell in re.split(r"[\s,]+", _COLOUR.sub("", line).strip())]
     except ValueError:
         return None
     return numbers if len(numbers) == _WIDTH else None
 
 
 def _holds_a_pose(line: str) -> bool:
-    return bool(line.strip()) and not line.lstrip().startswith("#")
+    return _COLOUR.sub("", line).strip()[:1] not in ("", "#")
 
 
 def is_tum(path: Path) -> bool:

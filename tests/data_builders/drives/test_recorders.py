@@ -90,10 +90,19 @@ def test_nmea_is_read_under_any_name(tmp_path, text, name):
         ("DATE,TIME,VALID,LATITUDE,N/S,LONGITUDE,E/W,", "{t:%Y/%m/%d},{t:%H:%M:%S},SPS,{lat:.7f},N,{lon:.7f},E"),
         ("Time;Lat;Lon", "{t:%d.%m.%Y %H:%M:%S};N 48° {minutes:.6f}';{lon:.7f}"),
         ('"Session","1"\n\nTime,GPS Latitude,GPS Longitude\nms,deg,deg', '"{ms:,}",{lat:.7f},{lon:.7f}'),
+        ("DATE,TIME,LAT,LON,HEIGHT\n,,-,,-", "{t:%y%m%d},{t:%H%M%S},{lat:.7f},{lon:.7f},500"),
         ("time,lat,lon", "{ms} ms,{lat:.7f}°,{lon:.7f}°"),
         ("time,latitude,longitude,x,y,z", "{t:%Y-%m-%dT%H:%M:%S},{lat:.7f},{lon:.7f},0.0{ms},0.9,9.8"),
     ],
-    ids=["packed", "hemisphere columns", "minutes", "units row and thousands", "units in cells", "accelerometer"],
+    ids=[
+        "packed",
+        "hemisphere columns",
+        "minutes",
+        "units row and thousands",
+        "no units",
+        "units in cells",
+        "accelerometer",
+    ],
 )
 def test_tables_as_loggers_write_them(tmp_path, header, row):
     lines = [
