@@ -14,14 +14,14 @@ from data_builders.places.descriptors import PlaceDescriptor, is_retired
 from data_builders.places.place_map import describe_frames
 
 _BATCH = 64
+_DECIMALS = 3  # few distinct values take far less room on disk, and move a similarity by under 0.001
 
 
 def describe_windows(descriptor: PlaceDescriptor, windows: Sequence[Window]) -> FloatArray:
     """(windows, size), of each one's last frame. Shared out among the processes of `accelerate launch`."""
     frames = [window.frames[-1] for window in windows]
     vectors = map_sharded(lambda batch: list(describe_frames(descriptor, batch)), frames, _BATCH, "Describing places")
-    # Rounding halves a knowledge base's rows on disk.
-    return np.array(vectors, np.float16).astype(np.float32).reshape(len(frames), descriptor.size)
+    return np.array(vectors, np.float32).round(_DECIMALS).reshape(len(frames), descriptor.size)
 
 
 def recorded_as(descriptor: PlaceDescriptor) -> dict[str, Any]:

@@ -17,8 +17,6 @@ from memdccp.index import SAMPLES, index_files
 from memdccp.modeling import MemDCCPModel
 from memdccp.retrieval import has_retired_keys, stored_readings
 
-_PLACE_DECIMALS = 3  # few distinct values take a third of the room, and move a similarity by under 0.001
-
 
 def _entries(
     model: MemDCCPModel, windows: Sequence[Window], descriptor: PlaceDescriptor | None, with_time: bool = True
@@ -26,7 +24,7 @@ def _entries(
     readings = read_windows_with(model, windows)
     samples = window_samples(windows, with_time).with_vectors("features", readings.features)
     if descriptor is not None:
-        samples = samples.with_vectors("place", describe_windows(descriptor, windows).round(_PLACE_DECIMALS))
+        samples = samples.with_vectors("place", describe_windows(descriptor, windows))
     return Entries(samples, readings.prediction)
 
 

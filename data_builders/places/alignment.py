@@ -18,6 +18,7 @@ _STRETCH_S, _STRETCHES = 20.0, 4
 _FEWEST_PAIRS = 15
 _LEAST_TURN, _MOST_TURN = 0.008, 0.45  # radians between two frames: less is noise, and after more they share too little
 _TELLING, _CLEARLY = 0.6, 0.12  # a correlation, and a difference between two
+_STANDARD_ERRORS = 2.0
 _STANDING, _SOME_PAIRS = 0.1, 0.1  # of the usual step; of all pairs
 TOLERANCE_S = 0.45
 """A logged command comes up to this long before the motion that it causes."""
@@ -42,6 +43,9 @@ class Alignment:
     @property
     def is_shifted(self) -> bool:
         is_better = self.correlation - self.as_recorded > _CLEARLY * (1 - self.as_recorded) + 0.02
+        # By Fisher's transformation, since a short drive fits some other lag a little better by chance.
+        gain = np.diff(np.arctanh(np.clip([self.as_recorded, self.correlation], -0.999, 0.999)))[0]
+        is_better = is_better and bool(gain > _STANDARD_ERRORS / np.sqrt(len(self.seen) - 3))
         return self.is_telling and not self.is_mirrored and abs(self.offset) > TOLERANCE_S and is_better
 
     @property

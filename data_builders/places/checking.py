@@ -11,6 +11,7 @@ from data_builders.places.passes import Meetings, Pass
 _FEWEST_MEETINGS = 12
 _LEAST_BEND = 0.1  # radians, as a standard deviation: on a straight road, all drives agree
 _CONTRADICTS, _CLEARLY = 0.25, 0.25  # a correlation of two drives' bends, and a difference of two with their frames
+_CONFIRMS = 0.7
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def _fault(each: Pass, agreements: dict[Pass, float]) -> str | None:
         return each.alignment.fault
     sound = {other: r for other, r in agreements.items() if other.alignment is None or not other.alignment.fault}
     against = [other for other, correlation in sound.items() if correlation < _CONTRADICTS]
-    is_outvoted = len(against) > max(len(sound) / 2, 1)
+    is_outvoted = len(against) > max(len(sound) / 2, 1) and max(sound.values()) < _CONFIRMS
     fits_worse = len(against) == len(sound) == 1 and _fits_its_frames(each) < _fits_its_frames(against[0]) - _CLEARLY
     if is_outvoted or fits_worse:
         return f"it turns otherwise than {', '.join(other.name for other in against[:3])} at the same places"

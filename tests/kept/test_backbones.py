@@ -168,7 +168,10 @@ def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, che
 
     kept.register()
     clip = replace(sim_clips[0], frames=())
-    tuned, merged = (pipeline("trajectory-planning", model=str(tmp_path / name)) for name in ("run", "merged"))
+    stored = json.loads((checkpoint[0] / "config.json").read_text())["torch_dtype"]  # which merging rounds to
+    tuned, merged = (
+        pipeline("trajectory-planning", model=str(tmp_path / name), dtype=stored) for name in ("run", "merged")
+    )
     assert tuned(clip)["trajectory"] == merged(clip)["trajectory"]
     assert flattened(tuned(clip)) == pytest.approx(flattened(merged(clip)), abs=0.05)
     assert (len(tuned(clip)["exemplars"]) >= 2, "answer" in tuned(clip)) == (True, False)

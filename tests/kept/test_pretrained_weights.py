@@ -54,8 +54,7 @@ def test_the_real_smolvlm_writes_a_plan_from_the_numbers_in_its_prompt():
     result = printed_by(_SMOLVLM)
     points = json.loads(result["plan"]["answer"])
     assert list(points) == [f"{step / 2} seconds" for step in range(1, 7)]
-    numbers = [number for point in points.values() for number in point.values()]
-    assert round(3.6 * result["speed"], 1) in numbers
+    assert points["0.5 seconds"]["x"] == round(0.5 * result["speed"], 1)
 
 
 def test_our_swin_maps_are_the_pretrained_model_s():

@@ -47,7 +47,8 @@ def test_written_forecasts_score_as_the_model_does(rag_tp_cli, tmp_path):
     rag_tp_cli("predict", "sim:0", "--out", out, "--picture", tmp_path / "one.png", "--sample", "sim-0/ego/129")
     direct, stored = (rag_tp_cli("evaluate", "sim:0", *more, "--json").json for more in ([], ["--predictions", out]))
     assert (stored["failed"], stored["min_fde"]) == (0, pytest.approx(direct["min_fde"], abs=1e-3))
-    assert list(json.loads(out.read_text().splitlines()[0])) == ["id", "trajectories", "probabilities", "exemplars"]
+    keys = list(json.loads(out.read_text().splitlines()[0]))
+    assert keys == ["id", "trajectories", "probabilities", "exemplars", "heading"]
     assert len(Image.open(tmp_path / "one.png").getcolors(1 << 24)) > 10
 
 

@@ -69,5 +69,8 @@ def test_pruning_keeps_the_newest_passes_and_every_place(cli, package, passes, t
     assert cli(*prune, "--passes", "1", "--dry-run", "--json").json["removed"] > entries / 3
     assert len(memory) == entries
     removed = cli(*prune, "--passes", "2", "--keep", "newest", "--json").json["removed_drives"]
-    assert removed == [passes[0].name, passes[1].name]
-    assert sum(name.startswith(elsewhere.name) for name in memory.ids) == len(samples(package, elsewhere))
+    # At KEPT's 2 Hz, the start of a pass is not recognised at once, and what is not recognised is kept.
+    assert removed == [each.name for each in passes[: 1 if package is kept else 2]]
+    for drive in (elsewhere, *passes[2:]):
+        whole = [sample for sample in samples(package, drive) if getattr(sample, "future", True) is not None]
+        assert sum(name.startswith(drive.name) for name in memory.ids) == len(whole)

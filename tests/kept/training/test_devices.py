@@ -58,8 +58,10 @@ def adapter(out, stage="c"):
 def test_all_steps_under_fsdp_match_one_process(recipe, tmp_path, stored):
     step = "all" if stored == "true" else "c"
     settings = {"stage.trainer.per_device_train_batch_size": 2, "store_visual_tokens": stored == "true"}
-    one = train(recipe, tmp_path / "one", step, **settings)
+    keys = "encoder" if step == "all" else "place"
+    one = train(recipe, tmp_path / "one", step, **settings, **{"memory.keys": keys})
     arguments = ("train", step, *DATA, "--config", recipe, "--set", f"store_visual_tokens={stored}", "--json")
+    arguments += ("--set", f"memory.keys={keys}")
     two = in_two_processes("tests.fsdp_on_cpu", *arguments, "--out", tmp_path / "two", config="fsdp")["steps"]
     assert list(two) == list(one) == (["encoder", "a", "b", "c"] if step == "all" else ["c"])
     for stage in one.keys() - {"encoder"}:
@@ -122,6 +124,7 @@ def test_a_dry_run_counts_what_a_run_would_do_and_needs_no_weights(kept_cli, rec
     base = shutil.copytree(recipe.parent / "base", tmp_path / "base", ignore=shutil.ignore_patterns("*.safetensors"))
     epochs = ("--set", "b.trainer.max_steps=-1", "--set", "b.trainer.gradient_accumulation_steps=8")
     arguments = ("train", *DATA, "--config", recipe, "--base", base, "--out", tmp_path / "run", "--dry-run", *epochs)
+    arguments += ("--set", "memory.keys=encoder")
     steps = kept_cli(*arguments, "--set", "max_questions=30", "--set", "a.trainer.max_steps=-1", "--json").json["steps"]
     assert list(steps) == ["encoder", "a", "b", "c"]
     assert (steps["a"]["samples"], steps["b"]["samples"], steps["b"]["steps"]) == (30, 5 * 7, 3 * 5)  # 7 clips in 9 s

@@ -49,7 +49,7 @@ def trained(recipe, tmp_path_factory):
 
 def test_each_stage_in_turn_improves_its_own_metric(trained):
     out, steps = trained
-    assert list(steps) == ["encoder", "warmup1", "a", "b", "c"]
+    assert list(steps) == ["warmup1", "a", "b", "c"]  # place keys need no encoder
     for step, metric in [("a", "size_error"), ("a", "distance_error"), ("b", "l2_temavg"), ("c", "l2_temavg")]:
         assert steps[step]["after"][metric] < steps[step]["before"][metric], (step, metric)
     assert steps["a"]["after"]["class_accuracy"] > steps["a"]["before"]["class_accuracy"]
