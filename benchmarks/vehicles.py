@@ -147,7 +147,7 @@ def prune(data, folder):
         size = sum(drive["megabytes"] for drive in memory.info()["drives"])
         if is_pruned:
             size = memory.prune(megabytes=size / 5)["megabytes"]
-        error = memdccp.evaluate(_windows(*laps[_LAPS:]), knowledge_base=memory)["rag"]["overall"]
+        error = memdccp.evaluate(_windows(*laps[_LAPS:]), knowledge_base=memory)["rag"]["mae"]
         yield {"case": "30 laps", "pruned": is_pruned, "megabytes": size, "MAE": error}
 
 

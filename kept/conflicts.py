@@ -16,6 +16,8 @@ CENTRE_AHEAD_M = 1.486
 """Of the rear axle, whose path a plan is."""
 _TIMES = np.arange(1, round(HORIZON_S / FORECAST_STEP_S) + 1) * FORECAST_STEP_S
 _LIKELY = 0.3
+_LIKELY_ONCOMING = 0.6  # in a bend, some modes of a forecast with no map always cut across our lane
+_OPPOSED = -0.7  # the cosine between two headings
 _ROOM_M = 1.0
 _SWERVE_M = 0.5  # nothing tells whether there is road any further aside
 _STANDING_MPS, _FIRST_STEPS = 0.3, 3
@@ -57,7 +59,9 @@ def conflicts_of(positions: FloatArray, users: Sequence[RoadUser], room: float =
             first = np.flatnonzero(touches)[steps[touches].argmin()]
             where = paths[modes[first], steps[first]]
             is_behind = (where - axle[steps[first]]) @ direction(yaw[steps[first]]) < 0
-            found.append(Conflict(user.id, float(_TIMES[steps[first]]), probability, where, bool(is_behind)))
+            is_oncoming = np.cos(headings[modes[first], steps[first]] - yaw[steps[first]]) < _OPPOSED
+            time = float(_TIMES[steps[first]])
+            found.append(Conflict(user.id, time, probability, where, bool(is_behind), bool(is_oncoming)))
     return tuple(sorted(found, key=lambda conflict: conflict.time))
 
 
@@ -69,6 +73,10 @@ def _braking(positions: FloatArray) -> Iterator[FloatArray]:
         yield points_along(positions, slower.cumsum() * STEP_S)
 
 
+def _calls_for_braking(conflict: Conflict) -> bool:
+    return not conflict.is_behind and (not conflict.is_oncoming or conflict.probability >= _LIKELY_ONCOMING)
+
+
 def give_way(positions: FloatArray, others: Sequence[FloatArray], users: Sequence[RoadUser]) -> FloatArray:
     """`positions` if they run into nobody. Or else the nearest that does not, of `others` and of braking on that path.
 
@@ -76,7 +84,7 @@ def give_way(positions: FloatArray, others: Sequence[FloatArray], users: Sequenc
     """
 
     def is_clear(path: FloatArray) -> bool:
-        return all(conflict.is_behind for conflict in conflicts_of(path, users, _ROOM_M))
+        return not any(map(_calls_for_braking, conflicts_of(path, users, _ROOM_M)))
 
     if is_clear(positions):
         return positions

@@ -135,7 +135,7 @@ class KeptPlanner:
         self.caches = caches or Caches(model)
         self.batcher = self.caches.vision.batcher
         self.limits = Limits(config.max_acceleration, config.max_curvature)
-        self.remembered = remembered
+        self.remembered, self._is_training = remembered, training
         self._reasoning_tokens = options.reasoning_tokens or (_REASONING_TOKENS if config.reasons else 0)
         wants_gate = (decoding == "head" or config.reasons) if options.gate is None else options.gate
         has_gate = config.candidates if training else config.plans_with_gate and wants_gate
@@ -182,10 +182,17 @@ class KeptPlanner:
         markers, reasoning = self._has_head, self._reasoning_tokens > 0
         return prompt_with(self.templates, target, shown, markers=markers, reasoning=reasoning)
 
+    def _for_the_prompt(self, recalled: Sequence[Exemplar]) -> Sequence[Exemplar]:
+        """A model that does not trust mere like motion leaves those exemplars to the gate, which tempers them."""
+        best = recalled[: self.top_k]
+        if self.candidates and self.model.config.unrecognised_share < 1 and not self._is_training:
+            return [exemplar for exemplar in best if (exemplar.belief() or 0.0) >= BELIEVED]
+        return best
+
     def prompt_of(self, clip: Clip) -> Prompt:
         """That of its likeliest way, for a reader."""
         way = ways_of(self.recall([shortened(clip, self.model.config.history_seconds)])[0], clip.command)[0]
-        return self.prompt(replace(clip, command=way.command), way.recalled[: self.top_k])
+        return self.prompt(replace(clip, command=way.command), self._for_the_prompt(way.recalled))
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:
         self.caches.vision.int8 = self.options.int8
@@ -250,7 +257,7 @@ class KeptPlanner:
         return each[0] if each else [Recalled() for _ in clips]
 
     def example(self, clip: Clip, recalled: list[Exemplar]) -> Example:
-        prompt = self.prompt(clip, recalled[: self.top_k])
+        prompt = self.prompt(clip, self._for_the_prompt(recalled))
         if not self.model.config.gate_reads_place:  # it cannot tell by itself that the localizer is lost
             recalled = [
                 each

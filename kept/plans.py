@@ -70,6 +70,7 @@ class Conflict(NamedTuple):
     position: FloatArray
     """Its centre at that time."""
     is_behind: bool
+    is_oncoming: bool = False
 
     def to_json(self) -> dict[str, Any]:
         rounded = {"time": round(self.time, 1), "probability": round(self.probability, 4)}

@@ -1,8 +1,9 @@
 """Finding a drive that contradicts its own frames, or the other drives at the same places."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -37,11 +38,14 @@ def _fits_its_frames(each: Pass) -> float:
     return 0.0 if each.alignment is None else each.alignment.as_recorded
 
 
-def _fault(each: Pass, agreements: dict[Pass, float]) -> str | None:
+def _fault(each: Pass, agreements_of: Callable[[Pass], dict[Pass, float]]) -> str | None:
     if each.alignment is not None and each.alignment.fault:
         return each.alignment.fault
-    sound = {other: r for other, r in agreements.items() if other.alignment is None or not other.alignment.fault}
-    against = [other for other, correlation in sound.items() if correlation < _CONTRADICTS]
+    sound = {other: r for other, r in agreements_of(each).items() if not (other.alignment and other.alignment.fault)}
+    # A few wrong matches can look like a contradiction, so it must also show when the other drive is followed.
+    against = [
+        other for other, r in sound.items() if r < _CONTRADICTS and agreements_of(other).get(each, r) < _CONTRADICTS
+    ]
     is_outvoted = len(against) > max(len(sound) / 2, 1) and max(sound.values()) < _CONFIRMS
     fits_worse = len(against) == len(sound) == 1 and _fits_its_frames(each) < _fits_its_frames(against[0]) - _CLEARLY
     if is_outvoted or fits_worse:
@@ -52,8 +56,12 @@ def _fault(each: Pass, agreements: dict[Pass, float]) -> str | None:
 def check_passes(passes: Sequence[Pass], checked: Sequence[Pass]) -> list[Verdict]:
     """A verdict on each of `checked`, from its frames and from the others of `passes`."""
     meetings, verdicts = Meetings(passes) if len(passes) > 1 else None, []
+
+    @cache
+    def agreements_of(each: Pass) -> dict[Pass, float]:
+        return {} if meetings is None else _agreements(meetings, each)
+
     for each in checked:
-        agreements = {} if meetings is None else _agreements(meetings, each)
-        named = {other.name: round(correlation, 2) for other, correlation in agreements.items()}
-        verdicts.append(Verdict(each.name, named, _fault(each, agreements)))
+        named = {other.name: round(correlation, 2) for other, correlation in agreements_of(each).items()}
+        verdicts.append(Verdict(each.name, named, _fault(each, agreements_of)))
     return verdicts

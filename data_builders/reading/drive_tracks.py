@@ -10,7 +10,7 @@ from data_builders.drives.boxes import CATEGORIES, VEHICLES, Column
 from data_builders.drives.formats import READERS, ReaderOptions, find_recordings
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, along_arcs
 from data_builders.scenarios.record import MAX_STEPS, TRACK_STEP_S, Scenario, Track
 
 WITH_BOXES = ("nuscenes", "navsim")
@@ -18,10 +18,11 @@ _LONGEST_GAP_STEPS = 15
 
 
 def _track(name: str, steps: list[int], boxes: FloatArray) -> Track:
-    """Between two annotations it moves in a straight line, so only an annotated step is known from the past alone."""
+    """Between two annotations it moves on an arc, so only an annotated step is known from the past alone."""
     every = np.arange(steps[0], steps[-1] + 1)
     columns = boxes[:, Column.X], boxes[:, Column.Y], np.unwrap(boxes[:, Column.YAW])
     poses = np.column_stack([np.interp(every, steps, column) for column in columns])
+    poses[:, :2] = along_arcs(np.array(steps, float), np.column_stack(columns), every.astype(float))
     is_measured = np.isin(every, steps)
     gaps = np.diff(steps, append=steps[-1])[np.searchsorted(steps, every, side="right") - 1]
     poses[(gaps > _LONGEST_GAP_STEPS) & ~is_measured] = np.nan

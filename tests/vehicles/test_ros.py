@@ -30,12 +30,15 @@ class Robot:
         self.camera = self.node.create_publisher(Image, "/front/image_raw", 1)
         self.wheels = self.node.create_publisher(Odometry, "odom", 1)
         self.commands, self.paths, self.reports = deque(), deque(), deque()
-        self.node.create_subscription(Twist, "cmd_vel", self.commands.append, 10)
-        self.node.create_subscription(Path, "plan", self.paths.append, 10)
-        self.node.create_subscription(DiagnosticArray, "/diagnostics", self.reports.append, 10)
+        self.listen(Twist, "cmd_vel", self.commands)
+        self.listen(Path, "plan", self.paths)
+        self.listen(DiagnosticArray, "/diagnostics", self.reports)
         self.teaching = self.node.create_client(SetBool, f"/{package}_driver/teach")
         assert self.teaching.wait_for_service(180)
         self.until(lambda: self.camera.get_subscription_count() and self.node.count_publishers("cmd_vel"))
+
+    def listen(self, kind, topic, received):
+        self.node.create_subscription(kind, topic, lambda message: received.append(message), 10)
 
     def until(self, condition):
         deadline = time.monotonic() + 120
