@@ -95,6 +95,20 @@ def test_a_plan_brakes_for_a_car_ahead_and_not_for_one_behind_or_in_the_next_lan
     assert (plan["trajectory"], [each["id"] for each in plan["conflicts"]]) == (free["trajectory"], ["tailgater"])
 
 
+@pytest.mark.parametrize(("chance", "brakes"), [(0.4, False), (0.8, True)])
+def test_oncoming_traffic_is_named_when_it_may_cut_across_and_braked_for_when_that_is_likely(planner, chance, brakes):
+    modes = [moving([55, 4], velocity)["trajectories"][0] for velocity in ([-10, -1.5], [-10, 0])]
+    plan = planner({"history": HISTORY, "forecasts": [{"trajectories": modes, "probabilities": [chance, 1 - chance]}]})
+    assert (len(plan["avoided"]), len(plan["conflicts"])) == (brakes, not brakes)
+
+
+def test_a_much_faster_vehicle_s_memory_of_another_place_stays_out_of_the_prompt(bundled, tmp_path):
+    fast = [straight_clip(30.0, f"fast{n}", 35.0, drive=f"fast{n}") for n in range(4)]
+    memory, slow = kept.build_knowledge_base(fast, tmp_path / "kb"), straight_clip(1.0)
+    (alone,), (beside,) = (kept.predict(slow, model=bundled, knowledge_base=memory, top_k=k) for k in (0, 2))
+    assert np.array(beside["trajectory"]) == pytest.approx(np.array(alone["trajectory"]), abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("item", "options", "cause"),
     [

@@ -51,7 +51,7 @@ class Robot:
         self.until(answer.done)
         assert answer.result().success, answer.result().message
 
-    def show(self, frame, info, states):
+    def show(self, frame, info, states, has_odometry=True):
         """Waits until the node reports one of `states`."""
         odometry, image = self.wheels.msg_type(), self.camera.msg_type(encoding="bgr8", data=frame[..., ::-1].tobytes())
         image.height, image.width, image.step = *frame.shape[:2], 3 * frame.shape[1]
@@ -62,7 +62,8 @@ class Robot:
         pose.orientation.z, pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
         for received in (self.commands, self.paths, self.reports):
             received.clear()
-        self.wheels.publish(odometry)
+        if has_odometry:
+            self.wheels.publish(odometry)
         time.sleep(0.02)
         self.camera.publish(image)
         self.until(lambda: any(report.status[0].message in states for report in self.reports))
@@ -96,7 +97,7 @@ def test_a_road_is_taught_and_driven_and_the_robot_stops_when_frames_do(package,
         robot.commands.clear()
         robot.until(lambda: robot.commands and "No frame" in robot.reports[-1].status[0].message)
         assert (robot.commands[-1].linear.x, robot.commands[-1].angular.z) == (0, 0)
-        robot.show(*expert_moments(TODAY, 1)[0], ["stopped: No odometry is stamped within 2.0 s of the frame."])
+        robot.show(*expert_moments(TODAY, 1)[0], ["stopped: No odometry is stamped within 2.0 s of the frame."], False)
     finally:
         node.send_signal(signal.SIGTERM)
         status = node.wait(60)
