@@ -28,7 +28,7 @@ lint: setup
 quick: setup
 	$(BIN)/ruff check .
 	$(BIN)/pytest -q -n 2 --dist loadfile tests/prompts tests/data_builders/{drives,files,scenarios} tests/data_builders/test_places.py \
-		tests/kept/test_{choices,feasibility,gate,pipeline,planner,reasoning}.py tests/memdccp/test_control.py tests/rag_tp/test_forecasting.py
+		tests/kept/test_{choices,feasibility,pipeline,planner,reasoning}.py tests/memdccp/test_control.py tests/rag_tp/test_forecasting.py
 
 test: lint docs
 	$(BIN)/pytest -q -n 2 --dist loadfile

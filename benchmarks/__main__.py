@@ -17,7 +17,6 @@ PARTS = {
     "flops": "arithmetic.flops",
     "smolvlm": "smolvlm.plans",
     "runtimes": "smolvlm.runtimes",
-    "smolvlm-int8": "smolvlm.int8",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",
     "stream": "planning.stream_memory",
@@ -33,10 +32,11 @@ LARGE_PARTS = {
     "lora": "full_size.lora_step",
     "first-plan": "full_size.first_plan",
     "plan": "full_size.plans",
+    "smolvlm-int8": "smolvlm.int8",
     "int8": "full_size.int8_plans",
     "nuscenes": "nuscenes_tables.opening",
 }
-"""They need 10 to 18 GB, and run only when they are named."""
+"""They need 8 to 18 GB, and run only when they are named."""
 
 
 def _line(row):

@@ -30,13 +30,16 @@ from kept.retrieval.retriever import open_retriever
 from tests.kept.plain import plain_answer, plain_batch
 
 
-def _bundled(**options):
+def _bundled():
     model = kept.KeptModel.from_pretrained("bundled")
-    return KeptPlanner(model, open_retriever(model.folder, None, None, "cpu"), PlanOptions(**options))
+    return KeptPlanner(model, open_retriever(model.folder, None, None, "cpu"), PlanOptions())
 
 
 def passes():
-    planner, plain, ours, agrees = _bundled(decoding="text"), [], [], True
+    """With no reasoning before the answer, which the plain decoder does not write."""
+    model, plain, ours, agrees = kept.KeptModel.from_pretrained("bundled"), [], [], True
+    model.config.reasons = False
+    planner = KeptPlanner(model, open_retriever(model.folder, None, None, "cpu"), PlanOptions(decoding="text"))
     for clip in read_clips(["sim:0-7"]).with_future().clips[::20]:
         before, (answer, tokens) = planner.caches.prefix.passes, plain_answer(planner.model, plain_batch(planner, clip))
         agrees &= planner.plan([clip])[0].answer == answer

@@ -128,7 +128,8 @@ def fleet(data, folder):
 
 
 def build(data, folder):
-    command = ["memdccp", "kb", "build", data / "drives/donkey-days/first", "--part", "0:0.151", "--out", folder / "kb"]
+    tub, part = data / "drives/donkey-days/first", "0.36:0.511"  # with few pauses
+    command = ["memdccp", "kb", "build", tub, "--part", part, "--out", folder / "kb"]
     before = _children_s_cpu()
     subprocess.run([sys.executable, "-m", *command], check=True, capture_output=True)
     size = sum(file.stat().st_size for file in (folder / "kb").rglob("*") if file.is_file())

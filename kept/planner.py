@@ -195,7 +195,6 @@ class KeptPlanner:
         return self.prompt(replace(clip, command=way.command), self._for_the_prompt(way.recalled))
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:
-        self.caches.vision.int8 = self.options.int8
         batch = self.batcher(examples, self.caches.vision)
         if self.options.decoding == "head":
             batch = up_to_readout(batch, self.model.config.vlm_config.image_token_id)

@@ -37,8 +37,6 @@ class VisionCache:
         self.cache: FrameCache[Tensor] = FrameCache(_CACHED_FRAMES)
         self._stored: tuple[Any, dict[str, Path]] = None, {}
         self._kernels = LinearKernels()
-        self.int8 = False
-        """For the frames that it encodes from now on."""
 
     def _tower(self) -> nn.Module:
         return self.model.backbone.vision_tower(self.model.vlm)
@@ -85,7 +83,7 @@ class VisionCache:
                 [self.batcher.shape_of(image) for image in some],
                 model.backbone.pixel_values(model.processor, some),
             )
-            with self._kernels.of(tower, self._state(), self.int8):
+            with self._kernels.of(tower, self._state()):
                 each = model.backbone.encode(model.vlm, pixels.to(device), self.batcher.grids_of(shapes).to(device))
             # Copied, or one cached frame would keep its whole batch alive.
             tokens += [flat.unflatten(0, shape).clone() for flat, shape in zip(each, shapes, strict=True)]
@@ -104,11 +102,11 @@ class VisionCache:
         return [found[frame] for frame in frames]
 
     def __call__(self, frames: Sequence[Frame]) -> list[Tensor]:
-        return self.cache.get(frames, self._load_or_encode, (self._state(), self.int8))
+        return self.cache.get(frames, self._load_or_encode, self._state())
 
     def store(self, base: KnowledgeBase) -> int:
         """Keep the tokens of all frames in `base` beside it. Returns how many were new."""
-        known, self.int8 = self._files(base.folder), False
+        known = self._files(base.folder)
         new = [name for name in base.frames if name not in known]
         for start in track(range(0, len(new), _FRAMES_A_FILE), "Encoding frames", "batch"):
             names = new[start : start + _FRAMES_A_FILE]
