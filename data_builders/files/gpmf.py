@@ -10,6 +10,7 @@ import av
 import numpy as np
 
 from data_builders.errors import InputError
+from data_builders.files.clocks import DAY_S
 from data_builders.files.text import read_bytes
 from data_builders.geometry import FloatArray
 
@@ -45,7 +46,7 @@ def _batch(stream: dict[bytes, bytes], shown_at: float) -> _Batch:
     if b"GPS9" in stream:
         samples = np.frombuffer(stream[b"GPS9"], _GPS9)
         numbers, has_fix = samples["numbers"] / scales[:7], samples["fix"] >= 2
-        times = _YEAR_2000 + numbers[:, 5] * 86_400 + numbers[:, 6]
+        times = _YEAR_2000 + numbers[:, 5] * DAY_S + numbers[:, 6]
     else:
         numbers = np.frombuffer(stream[b"GPS5"], ">i4").reshape(-1, 5) / scales
         first = datetime.strptime(stream[b"GPSU"].decode(), "%y%m%d%H%M%S.%f").replace(tzinfo=UTC).timestamp()

@@ -149,7 +149,7 @@ class Table:
         if re.match(r"(\d+[/.]\d+[/.]\d+|\d\d?-\d\d?-\d{4}) ", first):
             dates, _, clocks = zip(*(cell.partition(" ") for cell in self.texts(name)), strict=True)
             return self._calendar_times(name, list(dates), list(clocks))
-        if re.match(r"\d{4}-\d\d-\d\d", self.cell(name, 0)):
+        if re.match(r"\d{4}-\d\d-\d\d", first):
             cells = enumerate(chain.from_iterable(chunk.to_pylist() for chunk in self.cells[name].chunks))
             return np.fromiter((parse_iso_time(cell, self.place(row)) for row, cell in cells), float)
         if name in self.units and self.units[name].lower() not in ("utc", "unix", "epoch"):

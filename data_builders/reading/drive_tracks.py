@@ -20,9 +20,10 @@ _LONGEST_GAP_STEPS = 15
 def _track(name: str, steps: list[int], boxes: FloatArray) -> Track:
     """Between two annotations it moves on an arc, so only an annotated step is known from the past alone."""
     every = np.arange(steps[0], steps[-1] + 1)
-    columns = boxes[:, Column.X], boxes[:, Column.Y], np.unwrap(boxes[:, Column.YAW])
-    poses = np.column_stack([np.interp(every, steps, column) for column in columns])
-    poses[:, :2] = along_arcs(np.array(steps, float), np.column_stack(columns), every.astype(float))
+    yaw = np.unwrap(boxes[:, Column.YAW])
+    annotated = np.column_stack([boxes[:, Column.X], boxes[:, Column.Y], yaw])
+    positions = along_arcs(np.array(steps, float), annotated, every.astype(float))
+    poses = np.column_stack([positions, np.interp(every, steps, yaw)])
     is_measured = np.isin(every, steps)
     gaps = np.diff(steps, append=steps[-1])[np.searchsorted(steps, every, side="right") - 1]
     poses[(gaps > _LONGEST_GAP_STEPS) & ~is_measured] = np.nan

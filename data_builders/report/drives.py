@@ -108,7 +108,7 @@ def _section(drive: Drive, alignment: Alignment | None, most: int) -> tuple[str,
     seen, rows = facts["frames"], nearest_rows(drive.time, moments)
     frames = f"{seen['count']} frames at {seen['rate_hz']} Hz, from {seen['source']}" if seen else "no frames"
     summary = f"{facts['duration_s']} s, {facts['distance_m']} m, poses at {facts['pose_rate_hz']} Hz, {frames}."
-    known = np.vstack([drive.poses[np.isfinite(drive.poses).all(axis=1), :2], np.zeros((0, 2))])
+    known = drive.poses[np.isfinite(drive.poses).all(axis=1), :2]
     corners = np.array([known.min(axis=0), known.max(axis=0)]) if len(known) else np.zeros((2, 2))
     path = _SIDE * (
         0.5 + (drive.poses[:, :2] - corners.mean(axis=0)) * [1, -1] / (1.1 * np.ptp(corners, axis=0).max() + 1e-3)

@@ -58,12 +58,9 @@ class _Details:
                 for line in ordered
             ]
 
-        digits = 2 if scene.extent()[2] > 2 else 3
-        drawn = {
-            "onFrame": lines(scene.on_frame, 4),
-            "above": lines(scene.from_above, digits),
-            "extent": scene.extent(),
-        }
+        extent = scene.extent()
+        digits = 2 if extent[2] > 2 else 3
+        drawn = {"onFrame": lines(scene.on_frame, 4), "above": lines(scene.from_above, digits), "extent": extent}
         return {"title": scene.title[:300], "image": self._image(scene.frame, pixels)} | drawn
 
     def add(self, row: int, detail: Detail) -> None:
@@ -127,8 +124,8 @@ def write_page(report: Report, path: Path) -> None:
     spread = np.linspace(0, len(rest) - 1, min(len(rest), MAX_LISTED - len(details.by_row))).astype(int)
     rows = sorted({*details.by_row, *rest[spread].tolist()})
     left_out = _left_out(total, len(rows), len(details.by_row))
-    for row in rows if report.sketch else ():
-        if report.sketch and row not in details.by_row:
+    if report.sketch:
+        for row in [row for row in rows if row not in details.by_row]:
             details.add(row, Detail(report.sketch(row)))
     groups = {name: number for number, name in enumerate(dict.fromkeys(report.entries[row].group for row in rows))}
     data = {

@@ -66,9 +66,9 @@ def has_latitudes(path: Path) -> bool:
 def _degrees(table: Table) -> FloatArray:
     degrees = np.column_stack([table.degrees("latitude", "n/s"), table.degrees("longitude", "e/w")])
     if "fix" in table:
-        has_no_fix = np.array([cell.lower() in _NO_FIX for cell in table.texts("fix")])
-        is_unused = all(cell == "0" for cell in table.texts("fix"))
-        degrees[has_no_fix & (not is_unused)] = np.nan
+        fixes = table.texts("fix")
+        if set(fixes) != {"0"}:  # a logger that does not use the column leaves it at zero
+            degrees[[cell.lower() in _NO_FIX for cell in fixes]] = np.nan
     return degrees
 
 

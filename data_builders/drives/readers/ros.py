@@ -180,8 +180,9 @@ def _read_camera(path: Path, reader: Any, given: str | None) -> tuple[str, _Mess
     fitting = [topic for topic in kinds if kinds[topic] in _IMAGES and not is_depth(_first_of(reader, topic))]
     if (topic := _chosen(path, fitting, kinds, given, "image_topic")) is None:
         return None
-    require_readable(_first_of(reader, topic), f"{path}, {topic}")
-    images, codec, keys = _Messages(), codec_of(_first_of(reader, topic)), []
+    first = _first_of(reader, topic)
+    require_readable(first, f"{path}, {topic}")
+    images, codec, keys = _Messages(), codec_of(first), []
     for row, (logged_ns, message) in enumerate(_messages(reader, topic)):
         images.add(logged_ns, message)
         keys += [row] if codec and is_key_frame(message, codec) else []
