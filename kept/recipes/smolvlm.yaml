@@ -7,7 +7,7 @@ attention: eager # on a CPU its backward pass is the quicker one
 skip: [a, b]
 
 split: { encoder: [0.0, 0.9], stages: [0.0, 0.9], knowledge: [0.0, 0.9], validation: [0.9, 1.0] }
-validation_samples: 32
+validation_samples: 16
 memory: { gate: bundled }
 guidance: { command: 0.1, random_exemplars: 0.15 }
 
@@ -42,5 +42,5 @@ c:
   exemplars: [0, 1, 2, 2]
   without_frames: 0.05
   numeric_weight: 0.3
-  text_samples: 2
-  trainer: { max_steps: 900, per_device_train_batch_size: 8, learning_rate: 7e-4 }
+  text_samples: 1 # an answer has fifteen times the tokens that the head needs
+  trainer: { max_steps: 1100, per_device_train_batch_size: 4, learning_rate: 6e-4 }
