@@ -1,6 +1,7 @@
 """The small model, trained alike in both layouts: python -m benchmarks.layouts DRIVES OUT
 
-DRIVES holds udacity/mountain. Each run is a line of JSON, and one that OUT holds already is not trained again.
+DRIVES holds udacity/mountain. The models have no gate, so only the prompt can carry the memory. Each run is a line of
+JSON, and one that OUT holds already is not trained again.
 """
 
 import argparse
@@ -34,8 +35,9 @@ def _settings(layout, seed, out):
         "model.layout": layout,
         "templates": templates,
         "memory.exemplars_in_prompt": True,
-        "warmup": [_phase(1, 600, 2e-3), _phase(7, 300, 1e-3)],
-        "c.trainer.max_steps": 30,
+        "memory.candidates": 0,
+        "warmup": [_phase(1, 400, 2e-3), _phase(7, 120, 1e-3)],
+        "c.trainer.max_steps": 10,
         "trainer.eval_strategy": "no",
     }
 
@@ -44,21 +46,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("drives", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     arguments = parser.parse_args()
     mountain = arguments.drives / "udacity" / "mountain"
-    cases = {
-        "mountain": ({"data": mountain, "part": (0, 0.8), "stride": 0.25}, {"sources": mountain, "part": (0.8, 1)}),
-        "simulator": ({"data": "sim:1000-1119"}, {"sources": "sim:0-19"}),
-    }
     for seed in arguments.seeds:
-        for name, (training, test) in cases.items():
-            for layout in ("paper", "fast"):
-                run, settings = arguments.out / f"{name}-{layout}-{seed}", _settings(layout, seed, arguments.out)
-                kept.train(**training, out=run, config="udacity", skip="encoder", overrides=settings)
-                scores = {k: kept.evaluate(**test, model=run, top_k=k)["l2"]["temavg"]["avg"] for k in (0, 2)}
-                row = {"data": name, "layout": layout, "seed": seed, "top-0": scores[0], "top-2": scores[2]}
-                print(json.dumps(row), flush=True)
+        for layout in ("paper", "fast"):
+            run, settings = arguments.out / f"{layout}-{seed}", _settings(layout, seed, arguments.out)
+            kept.train(data=mountain, part=(0, 0.8), stride=0.25, out=run, config="udacity", overrides=settings)
+            row = {"layout": layout, "seed": seed}
+            for top_k in (0, 2):
+                scores = kept.evaluate(mountain, part=(0.8, 1), model=run, top_k=top_k)
+                row[f"top-{top_k}"] = scores["l2"]["temavg"]["avg"]
+            print(json.dumps(row), flush=True)
 
 
 if __name__ == "__main__":
