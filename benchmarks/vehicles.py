@@ -169,7 +169,8 @@ def check(data, folder):
         for fault, spoilt in (("none", piece(2)), ("mirrored", piece(2, sign=-1)), ("2 s late", piece(2, late=2.0))):
             drives = [spoilt if number == 2 else piece(number) for number in range(5)]
             windows = [window for drive in drives for window in cut_windows(drive, (0, 1), 3, Counter())]
-            named = memdccp.build_knowledge_base(windows, folder / "kb").check()["faults"]
+            checked = memdccp.build_knowledge_base(windows, folder / "kb").check()["drives"]
+            named = {drive["name"]: drive["problems"] for drive in checked if drive["problems"]}
             yield {"case": name, "fault of piece-2": fault, "named": named}
 
 

@@ -101,19 +101,21 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
         return replace(report, coverage=coverage)
 
     def check(self) -> dict[str, Any]:
-        """Find drives that are mirrored, late or mislabelled. `faults` gives the reason for each by its name.
+        """Find drives that are mirrored, late or mislabelled. Each of `drives` has its `name` and its `problems`.
 
-        `agreements` holds the correlation of each drive's turning with that of the drives which it meets on bends.
+        Its `agreements` hold the correlation of its turning with that of each drive which it meets on bends. One with
+        no frames cannot be checked, and `checked` is then false.
         """
         from data_builders.places.checking import check_passes
 
         passes = self._passes()
-        verdicts = check_passes(passes, passes)
-        return {
-            "checked": len(passes),
-            "faults": {verdict.drive: verdict.fault for verdict in verdicts if verdict.fault},
-            "agreements": {verdict.drive: verdict.agreements for verdict in verdicts},
-        }
+        verdicts, drives = {verdict.drive: verdict for verdict in check_passes(passes, passes)}, []
+        for name in self._rows_by_drive():
+            verdict = verdicts.get(name)
+            problems = [verdict.fault] if verdict and verdict.fault else []
+            agreements = verdict.agreements if verdict else {}
+            drives.append({"name": name, "problems": problems, "checked": name in verdicts, "agreements": agreements})
+        return {"drives": drives}
 
     def _warn_of(self, drives: Collection[str]) -> None:
         from data_builders.places.checking import check_passes

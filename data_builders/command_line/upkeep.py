@@ -23,9 +23,13 @@ def describe_knowledge(result: dict[str, Any]) -> list[str | Table]:
 
 
 def _describe_check(result: dict[str, Any]) -> list[str | Table]:
-    faults = [f"{drive}: {fault}." for drive, fault in result["faults"].items()]
-    compared = sum(map(bool, result["agreements"].values()))
-    return [*faults, f"{len(faults)} of {result['checked']} drives are at fault. {compared} meet another on bends."]
+    drives = result["drives"]
+    lines: list[str | Table] = [f"{drive['name']}: {problem}." for drive in drives for problem in drive["problems"]]
+    faulty, checked, compared = (sum(bool(d[key]) for d in drives) for key in ("problems", "checked", "agreements"))
+    lines.append(f"{faulty} of {checked} drives are at fault. {compared} meet another on bends.")
+    if checked < len(drives):
+        lines.append(f"{len(drives) - checked} more have no frames, and were not checked.")
+    return lines
 
 
 def add_upkeep_verbs(kb_app: typer.Typer, command: str, open_knowledge_base: Callable[[Any], Any]) -> None:

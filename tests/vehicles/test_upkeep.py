@@ -43,11 +43,25 @@ def test_a_faulty_drive_is_named_when_it_is_added_and_no_sound_one_is(package, f
     memory = package.build_knowledge_base(samples(package, passes[0]), tmp_path / "kb")
     memory.add(samples(package, FAULTS[fault](passes[1])))
     assert f"{passes[1].name}: " in caplog.text
-    assert list(memory.check()["faults"]) == [passes[1].name]
+    assert [(d["name"], len(d["problems"])) for d in memory.check()["drives"]] == [
+        (passes[0].name, 0),
+        (passes[1].name, 1),
+    ]
     caplog.clear()
     memory.add(samples(package, passes[2]))
-    ((name, reason),) = memory.check()["faults"].items()
-    assert (name, fault in reason, passes[2].name in caplog.text) == (passes[1].name, True, False)
+    first, (reason,), third = (drive["problems"] for drive in memory.check()["drives"])
+    assert (first, fault in reason, third, passes[2].name in caplog.text) == ([], True, [], False)
+
+
+def test_a_drive_with_no_frames_is_listed_as_not_checked(kept_cli, passes, tmp_path):
+    blind = replace(passes[1], cameras={})
+    kept.build_knowledge_base(samples(kept, passes[0], blind), tmp_path / "kb")
+    drives = kept_cli("kb", "check", tmp_path / "kb", "--json").json["drives"]
+    assert [(d["name"], d["problems"], d["checked"]) for d in drives] == [
+        (passes[0].name, [], True),
+        (blind.name, [], False),
+    ]
+    assert "1 more have no frames" in kept_cli("kb", "check", tmp_path / "kb").out
 
 
 def test_info_lists_each_drive_with_its_date_and_length(passes, tmp_path):
