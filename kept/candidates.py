@@ -13,7 +13,7 @@ from kept.feasibility import Limits, violation
 from kept.paths import deviated
 from kept.plans import Candidate, Plan
 from kept.retrieval.ways import Way
-from kept.uncertainty import COVERAGE, Calibration, spread_of
+from kept.uncertainty import COVERAGE, DEVIATIONS, Calibration, spread_of
 
 MOST = 6
 _DISTINCT = 0.25  # of the spread, at the last step
@@ -39,7 +39,7 @@ def candidates_of(
     (plan, probability), *others = ways
     varied = []
     for kind in 1 + np.argsort(-calibration.shares[1:]):
-        trajectory = future_from_positions(deviated(plan[:, :2], calibration.deviations[kind] * spread[:, None]))
+        trajectory = future_from_positions(deviated(plan[:, :2], DEVIATIONS[kind] * spread[:, None]))
         share = probability * float(calibration.shares[kind])
         varied.append(Candidate(trajectory if is_possible(trajectory) else plan, share))
     own = Candidate(plan, probability * float(calibration.shares[0]))

@@ -35,7 +35,7 @@ from kept.retrieval.following import Following
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever
 from kept.retrieval.ways import Way, ways_of
-from kept.uncertainty import UNCALIBRATED, Asked, Calibration, by_the_rule, calibrate
+from kept.uncertainty import Asked, Calibrations, by_the_rule, calibrate
 from prompts.answer import parse_answer
 from prompts.messages import Prompt
 from prompts.reasoning import write_reasoning
@@ -75,7 +75,7 @@ def _from_head(outputs: Any) -> list[_Decoded]:
 
 
 @cached(LRUCache(64), key=lambda name, _: name, lock=Lock())
-def _calibrated(name: bytes, make: Callable[[], Calibration]) -> Calibration:
+def _calibrated(name: bytes, make: Callable[[], Calibrations]) -> Calibrations:
     """A model and a knowledge base that are opened again need no second calibration."""
     return make()
 
@@ -85,7 +85,7 @@ class Caches:
 
     def __init__(self, model: KeptModel) -> None:
         self.vision, self.prefix = VisionCache(model), PrefixCache(model)
-        self.calibrations: WeakKeyDictionary[Memory, dict[Any, Calibration]] = WeakKeyDictionary()
+        self.calibrations: WeakKeyDictionary[Memory, dict[Any, Calibrations]] = WeakKeyDictionary()
 
 
 class KeptPlanner:
@@ -326,10 +326,10 @@ class KeptPlanner:
         head, size = KeptPlanner(self.model, self.retriever, options, self.caches), _CALIBRATION_BATCH
         return [plan for start in range(0, len(asked), size) for plan in head._plans(asked[start : start + size])]
 
-    def _calibration(self, sees: bool) -> Calibration:
-        """It is made once for a knowledge base, at the first plan."""
+    def _calibrations(self, sees: bool) -> Calibrations:
+        """They are made once for a knowledge base, at the first plan."""
         if self.retriever is None or self.options.random_exemplars:
-            return UNCALIBRATED
+            return Calibrations()
         made, key = self.caches.calibrations.setdefault(self.retriever, {}), (self.top_k, self.candidates, sees)
         if key not in made:
             is_quick = self.model.device.type != "cpu" or self.model.num_parameters() < _CALIBRATES_ON_A_CPU
@@ -344,9 +344,9 @@ class KeptPlanner:
     def _with_choices(self, clip: Clip, ways: list[Way], plans: list[Plan]) -> Plan:
         plans = [way.followed_by(plan, clip.history) for way, plan in zip(ways, plans, strict=True)]
         plan, recalled = plans[0], ways[0].recalled
-        calibration = self._calibration(self.options.frames and bool(clip.frames)) if recalled else UNCALIBRATED
+        calibrations = self._calibrations(self.options.frames and bool(clip.frames)) if recalled else Calibrations()
         limits = self._widened([clip.history[:, :2], np.vstack([clip.history[-2:, :2], plan.trajectory[:, :2]])])
-        return with_choices(clip, ways, plans, calibration, limits)
+        return with_choices(clip, ways, plans, calibrations.of(recalled), limits)
 
     @torch.no_grad()
     def plan(self, clips: Sequence[Clip], following: Following | None = None) -> list[Plan]:

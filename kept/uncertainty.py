@@ -2,7 +2,8 @@
 
 A plan's *spread* is a guess at its error: how far its exemplars' futures lie from it, and how lively the motion is.
 Entries of the memory are planned from the other drives and stretches. Their errors over their spreads tell by what to
-multiply.
+multiply. Recognised places are calibrated apart from the rest: a route that was driven once is unknown to its own
+entries, and their errors say nothing of a later pass.
 """
 
 from collections.abc import Callable
@@ -26,27 +27,32 @@ _GROWTH = (FUTURE_TIMES / FUTURE_TIMES[-1]) ** 1.7
 # A plan's own spread is this share of its distance, of its manoeuvre, and of the last changes of a step, and a floor.
 _OF_DISTANCE, _OF_MANOEUVRE, _OF_CHANGES, _LEAST_M = 0.04, 0.3, 2.0, 0.02
 _LEAST_SPREAD = 0.01  # of the distance
-_SAY_OF_A_PLACE = 0.25  # the exemplars of a recognised place tell of the spread, even if the plan does not follow them
+_RECOGNISED = 0.5
 _LEAST_FACTOR = 0.5  # a memory of one steady drive has seen no error, and yet there will be some
-_KMEANS_ROUNDS = 20
+DEVIATIONS = np.array([[0, 0], [-1.0, 0], [1.0, 0], [0, 0.9], [0, -0.9], [-2.2, 0]])
+"""The usual ways to be off, along and across the plan, in spreads. The first is none."""
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     factors: FloatArray
     """(6,): from spreads to radii."""
-    deviations: FloatArray
-    """(kinds, 6, 2): the usual ways to be off, along and across the plan, in spreads. The first is none."""
     shares: FloatArray
-    """How often each was the nearest to what was driven."""
+    """How often each of `DEVIATIONS` was the nearest to what was driven."""
 
 
-UNCALIBRATED = Calibration(
-    np.full(len(FUTURE_TIMES), 2.5),
-    np.array([[0, 0], [-1.0, 0], [1.0, 0], [0, 0.9], [0, -0.9], [-2.2, 0]])[:, None].repeat(len(FUTURE_TIMES), axis=1),
-    np.array([0.4, 0.16, 0.16, 0.11, 0.11, 0.06]),
-)
-"""For a plan with no memory, or with too small a one."""
+UNCALIBRATED = Calibration(np.full(len(FUTURE_TIMES), 2.5), np.array([0.4, 0.16, 0.16, 0.11, 0.11, 0.06]))
+"""For a plan with no memory, or with too few entries of its kind."""
+_AT_A_PLACE = replace(UNCALIBRATED, factors=np.full(len(FUTURE_TIMES), 2.0))
+
+
+@dataclass(frozen=True)
+class Calibrations:
+    recognised: Calibration = _AT_A_PLACE
+    elsewhere: Calibration = UNCALIBRATED
+
+    def of(self, recalled: Recalled) -> Calibration:
+        return self.recognised if recalled.probability >= _RECOGNISED else self.elsewhere
 
 
 def spread_of(history: FloatArray, positions: FloatArray, recalled: Recalled, memory_weight: float) -> FloatArray:
@@ -55,42 +61,32 @@ def spread_of(history: FloatArray, positions: FloatArray, recalled: Recalled, me
     manoeuvre = np.linalg.norm(positions[-1] - constant_velocity(history)[-1, :2])
     changes = np.linalg.norm(np.diff(history[-5:, :2], 2, axis=0), axis=1).mean()
     own = _OF_DISTANCE * distance + _OF_MANOEUVRE * manoeuvre + _OF_CHANGES * changes
-    share = min(memory_weight, 1.0) if recalled else 0.0
+    # The exemplars of a recognised place tell of the spread, even if the plan does not follow them.
+    share = min(max(memory_weight, recalled.probability), 1.0) if recalled else 0.0
     spread = ((1 - share) * own + _LEAST_SPREAD * distance + _LEAST_M) * _GROWTH
     if not recalled:
         return spread
     futures, weights = weighed_futures(history, recalled)
     weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(weights)
-    say = share + (1 - share) * _SAY_OF_A_PLACE * recalled.probability
-    return spread + say * weights @ np.linalg.norm(futures - positions, axis=2)
+    return spread + share * weights @ np.linalg.norm(futures - positions, axis=2)
 
 
-def _usual_deviations(deviations: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """k-means from the uncalibrated ones. Each of those keeps the weight of a few samples, and the first stays none."""
-    prior = UNCALIBRATED.deviations
-    centres, deviations = prior.copy(), deviations.clip(-4, 4)
-    for _ in range(_KMEANS_ROUNDS):
-        nearest, _ = vq(deviations[:, -1], centres[:, -1])
-        for kind in range(1, len(centres)):
-            centres[kind] = np.concatenate([deviations[nearest == kind], prior[[kind] * 3]]).mean(axis=0)
-    counts = np.bincount(nearest, minlength=len(centres)) + _FEWEST * UNCALIBRATED.shares
-    return centres, counts / counts.sum()
+def _shares_of(deviations: FloatArray) -> FloatArray:
+    """How often each of `DEVIATIONS` ends nearest. The uncalibrated shares keep the weight of a few samples."""
+    nearest, _ = vq(deviations[:, -1], DEVIATIONS)
+    counts = np.bincount(nearest, minlength=len(DEVIATIONS)) + _FEWEST * UNCALIBRATED.shares
+    return counts / counts.sum()
 
 
 Asked = list[tuple[Clip, Recalled]]
+Planning = Callable[[Asked], list[Plan]]
 
 
 def by_the_rule(asked: Asked) -> list[Plan]:
     return [weighted_mean(clip.history, recalled) for clip, recalled in asked]
 
 
-def calibrate(memory: Memory, count: int, sees: bool, plan: Callable[[Asked], list[Plan]] = by_the_rule) -> Calibration:
-    """For plans from `count` exemplars. With `sees`, those are found by place too. `plan` itself is shown no frame."""
-    rows = np.unique(np.linspace(0, len(memory) - 1, min(_LEFT_OUT, len(memory))).astype(int)).tolist()
-    asked = [(replace(memory.clip(row), frames=()), memory.recall_left_out(row, count, sees)) for row in rows]
-    asked = [(clip, recalled) for clip, recalled in asked if recalled]
-    if len(asked) < _FEWEST:
-        return UNCALIBRATED
+def _fitted(asked: Asked, plan: Planning) -> Calibration:
     ratios, deviations = [], []
     for (clip, recalled), made in zip(asked, plan(asked), strict=True):
         assert clip.future is not None
@@ -99,4 +95,14 @@ def calibrate(memory: Memory, count: int, sees: bool, plan: Callable[[Asked], li
         ratios.append(np.linalg.norm(driven - planned, axis=1) / spread)
         deviations.append(deviation_from(planned, driven) / spread[:, None])
     factors = np.quantile(ratios, COVERAGE * (1 + 1 / len(ratios)), axis=0)
-    return Calibration(np.maximum(factors, _LEAST_FACTOR), *_usual_deviations(np.array(deviations)))
+    return Calibration(np.maximum(factors, _LEAST_FACTOR), _shares_of(np.array(deviations)))
+
+
+def calibrate(memory: Memory, count: int, sees: bool, plan: Planning = by_the_rule) -> Calibrations:
+    """For plans from `count` exemplars. With `sees`, those are found by place too. `plan` itself is shown no frame."""
+    kinds: dict[str, Asked] = {"recognised": [], "elsewhere": []}
+    for row in np.unique(np.linspace(0, len(memory) - 1, min(_LEFT_OUT, len(memory))).astype(int)).tolist():
+        if recalled := memory.recall_left_out(row, count, sees):
+            kind = "recognised" if recalled.probability >= _RECOGNISED else "elsewhere"
+            kinds[kind].append((replace(memory.clip(row), frames=()), recalled))
+    return Calibrations(**{kind: _fitted(asked, plan) for kind, asked in kinds.items() if len(asked) >= _FEWEST})

@@ -43,4 +43,4 @@ c:
   without_frames: 0.05
   numeric_weight: 0.3
   text_samples: 1 # an answer has fifteen times the tokens that the head needs
-  trainer: { max_steps: 1100, per_device_train_batch_size: 4, learning_rate: 6e-4 }
+  trainer: { max_steps: 800, per_device_train_batch_size: 4, learning_rate: 6e-4 }

@@ -14,8 +14,9 @@ from kept.retrieval.exemplars import BELIEVED, Exemplar, Recalled, obeying
 from kept.retrieval.weighing import weighed_futures
 
 _APART_RAD = 0.15  # between two ways' bearings, and no visit between them
-_SAME_APPROACH = 0.12  # of the way that led here
-_LEAST_RECOGNITION = 0.4  # of the best visit's
+_SAME_APPROACH = 0.2  # radians, of the way that led here
+_SHORTEST_EXIT = 0.25  # of the longest
+_LEAST_RECOGNITION, _IN_OTHER_LIGHT = 0.6, 0.2  # of the likeliest visit's
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,18 +70,27 @@ def _bearings(paths: Sequence[FloatArray]) -> FloatArray:
     return np.arctan2(y, x)
 
 
+def _of_this_place(visits: list[list[Exemplar]]) -> list[list[Exemplar]]:
+    """Those that look enough like the present view. The runner-up may look less so if it was another day's drive."""
+    recognitions = [max(each.recognition or 0.0 for each in visit) for visit in visits]
+    shares = [_LEAST_RECOGNITION] * len(visits)
+    if visits[1][0].clip.drive != visits[0][0].clip.drive:
+        shares[1] = _IN_OTHER_LIGHT
+    rows = [row for row in range(1, len(visits)) if recognitions[row] >= shares[row] * recognitions[0]]
+    return [visits[row] for row in (0, *rows)]
+
+
 def _forks(recalled: Recalled) -> list[tuple[float, list[list[Exemplar]]]]:
     """For each way from right to left, its bearing and the visits that took it."""
     visits = _visits(recalled)
-    if len(visits) < 2 or (visits[0][0].belief() or 0.0) < BELIEVED:
+    if len(visits) < 2 or max(visit[0].belief() or 0.0 for visit in visits[:2]) < BELIEVED:
         return []
-    least = _LEAST_RECOGNITION * (visits[0][0].recognition or 0.0)
-    visits = [visit for visit in visits if visit is visits[0] or (visit[0].recognition or 0.0) >= least]
+    visits = _of_this_place(visits)
     approaches, exits = zip(*(_approach_and_exit(visit[0]) for visit in visits), strict=True)
     came_from, lengths = _bearings(approaches), np.array([distances_along(path)[-1] for path in exits])
     # A visit that came another way is of another place, and one that waited here shows no way.
     is_telling = abs(came_from - came_from[0]) < _SAME_APPROACH
-    rows = np.flatnonzero(is_telling & (lengths >= lengths[is_telling].max() / 2))
+    rows = np.flatnonzero(is_telling & (lengths >= _SHORTEST_EXIT * lengths[is_telling].max()))
     bearings = _bearings([exits[row] for row in rows])
     order = np.argsort(bearings)
     groups = np.split(order, np.flatnonzero(np.diff(bearings[order]) > _APART_RAD) + 1)
