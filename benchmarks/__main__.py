@@ -17,6 +17,7 @@ PARTS = {
     "flops": "arithmetic.flops",
     "smolvlm": "smolvlm.plans",
     "runtimes": "smolvlm.runtimes",
+    "frame-sizes": "smolvlm.frame_sizes",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",
     "stream": "planning.stream_memory",

@@ -1,6 +1,7 @@
-"""Greedy decoding of a text answer under a grammar, so that any model writes a whole trajectory.
+"""Decoding a text answer under a grammar, so that any model writes a whole trajectory.
 
-A pass also feeds a guess at what follows. Guesses only save passes: every token is the model's own choice.
+Decoding is greedy, but a model that has learnt to reason writes the median of its belief for each coordinate. A pass
+also feeds a guess at what follows. Guesses only save passes: every token comes from the model's own logits.
 """
 
 import math
@@ -13,16 +14,18 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from data_builders.drives.clip import STEP_S
+from data_builders.drives.clip import HORIZON_S, STEP_S, constant_velocity
 from data_builders.drives.timed_points import KMH_PER_MPS
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from kept.acceleration.prefix import PrefixCache
 from prompts.answer import BEFORE_NUMBERS, CLOSING, numbers_of_answer, one_decimal
-from prompts.reasoning import PHRASES
+from prompts.reasoning import PHRASES, axis_to_follow, named_end
 
 _MAX_WHOLE_DIGITS = 3
 _SHORTEST_GUESS, _FIRST_GUESS, _LONGEST_GUESS = 2, 32, 64
+Guess = Callable[[list[int]], Iterator[int]]
+"""Gives the tokens that are likely to follow those of a number that was begun."""
 
 
 class Continuation:
@@ -55,6 +58,32 @@ class Continuation:
         self.tokens.append(allowed[best])
         return allowed[best]
 
+    def choose_median(self, numbers: dict[tuple[int, ...], float], near: float, guess: Guess) -> float:
+        """Write the median of the model's belief over `numbers`, which are values under their tokens.
+
+        The likeliest digits would be the mode of a flat and rough distribution, which misses by more. A first digit
+        such as 1 may start 1.5 or 15.0, and is ranked by whichever of its numbers is nearest to `near`.
+        """
+        begun, share = list[int](), 0.5
+        rest = sorted(numbers, key=lambda tokens: abs(numbers[tokens] - near), reverse=True)
+        while len(begun) < len(rest[0]):
+            ranks = {tokens[len(begun)]: numbers[tokens] for tokens in rest}
+            allowed, chosen = sorted(ranks, key=ranks.__getitem__), 0
+            if len(allowed) > 1:
+                logits = self.prefix.model.logits_of(self.hidden(partial(guess, begun)), allowed)
+                chances = logits.float().softmax(dim=0).cpu().numpy()
+                chosen = min(int(np.searchsorted(chances.cumsum(), share)), len(allowed) - 1)
+                share = float((share - chances[:chosen].sum()) / max(chances[chosen], 1e-9))
+            rest = [tokens for tokens in rest if tokens[len(begun)] == allowed[chosen]]
+            begun.append(allowed[chosen])
+            self.tokens.append(allowed[chosen])
+        return numbers[rest[0]]
+
+
+def _numbers_around(centre: float, room: float) -> list[str]:
+    tenths = range(math.ceil(10 * (centre - room)), math.floor(10 * (centre + room)) + 1)
+    return [one_decimal(tenth / 10) for tenth in tenths] or [one_decimal(centre)]
+
 
 @dataclass(frozen=True, eq=False)
 class Reach:
@@ -72,8 +101,11 @@ class Reach:
         steady, radius = 2 * last - before, self.acceleration * STEP_S**2 - 0.01
         # x leaves y some room, since both are rounded.
         room = math.sqrt(max(radius**2 - (written[-1] - steady[0]) ** 2, 0)) if axis else 0.98 * radius
-        tenths = range(math.ceil(10 * (steady[axis] - room)), math.floor(10 * (steady[axis] + room)) + 1)
-        return [one_decimal(tenth / 10) for tenth in tenths] or [one_decimal(steady[axis])]
+        return _numbers_around(steady[axis], room)
+
+    def ends(self, axis: int) -> list[str]:
+        """Those that the last point may have as its x (0) or y (1)."""
+        return _numbers_around(constant_velocity(self.history)[-1, axis], self.acceleration * HORIZON_S**2 / 2)
 
 
 class AnswerGrammar:
@@ -120,34 +152,42 @@ class AnswerGrammar:
         piece = self.tokenizer.decode([token])
         return "{" in piece or (token in self.tokenizer.added_tokens_decoder and piece not in PHRASES)
 
-    def reason(self, text: Continuation, limit: int, draft: str = "") -> str:
-        """Free words, until the model opens its JSON, ends its turn or runs out of tokens. `draft` is a guess."""
+    def _by_tokens(self, numbers: list[str]) -> dict[tuple[int, ...], float]:
+        return {tuple(self._tokens_of(number)): float(number) for number in numbers}
+
+    def reason(self, text: Continuation, limit: int, draft: str = "", reach: Reach | None = None) -> str:
+        """Free words, until the model opens its JSON, ends its turn or runs out of tokens. `draft` is a guess.
+
+        With `reach`, the end point that the words name is a median too. The draft must then name one.
+        """
         drafted = self._encode(draft)
+
+        def guess(*_: Any) -> Iterator[int]:
+            return iter(drafted[len(text.tokens) :])
+
         for _ in range(limit):
-            hidden = text.hidden(lambda: iter(drafted[len(text.tokens) :]))
-            token = int(text.prefix.model.logits_of(hidden)[: len(self.tokenizer)].argmax())
+            token = int(text.prefix.model.logits_of(text.hidden(guess))[: len(self.tokenizer)].argmax())
             if self._ends_reasoning(token):
                 break
             text.tokens.append(token)
+            if reach is not None and (axis := axis_to_follow(self.tokenizer.decode(text.tokens))) is not None:
+                text.choose_median(self._by_tokens(reach.ends(axis)), named_end(draft)[axis], guess)
         if text.tokens and not self.tokenizer.decode(text.tokens[-1:]).endswith("\n"):
             text.tokens += self._encode("\n")
         return self.tokenizer.decode(text.tokens)
 
     def write(self, text: Continuation, draft: FloatArray, reach: Reach | None = None) -> str:
         """The answer, after any reasoning. `draft` is a trajectory that it is likely to resemble."""
-        drafted = [self._tokens_of(number) for number in numbers_of_answer(np.nan_to_num(draft).clip(-250, 250))]
-        start, written = len(text.tokens), list[float]()
+        expected = numbers_of_answer(np.nan_to_num(draft).clip(-250, 250))
+        drafted, start, written = list(map(self._tokens_of, expected)), len(text.tokens), list[float]()
         for index, fixed in enumerate(self._fixed):
             text.tokens += fixed
-            number: list[int] = []
-            allowed_after = partial(self._allowed, signed=index % 3 < 2)
+            guess = partial(self._guess, drafted, index)
             if reach is not None:
-                allowed_after = partial(_following, [self._tokens_of(each) for each in reach.numbers(written)])
-            while allowed := allowed_after(number):
-                number.append(text.choose(allowed, partial(self._guess, drafted, index, number)))
-            written.append(float(self.tokenizer.decode(number)))
+                numbers = self._by_tokens(reach.numbers(written))
+                written.append(text.choose_median(numbers, float(expected[index]), guess))
+                continue
+            number: list[int] = []
+            while allowed := self._allowed(number, signed=index % 3 < 2):
+                number.append(text.choose(allowed, partial(guess, number)))
         return self.tokenizer.decode(text.tokens[start:]) + CLOSING
-
-
-def _following(choices: list[list[int]], begun: list[int]) -> list[int]:
-    return sorted({each[len(begun)] for each in choices if each[: len(begun)] == begun and each != begun})

@@ -195,7 +195,7 @@ class KeptPlanner:
         return self.prompt(replace(clip, command=way.command), self._for_the_prompt(way.recalled))
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:
-        batch = self.batcher(examples, self.caches.vision)
+        batch = self.batcher(examples, partial(self.caches.vision, int8=self.options.int8))
         if self.options.decoding == "head":
             batch = up_to_readout(batch, self.model.config.vlm_config.image_token_id)
         return batch
@@ -212,7 +212,7 @@ class KeptPlanner:
             limits = self._widened([history[:, :2], *(np.vstack([np.zeros(2), each[:, :2]]) for each in believed)])
             reach = Reach(history, limits.acceleration)
             expected = write_reasoning(history, draft, believed, sees=bool(prompt.pictures))
-        reasoning = self._grammar.reason(text, self._reasoning_tokens, expected)
+        reasoning = self._grammar.reason(text, self._reasoning_tokens, expected, reach)
         answer = self._grammar.write(text, draft, reach)
         said = reasoning + answer if self.options.reasoning_tokens else answer
         return _Decoded(parse_answer(answer), answer=said, reasoning=reasoning.strip() or None)

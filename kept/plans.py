@@ -26,7 +26,7 @@ class PlanOptions:
     reasoning_tokens: int = 0
     random_exemplars: bool = False
     int8: bool = False
-    """Multiply in 8-bit integers in the language model, on an x86 CPU."""
+    """Multiply in 8-bit integers, on an x86 CPU."""
     gate: bool | None = None
     """Whether the memory gate weighs the plan. None does so for the head, and for a model that learnt to reason."""
 

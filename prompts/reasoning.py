@@ -71,3 +71,16 @@ def write_reasoning(
 def named_manoeuvre(reasoning: str) -> str | None:
     named = re.search(rf"Plan: ({'|'.join(MANOEUVRES)})", reasoning)
     return named[1] if named else None
+
+
+def named_end(reasoning: str) -> tuple[float, float]:
+    """The x and y that `write_reasoning` ended on."""
+    x, y = reasoning.rpartition(_TO_X)[2].split(_Y)
+    return float(x), float(y)
+
+
+def axis_to_follow(begun: str) -> int | None:
+    """0 if the end point's x comes next in this reasoning, and 1 if its y does."""
+    if begun.endswith(_TO_X):
+        return 0
+    return 1 if re.search(rf"{_TO_X} -?[\d.]+{_Y}$", begun) else None

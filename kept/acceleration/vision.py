@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +74,7 @@ class VisionCache:
         return self._stored[1]
 
     @torch.no_grad()
-    def encode(self, frames: Sequence[Frame]) -> list[Tensor]:
+    def encode(self, frames: Sequence[Frame], int8: bool = False) -> list[Tensor]:
         model, tower, tokens = self.model, self._tower(), []
         images, device = [self.batcher.image(frame) for frame in frames], next(tower.parameters()).device
         step = max(1, _PIXELS_AT_ONCE // max((image.width * image.height for image in images), default=1))
@@ -83,13 +84,13 @@ class VisionCache:
                 [self.batcher.shape_of(image) for image in some],
                 model.backbone.pixel_values(model.processor, some),
             )
-            with self._kernels.of(tower, self._state()):
+            with self._kernels.of(tower, self._state(), int8):
                 each = model.backbone.encode(model.vlm, pixels.to(device), self.batcher.grids_of(shapes).to(device))
             # Copied, or one cached frame would keep its whole batch alive.
             tokens += [flat.unflatten(0, shape).clone() for flat, shape in zip(each, shapes, strict=True)]
         return tokens
 
-    def _load_or_encode(self, frames: list[Frame]) -> list[Tensor]:
+    def _load_or_encode(self, frames: list[Frame], int8: bool) -> list[Tensor]:
         found: dict[Frame, Tensor] = {}
         stored = [frame for frame in frames if isinstance(frame, StoredFrame)]
         for base in {frame.shards.folder.parent for frame in stored}:
@@ -98,11 +99,12 @@ class VisionCache:
                 with safe_open(files[frame.id], "pt") as opened:
                     found[frame] = opened.get_tensor(frame.id).to(self.model.device, copy=True)
         rest = [frame for frame in frames if frame not in found]
-        found.update(zip(rest, self.encode(rest), strict=True))
+        found.update(zip(rest, self.encode(rest, int8), strict=True))
         return [found[frame] for frame in frames]
 
-    def __call__(self, frames: Sequence[Frame]) -> list[Tensor]:
-        return self.cache.get(frames, self._load_or_encode, self._state())
+    def __call__(self, frames: Sequence[Frame], int8: bool = False) -> list[Tensor]:
+        """Stored tokens are exact, and serve with `int8` too."""
+        return self.cache.get(frames, partial(self._load_or_encode, int8=int8), (self._state(), int8))
 
     def store(self, base: KnowledgeBase) -> int:
         """Keep the tokens of all frames in `base` beside it. Returns how many were new."""
