@@ -42,7 +42,7 @@ docs: setup
 	$(BIN)/pip install --quiet --target $@ --no-deps tf-keras
 
 .venv/openvino: | setup
-	$(BIN)/pip install --quiet --target $@ --no-deps openvino
+	$(BIN)/pip install --quiet --target $@ --no-deps openvino nncf pydot tabulate
 
 bench: .venv/tensorflow .venv/openvino
 	mkdir -p runs

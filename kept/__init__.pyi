@@ -19,5 +19,6 @@ from kept.encoder.configuration import TFSFConfig as TFSFConfig
 from kept.encoder.modeling import TFSFModel as TFSFModel
 from kept.modeling import KeptModel as KeptModel
 from kept.pipeline import register as register
+from kept.service import serve as serve
 
 __version__: str

@@ -15,5 +15,6 @@ from memdccp.configuration import MemDCCPConfig as MemDCCPConfig
 from memdccp.driver import Driver as Driver
 from memdccp.modeling import MemDCCPModel as MemDCCPModel
 from memdccp.pipeline import register as register
+from memdccp.service import serve as serve
 
 __version__: str

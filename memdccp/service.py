@@ -12,8 +12,11 @@ from data_builders.drives.windows import FRAMES, cut_windows
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.models.embedding import build_or_add
+from data_builders.models.pretrained import ModelName
+from data_builders.serving import starting
 from data_builders.serving.messages import EncodedFrame, Request, Step
 from data_builders.serving.vehicle import DrivingService
+from data_builders.sources import PathName
 from memdccp.api.knowledge import build_knowledge_base, open_knowledge_base
 from memdccp.driver import Driver
 from memdccp.loading import load_model
@@ -29,8 +32,8 @@ class MemDCCPService(DrivingService):
 
     def __init__(
         self,
-        knowledge_base: str | None = None,
-        model: str | None = None,
+        knowledge_base: PathName | None = None,
+        model: ModelName = None,
         max_speed: float | None = None,
         device: str | None = None,
     ) -> None:
@@ -59,3 +62,23 @@ class MemDCCPService(DrivingService):
 
     def plan(self, request: dict[str, Any]) -> dict[str, Any]:
         return self._pipeline(request)
+
+
+def serve(
+    knowledge_base: PathName | None = None,
+    model: ModelName = None,
+    *,
+    host: str = "127.0.0.1",
+    port: int = 8000,
+    max_speed: float | None = None,
+    device: str | None = None,
+) -> None:
+    """Answer vehicles over HTTP, until it is interrupted. It needs the `serve` extra.
+
+    Args:
+        knowledge_base: the taught route, or a new folder to teach into.
+        host: any but loopback needs a token in the environment's KEPT_TOKEN.
+        port: 0 takes a free one.
+        max_speed: in m/s. None is the most that the teacher did.
+    """
+    starting.serve(lambda: MemDCCPService(knowledge_base, model, max_speed, device), host, port)

@@ -1,5 +1,6 @@
 """A vehicle that is taught a route and then drives it."""
 
+import os
 from abc import ABC, abstractmethod
 from datetime import UTC, datetime
 from pathlib import Path
@@ -16,6 +17,7 @@ from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.manifest import is_stored
 from data_builders.serving.recorder import Recorder
+from data_builders.sources import PathName
 
 
 class DrivingService(ABC):
@@ -25,11 +27,12 @@ class DrivingService(ABC):
     step_request: ClassVar[type[BaseModel]]
     plan_request: ClassVar[type[BaseModel]]
 
-    def __init__(self, knowledge_base: str | None) -> None:
+    def __init__(self, knowledge_base: PathName | None) -> None:
         self.folder: Path | None = None
         self._is_download = False
         if knowledge_base is None:
             return
+        knowledge_base = os.fspath(knowledge_base)
         is_new = Path(knowledge_base).absolute().parent.is_dir() and not is_stored(Path(knowledge_base))
         if is_new:
             require_vacant(Path(knowledge_base))

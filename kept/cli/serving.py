@@ -1,22 +1,14 @@
 """`kept serve` and `kept ros`."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import kept
 from data_builders.command_line.serving import Host, Port, RosArguments, VehicleOptions
 
-if TYPE_CHECKING:
-    from data_builders.serving.vehicle import DrivingService
-
 Wait = Annotated[float, typer.Option(min=0, max=60, help="Seconds that a step waits for a new plan.")]
-
-
-def _service(vehicle: VehicleOptions, wait: float) -> "DrivingService":
-    from kept.service import KeptService
-
-    return KeptService(**vars(vehicle), wait=wait)
 
 
 def serve(vehicle: VehicleOptions, host: Host = "127.0.0.1", port: Port = 8000, wait: Wait = 0.025) -> None:
@@ -24,9 +16,7 @@ def serve(vehicle: VehicleOptions, host: Host = "127.0.0.1", port: Port = 8000, 
 
     Example: kept serve --kb road-kb
     """
-    from data_builders.serving import starting
-
-    starting.serve(partial(_service, vehicle, wait), host, port)
+    kept.serve(**vars(vehicle), host=host, port=port, wait=wait)
 
 
 def ros(vehicle: VehicleOptions, arguments: RosArguments = None, wait: Wait = 0.025) -> None:
@@ -35,5 +25,6 @@ def ros(vehicle: VehicleOptions, arguments: RosArguments = None, wait: Wait = 0.
     Example: kept ros --kb road-kb
     """
     from data_builders.serving import starting
+    from kept.service import KeptService
 
-    starting.run_node(partial(_service, vehicle, wait), arguments or ())
+    starting.run_node(partial(KeptService, **vars(vehicle), wait=wait), arguments or ())

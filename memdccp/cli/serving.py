@@ -1,18 +1,9 @@
 """`memdccp serve` and `memdccp ros`."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
+import memdccp
 from data_builders.command_line.serving import Host, Port, RosArguments, VehicleOptions
-
-if TYPE_CHECKING:
-    from data_builders.serving.vehicle import DrivingService
-
-
-def _service(vehicle: VehicleOptions) -> "DrivingService":
-    from memdccp.service import MemDCCPService
-
-    return MemDCCPService(**vars(vehicle))
 
 
 def serve(vehicle: VehicleOptions, host: Host = "127.0.0.1", port: Port = 8000) -> None:
@@ -20,9 +11,7 @@ def serve(vehicle: VehicleOptions, host: Host = "127.0.0.1", port: Port = 8000) 
 
     Example: memdccp serve --kb road-kb
     """
-    from data_builders.serving import starting
-
-    starting.serve(partial(_service, vehicle), host, port)
+    memdccp.serve(**vars(vehicle), host=host, port=port)
 
 
 def ros(vehicle: VehicleOptions, arguments: RosArguments = None) -> None:
@@ -31,5 +20,6 @@ def ros(vehicle: VehicleOptions, arguments: RosArguments = None) -> None:
     Example: memdccp ros --kb road-kb
     """
     from data_builders.serving import starting
+    from memdccp.service import MemDCCPService
 
-    starting.run_node(partial(_service, vehicle), arguments or ())
+    starting.run_node(partial(MemDCCPService, **vars(vehicle)), arguments or ())
