@@ -150,8 +150,9 @@ def read_drive_csv(path: Path, video_offset: float | None = None, zone: int | No
         log = Log(path, time, _motion(table), table.unused("time", "image", "speed", "yaw_rate")).with_rising_time()
         drive = drive_of_motion(name, log)
     else:
+        columns = ", ".join(column if column in table else f"{column} (empty)" for column in table.cells)
         raise InputError(
-            f"{path}: has the columns {', '.join(table.cells)[:300]}. "
+            f"{path}: has the columns {columns[:300]}. "
             "Beside time it needs x and y, or speed and yaw_rate, or latitude and longitude."
         )
     if "image" not in table:

@@ -301,3 +301,9 @@ def test_real_receivers_and_cameras_agree_with_other_programs(recorded):
     assert len(references) == 38
     assert [path.name for path, reference in references.items() if metres_off(path, reference).max() > 1] == []
     assert len(kept.predict(folder / "gopro/max-heromode.mp4")) > 10
+
+
+def test_a_column_that_is_there_but_empty_is_named_as_empty(tmp_path):
+    (tmp_path / "drive.csv").write_text("time,lat,lon\n0,,11.5\n1,,11.5\n")
+    with pytest.raises(kept.InputError, match=r"time, latitude \(empty\), longitude\."):
+        kept.read_clips(tmp_path)
