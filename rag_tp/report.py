@@ -71,7 +71,8 @@ def forecast_report(
     forecasts = [own or other for own, other in zip(given, coasting, strict=True)]
     compared, unaided = {settings["forecaster"]: forecasts}, None
     if forecaster is not None and hasattr(forecaster, "without_traffic") and (plain := forecaster.without_traffic()):
-        unaided = compared["without the memory"] = forecast_all(plain, samples)
+        unaided = forecast_all(plain, samples)
+        compared = {"with the memory": forecasts, "without the memory": unaided}
     compared["constant-velocity"] = coasting
 
     def error(each: Sequence[Forecast] | None, row: int) -> float | None:

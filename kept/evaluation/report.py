@@ -229,7 +229,8 @@ def plan_report(
     figures = None
     if known := [row for row, clip in enumerate(clips) if clip.future is not None]:
         scored = [clips[row] for row in known]
-        planners = {settings["planner"]: scores or score(scored, [path_of(results[row]) for row in known], rule)}
+        name = "with the memory" if forgetful else settings["planner"]
+        planners = {name: scores or score(scored, [path_of(results[row]) for row in known], rule)}
         if forgetful:
             planners["without the memory"] = score(
                 scored, [path_of(unaided[row] or {}) for row in known], rule, incomplete=incomplete
