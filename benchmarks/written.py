@@ -1,13 +1,13 @@
 """What exemplars are worth to written answers, with the gate off, so that only the prompt can carry the memory."""
 
 import tempfile
-from collections import defaultdict
 
 import numpy as np
 
 from benchmarks.intervals import interval, resampled_means
 from benchmarks.memory import Bench, Data
 from data_builders.drives.manoeuvres import manoeuvre_of
+from data_builders.models.sharding import has_onednn
 from kept.evaluation.baselines import ConstantVelocity
 from kept.evaluation.metrics import by_protocol
 from kept.evaluation.retrieval_rules import RetrievalOnly
@@ -17,17 +17,19 @@ from prompts.reasoning import named_manoeuvre
 
 _STRETCH_S = 15.0
 COURSES = [(Data((f"sim:course{n}/0",), stride=0.25), Data((f"sim:course{n}/1",), stride=3.0)) for n in range(20)]
-MOUNTAIN = [(Data(("udacity/mountain",), (0.0, 0.8), 0.25), Data(("udacity/mountain",), (0.8, 1.0), 1.5))]
+MOUNTAIN = [(Data(("udacity/mountain",), (0.0, 0.8), 0.25), Data(("udacity/mountain",), (0.8, 1.0), 2.0))]
 
 
-def _planners(bench, retriever):
+def _planners(bench):
+    """Each makes a planner for a retriever."""
+
     def kept(**options):
-        return KeptPlanner(bench.model, retriever, PlanOptions(**options), bench.caches)
+        return lambda retriever: KeptPlanner(bench.model, retriever, PlanOptions(**options), bench.caches)
 
-    return {
-        "constant velocity": ConstantVelocity(),
-        "retrieval-only, top-2": RetrievalOnly(retriever, PlanOptions(top_k=2)),
-        "retrieval-only": RetrievalOnly(retriever, PlanOptions()),
+    planners = {
+        "constant velocity": lambda _: ConstantVelocity(),
+        "retrieval-only, top-2": lambda retriever: RetrievalOnly(retriever, PlanOptions(top_k=2)),
+        "retrieval-only": lambda retriever: RetrievalOnly(retriever, PlanOptions()),
         "written, top-0": kept(decoding="text", top_k=0),
         "written, top-2": kept(decoding="text", top_k=2, gate=False),
         "written, random": kept(decoding="text", top_k=2, gate=False, random_exemplars=True),
@@ -35,6 +37,9 @@ def _planners(bench, retriever):
         "head, top-2": kept(top_k=2, gate=False),
         "head, with the gate": kept(),
     }
+    if has_onednn(bench.model.device) and bench.model.config.base_model:
+        planners |= {"head, top-0, int8": kept(top_k=0, int8=True), "head, with the gate, int8": kept(int8=True)}
+    return planners
 
 
 def _row(clip, plan):
@@ -45,14 +50,14 @@ def _row(clip, plan):
 
 
 def measure(bench, pairs):
-    results, stretches = defaultdict(list), []
-    for memory, test in pairs:
-        clips = bench.clips(test)
-        stretches += [clip.drive if len(pairs) > 1 else clip.time // _STRETCH_S for clip in clips]
-        for name, planner in _planners(bench, bench.retriever(memory)).items():
-            results[name] += [_row(clip, planner.plan([clip])[0]) for clip in clips]
-    means = {name: resampled_means(np.array(each)[:, 0], stretches) for name, each in results.items()}
-    for name, each in results.items():
+    clips = [clip for _, test in pairs for clip in bench.clips(test)]
+    stretches, means = [clip.drive if len(pairs) > 1 else clip.time // _STRETCH_S for clip in clips], {}
+    for name, planner_for in _planners(bench).items():
+        each = []
+        for memory, test in pairs:
+            planner = planner_for(bench.retriever(memory))
+            each += [_row(clip, planner.plan([clip])[0]) for clip in bench.clips(test)]
+        means[name] = resampled_means(np.array(each)[:, 0], stretches)
         l2, fallbacks, agreement = np.mean(each, axis=0).round(3).tolist()
         row = {"planner": name, "clips": len(each), "l2": l2, "interval": interval(means[name]), "fallbacks": fallbacks}
         if name.startswith("written"):

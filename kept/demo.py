@@ -64,7 +64,8 @@ def _show(clips: list[Clip], retriever: Retriever, out: Path) -> dict[str, Any]:
         results[baseline.settings()["planner"]] = plan_all(baseline, clips, 64)
     scores = {name: score(clips, list(map(path_of, lines))) for name, lines in results.items()}
 
-    named = {"without the memory" if name == _FORGETFUL else name: each for name, each in scores.items()}
+    shown = {"kept": "with the memory", _FORGETFUL: "without the memory"}
+    named = {shown.get(name, name): each for name, each in scores.items()}
     settings = planner.settings() | {"knowledge_base": "pass 0 of each road"}
     report = replace(plan_report(clips, plans, planner, settings), figures=comparison(named, _CAPTION))
     write_page(report, out / "report.html")

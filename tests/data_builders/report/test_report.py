@@ -67,9 +67,8 @@ def test_a_drive_whose_name_is_html_is_shown_as_text_and_can_be_stepped_through(
     kept_cli("evaluate", builders.write_circle(tmp_path / HOSTILE, images=True), "--report", tmp_path / "r.html")
     page = visit(tmp_path / "r.html")
     assert page.inner_text("#name") == listed(page)[0] == f"{HOSTILE}/6"
-    assert all(
-        text in page.inner_text("#figures") for text in ("TemAvg", "NoAvg", "kept", "constant-velocity", "not checked")
-    )
+    figures = page.inner_text("#figures")
+    assert all(text in figures for text in ("TemAvg", "NoAvg", "with the memory", "constant-velocity", "not checked"))
     assert page.locator("figcaption").count() >= 2
     assert "[front camera, 0.5 s ago]" in page.text_content("#detail")
     assert "Skipped when reading" in page.inner_text("#skipped")
