@@ -189,9 +189,14 @@ class KeptPlanner:
             return [exemplar for exemplar in best if (exemplar.belief() or 0.0) >= BELIEVED]
         return best
 
+    def _ways(self, clips: Sequence[Clip], following: Following | None = None) -> list[list[Way]]:
+        reaches = [float(np.linalg.norm(constant_velocity(clip.history)[-1, :2])) for clip in clips]
+        parts = zip(clips, self.recall(clips, following), reaches, strict=True)
+        return [ways_of(recalled, clip.command, reach) for clip, recalled, reach in parts]
+
     def prompt_of(self, clip: Clip) -> Prompt:
         """That of its likeliest way, for a reader."""
-        way = ways_of(self.recall([shortened(clip, self.model.config.history_seconds)])[0], clip.command)[0]
+        way = self._ways([shortened(clip, self.model.config.history_seconds)])[0][0]
         return self.prompt(replace(clip, command=way.command), self._for_the_prompt(way.recalled))
 
     def _tensors(self, examples: list[Example]) -> dict[str, Any]:
@@ -342,7 +347,7 @@ class KeptPlanner:
         return made[key]
 
     def _with_choices(self, clip: Clip, ways: list[Way], plans: list[Plan]) -> Plan:
-        plans = [way.followed_by(plan, clip.history) for way, plan in zip(ways, plans, strict=True)]
+        plans = [way.followed_by(plan) for way, plan in zip(ways, plans, strict=True)]
         plan, recalled = plans[0], ways[0].recalled
         calibrations = self._calibrations(self.options.frames and bool(clip.frames)) if recalled else Calibrations()
         limits = self._widened([clip.history[:, :2], np.vstack([clip.history[-2:, :2], plan.trajectory[:, :2]])])
@@ -352,7 +357,7 @@ class KeptPlanner:
     def plan(self, clips: Sequence[Clip], following: Following | None = None) -> list[Plan]:
         """Where the memory went several ways, the model plans each of them."""
         clips = [shortened(clip, self.model.config.history_seconds) for clip in clips]
-        ways = [ways_of(found, clip.command) for clip, found in zip(clips, self.recall(clips, following), strict=True)]
+        ways = self._ways(clips, following)
         asked = [
             (replace(clip, command=way.command), way.recalled)
             for clip, some in zip(clips, ways, strict=True)

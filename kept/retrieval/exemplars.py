@@ -1,7 +1,7 @@
 """A retrieved clip with the evidence for it, and the numbers that the memory gate reads of it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,13 +20,20 @@ BELIEVED = 0.2
 """The belief from which an exemplar is one to go by."""
 SMALLEST_SHARE = 0.002
 """A result names every exemplar with this share in its plan."""
-_SHIFT_GAIN = 0.6  # part of a shifted view is a sideways offset, and no turn
+SHIFT_GAIN = 0.6  # part of a shifted view is a sideways offset, and no turn
 _SPEED_KEPT = 0.5  # of the difference from an exemplar's speed, after each step
 _PRESENT = 6  # its place among them
 _MOST_LAG = 2
 _LONGER = PATH_POINTS + 2 * _MOST_LAG
 _SPLINE = make_interp_spline(np.arange(_LONGER), np.eye(_LONGER), bc_type="natural")
 """Gives the weights of a path's points for a moment between them."""
+
+
+def _later_by(recorded: FloatArray, steps: float) -> FloatArray:
+    """The positions that many steps later. Beyond its ends, a path goes on at the speed that it had there."""
+    first, last = recorded[1] - recorded[0], recorded[-1] - recorded[-2]
+    longer = np.concatenate([recorded[0] - [[2], [1]] * first, recorded, recorded[-1] + [[1], [2]] * last])
+    return _SPLINE(np.arange(PATH_POINTS) + _MOST_LAG + steps) @ longer
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -50,6 +57,8 @@ class Exemplar:
     """How far left of this clip the query looks, if the shift between their views was measured."""
     familiarity: float = 0.0
     """About 1 if the query's camera and surroundings are like this memory's, wherever it is, and else less."""
+    onward: Callable[[], FloatArray] | None = None
+    """Looks up the positions (n, 2) of its drive after its future, in its frame."""
 
     def recorded(self) -> FloatArray:
         """(13, 2): its past and future positions."""
@@ -78,12 +87,18 @@ class Exemplar:
         recorded = self.recorded()
         if self.probability is None and self.query_pose is None:
             return recorded
-        # Two steps more at each end, at the speed that it had there.
-        first, last = recorded[1] - recorded[0], recorded[-1] - recorded[-2]
-        longer = np.concatenate([recorded[0] - [[2], [1]] * first, recorded, recorded[-1] + [[1], [2]] * last])
         lag, turned = self._level(recorded)
-        shifted = _SPLINE(np.arange(PATH_POINTS) + _MOST_LAG + lag) @ longer
+        shifted = _later_by(recorded, lag)
         return (shifted - shifted[_PRESENT]) @ rotation(turned + self.misalignment())
+
+    def road(self) -> FloatArray:
+        """The future of `path`, and where its drive went after that. A pass that waited shows little in 3 s."""
+        if self.onward is None or not len(onward := self.onward()):
+            return self.path()[_PRESENT + 1 :]
+        recorded = self.recorded()
+        lag, turned = self._level(recorded)
+        ahead = np.vstack([recorded[_PRESENT + 1 + math.ceil(lag) :], onward])
+        return (ahead - _later_by(recorded, lag)[_PRESENT]) @ rotation(turned + self.misalignment())
 
     def belief(self) -> float | None:
         """That the query is at its place: the localizer's probability, by how alike the two are."""
@@ -93,7 +108,7 @@ class Exemplar:
 
     def hint(self, history: FloatArray) -> Hint:
         """Its future, driven again by a vehicle with that `history`, whose own speed gives way to its."""
-        path = self.path() @ rotation((_SHIFT_GAIN - 1) * self.misalignment())
+        path = self.path() @ rotation((SHIFT_GAIN - 1) * self.misalignment())
         past, future = np.split(np.diff(path, axis=0), [_PRESENT])
         own = np.diff(history[:, :2], axis=0)
         faster = np.linalg.norm(own[-1]) - np.linalg.norm(past[-1])

@@ -1,21 +1,26 @@
 """Clips as the keyframes of a map."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from data_builders.drives.clip import HORIZON_S, PAST_TIMES, STEP_S, Clip
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray, wrap_angle
+from data_builders.geometry import FloatArray, to_ego_frame, to_world_frame, wrap_angle
 from data_builders.places.place_map import Keyframe
 from kept.retrieval.exemplars import reach_of
 
 _TICK_S = 0.01  # a keyframe's number counts these, since a clip does not know its frame's
+_ONWARD_S = 20.0
+
+
+def _has_pose(clip: Clip) -> bool:
+    # The KEPT authors' files hold no poses, and earlier releases stored zeros for them.
+    return bool(np.isfinite(clip.pose).all()) and clip.origin != "kept-json"
 
 
 def require_pose(clip: Clip) -> FloatArray:
-    # The KEPT authors' files hold no poses, and earlier releases stored zeros for them.
-    if not np.isfinite(clip.pose).all() or clip.origin == "kept-json":
+    if not _has_pose(clip):
         raise InputError(
             f"{clip.id}: has no pose, and the memory is searched by position. Give pose as x, y and yaw in the "
             "memory's world frame, or build the memory without position."
@@ -34,11 +39,28 @@ def travelled_in(clip: Clip, seconds: float) -> float:
     return float(along[-1] - np.interp(-seconds, PAST_TIMES, along))
 
 
+def _follows(clip: Clip, before: Clip) -> bool:
+    """Whether its past reaches back to the present of `before`."""
+    return clip.drive == before.drive and 0 < clip.time - before.time <= HORIZON_S + 1e-3
+
+
+def onward_from(clip: Clip, later: Iterable[Clip]) -> FloatArray:
+    """(n, 2) in the frame of `clip`: where the futures of `later` end, as long as each follows the one before."""
+    ends, before = [], clip
+    for each in later:
+        if not (_follows(each, before) and _has_pose(before) and _has_pose(each)) or each.time > clip.time + _ONWARD_S:
+            break
+        assert each.future is not None
+        ends.append(to_world_frame(each.future[-1, :2], each.pose))
+        before = each
+    return to_ego_frame(np.array(ends), clip.pose) if ends else np.empty((0, 2))
+
+
 def keyframe_of(clip: Clip, before: Clip | None, by_position: bool) -> Keyframe:
     """`before` is the clip of the keyframe before it, which it follows if its past reaches back to that."""
     assert clip.future is not None
     travelled = turned = pose = None
-    if before is not None and clip.drive == before.drive and 0 < clip.time - before.time <= HORIZON_S + 1e-3:
+    if before is not None and _follows(clip, before):
         travelled = travelled_in(clip, clip.time - before.time)
         if np.isfinite(clip.pose[2] - before.pose[2]) and clip.time - before.time < 1.5 * STEP_S:
             turned = float(wrap_angle(clip.pose[2] - before.pose[2]))

@@ -4,7 +4,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from data_builders.places.shift import edge_spectrum
 from data_builders.places.whitening import Whitening
 from kept.retrieval.exemplars import Exemplar, Recalled, place_count
 from kept.retrieval.key_space import MOTION_SIZE, PLACE_MOTION_WEIGHT, descriptors_of
-from kept.retrieval.keyframes import keyframes_of, require_pose, steps_of, travelled_in
+from kept.retrieval.keyframes import keyframes_of, onward_from, require_pose, steps_of, travelled_in
 from kept.retrieval.keys import KeyMaker, motion_key
 
 Match = tuple[int, float]
@@ -145,6 +145,10 @@ class Memory(ABC):
             exemplars.append(Exemplar(self.clip(row), similarity, len(self), recognition, familiarity=familiarity))
         return exemplars
 
+    def _onward(self, keyframe: int) -> FloatArray:
+        clips = (self._clips[row] for row in self._keyframes[0][keyframe:])
+        return onward_from(next(clips), clips)
+
     def _by_place(
         self, clip: Clip, key: FloatArray, count: int, own_answer: IntArray, following: Localizer | None
     ) -> tuple[Recalled, list[int]]:
@@ -167,7 +171,8 @@ class Memory(ABC):
         for hypothesis, exemplar in zip(best, self._exemplars(rows[best].tolist(), key), strict=True):
             number = int(belief.keyframes[hypothesis])
             probability = belief.on_map * float(belief.weights[hypothesis])
-            exemplar = replace(exemplar, probability=probability, on_map=fix.probability)
+            onward = partial(self._onward, number)
+            exemplar = replace(exemplar, probability=probability, on_map=fix.probability, onward=onward)
             if is_located:
                 exemplars.append(replace(exemplar, query_pose=_seen_from(exemplar.clip.pose, clip.pose)))
                 continue

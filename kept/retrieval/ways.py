@@ -10,8 +10,7 @@ from data_builders.drives.manoeuvres import command_of
 from data_builders.geometry import FloatArray, rotation
 from kept.paths import distances_along, points_along
 from kept.plans import Plan
-from kept.retrieval.exemplars import BELIEVED, Exemplar, Recalled, obeying
-from kept.retrieval.weighing import weighed_futures
+from kept.retrieval.exemplars import BELIEVED, SHIFT_GAIN, Exemplar, Recalled, obeying
 
 _APART_RAD = 0.15  # between two ways' bearings, and no visit between them
 _SAME_APPROACH = 0.2  # radians, of the way that led here
@@ -26,19 +25,18 @@ class Way:
     probability: float = 1.0
     command: str | None = None
     """What the model is told, so that its own plan goes this way too."""
-    is_a_branch: bool = False
+    road: FloatArray | None = None
+    """At a fork, the positions (n, 2) along this branch."""
 
-    def followed_by(self, plan: Plan, history: FloatArray) -> Plan:
+    def followed_by(self, plan: Plan) -> Plan:
         """At a fork, a plan that strays from its branch keeps its speeds and takes the path that was driven there.
 
         The frames do not show which branch is wanted, so a model's own plan may pull towards the other.
         """
-        if not self.is_a_branch or plan.fallback:
+        if self.road is None or plan.fallback:
             return plan
-        by_place = Recalled((each for each in self.recalled if each.probability), self.recalled.place)
-        futures, weights = weighed_futures(history, by_place)
         planned = plan.trajectory[:, :2]
-        level = points_along(np.tensordot(weights, futures, 1), distances_along(planned))
+        level = points_along(self.road, distances_along(planned))
         if np.linalg.norm(level[-1] - planned[-1]) <= _APART_RAD / 2 * np.linalg.norm(level[-1]):
             return plan
         return replace(plan, trajectory=future_from_positions(level))
@@ -59,14 +57,17 @@ def _visits(exemplars: Sequence[Exemplar]) -> list[list[Exemplar]]:
 
 def _approach_and_exit(exemplar: Exemplar) -> list[FloatArray]:
     """Both lead away from the place, in the exemplar's own heading."""
-    path = exemplar.path() @ rotation(-exemplar.misalignment())
-    return [-path[len(PAST_TIMES) - 2 :: -1], path[len(PAST_TIMES) :]]
+    turn = rotation(-exemplar.misalignment())
+    return [-exemplar.path()[len(PAST_TIMES) - 2 :: -1] @ turn, exemplar.road() @ turn]
 
 
-def _bearings(paths: Sequence[FloatArray]) -> FloatArray:
-    """Of each path, at the distance that the longest of them covers."""
-    reach = np.array([max(distances_along(path)[-1] for path in paths)])
-    x, y = np.concatenate([points_along(path, reach) for path in paths]).T
+def _length(path: FloatArray) -> float:
+    return float(distances_along(path)[-1])
+
+
+def _bearings(paths: Sequence[FloatArray], reach: float) -> FloatArray:
+    """Of each path, after that many metres."""
+    x, y = np.concatenate([points_along(path, np.array([reach])) for path in paths]).T
     return np.arctan2(y, x)
 
 
@@ -80,29 +81,32 @@ def _of_this_place(visits: list[list[Exemplar]]) -> list[list[Exemplar]]:
     return [visits[row] for row in (0, *rows)]
 
 
-def _forks(recalled: Recalled) -> list[tuple[float, list[list[Exemplar]]]]:
+def _forks(recalled: Recalled, reach: float) -> list[tuple[float, list[list[Exemplar]]]]:
     """For each way from right to left, its bearing and the visits that took it."""
     visits = _visits(recalled)
     if len(visits) < 2 or max(visit[0].belief() or 0.0 for visit in visits[:2]) < BELIEVED:
         return []
     visits = _of_this_place(visits)
     approaches, exits = zip(*(_approach_and_exit(visit[0]) for visit in visits), strict=True)
-    came_from, lengths = _bearings(approaches), np.array([distances_along(path)[-1] for path in exits])
+    came_from = _bearings(approaches, max(map(_length, approaches)))
     # A visit that came another way is of another place, and one that waited here shows no way.
     is_telling = abs(came_from - came_from[0]) < _SAME_APPROACH
+    reach = max(reach, *(_length(visits[row][0].path()[len(PAST_TIMES) :]) for row in np.flatnonzero(is_telling)))
+    lengths = np.minimum([_length(path) for path in exits], reach)
     rows = np.flatnonzero(is_telling & (lengths >= _SHORTEST_EXIT * lengths[is_telling].max()))
-    bearings = _bearings([exits[row] for row in rows])
+    bearings = _bearings([exits[row] for row in rows], lengths[rows].max())
     order = np.argsort(bearings)
     groups = np.split(order, np.flatnonzero(np.diff(bearings[order]) > _APART_RAD) + 1)
     return [(float(bearings[group].mean()), [visits[row] for row in sorted(rows[group])]) for group in groups]
 
 
-def ways_of(recalled: Recalled, command: str | None = None) -> list[Way]:
+def ways_of(recalled: Recalled, command: str | None = None, reach: float = 0.0) -> list[Way]:
     """The ways that the memory knows from here, the likeliest first. With a `command`, only the one that obeys it.
 
-    At a fork, left is the way that is furthest left, even if the whole road bends to the right.
+    At a fork, left is the way that is furthest left, even if the whole road bends to the right. Ways are told apart
+    as far ahead as the fastest pass came in 3 s, or after `reach` metres if that is further.
     """
-    forks = _forks(recalled)
+    forks = _forks(recalled, reach)
     if len(forks) < 2:
         return [Way(Recalled(obeying(recalled, command), recalled.place), command=command)]
     if command is not None:
@@ -112,8 +116,9 @@ def ways_of(recalled: Recalled, command: str | None = None) -> list[Way]:
     shares = [sum((visit[0].probability or 0.0) ** 0.25 for visit in visits) for _, visits in forks]
     ways = []
     for (_, visits), share in zip(forks, shares, strict=True):
-        members, told = {each for visit in visits for each in visit}, command_of(_approach_and_exit(visits[0][0])[1])
+        members, best = {each for visit in visits for each in visit}, visits[0][0]
+        told = command_of(best.path() @ rotation(-best.misalignment()))
         members.update(obeying([each for each in recalled if each.probability is None], told))
         speaking_for_it = Recalled([each for each in recalled if each in members], recalled.place)
-        ways.append(Way(speaking_for_it, share / sum(shares), told, is_a_branch=True))
+        ways.append(Way(speaking_for_it, share / sum(shares), told, best.road() @ rotation((SHIFT_GAIN - 1) * best.misalignment())))
     return sorted(ways, key=lambda way: -way.probability)
