@@ -72,11 +72,11 @@ def _bearings(paths: Sequence[FloatArray], reach: float) -> FloatArray:
 
 
 def _of_this_place(visits: list[list[Exemplar]]) -> list[list[Exemplar]]:
-    """Those that look enough like the present view. The runner-up may look less so if it was another day's drive."""
+    """Those that look enough like the present view. The likeliest of another day's drive may look less so."""
     recognitions = [max(each.recognition or 0.0 for each in visit) for visit in visits]
     shares = [_LEAST_RECOGNITION] * len(visits)
-    if visits[1][0].clip.drive != visits[0][0].clip.drive:
-        shares[1] = _IN_OTHER_LIGHT
+    if others := [row for row, visit in enumerate(visits) if visit[0].clip.drive != visits[0][0].clip.drive]:
+        shares[others[0]] = _IN_OTHER_LIGHT
     rows = [row for row in range(1, len(visits)) if recognitions[row] >= shares[row] * recognitions[0]]
     return [visits[row] for row in (0, *rows)]
 
