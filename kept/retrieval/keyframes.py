@@ -6,7 +6,7 @@ import numpy as np
 
 from data_builders.drives.clip import HORIZON_S, PAST_TIMES, STEP_S, Clip
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray, to_ego_frame, to_world_frame, wrap_angle
+from data_builders.geometry import FloatArray, direction, to_ego_frame, wrap_angle
 from data_builders.places.place_map import Keyframe
 from kept.retrieval.exemplars import reach_of
 
@@ -46,14 +46,17 @@ def _follows(clip: Clip, before: Clip) -> bool:
 
 def onward_from(clip: Clip, later: Iterable[Clip]) -> FloatArray:
     """(n, 2) in the frame of `clip`: where the futures of `later` end, as long as each follows the one before."""
-    ends, before = [], clip
+    poses, ends, before = [], [], clip
     for each in later:
-        if not (_follows(each, before) and _has_pose(before) and _has_pose(each)) or each.time > clip.time + _ONWARD_S:
+        if each.future is None or not _follows(each, before) or each.time > clip.time + _ONWARD_S:
             break
-        assert each.future is not None
-        ends.append(to_world_frame(each.future[-1, :2], each.pose))
+        poses.append(each.pose)
+        ends.append(each.future[-1, :2])
         before = each
-    return to_ego_frame(np.array(ends), clip.pose) if ends else np.empty((0, 2))
+    if not (poses and _has_pose(clip) and np.isfinite(poses).all()):
+        return np.empty((0, 2))
+    positions, yaws, (forward, left) = np.array(poses)[:, :2], np.array(poses)[:, 2], np.array(ends).T[..., None]
+    return to_ego_frame(positions + forward * direction(yaws) + left * direction(yaws + np.pi / 2), clip.pose)
 
 
 def keyframe_of(clip: Clip, before: Clip | None, by_position: bool) -> Keyframe:

@@ -89,7 +89,7 @@ def _forks(recalled: Recalled, reach: float) -> list[tuple[float, list[list[Exem
     visits = _of_this_place(visits)
     approaches, exits = zip(*(_approach_and_exit(visit[0]) for visit in visits), strict=True)
     came_from = _bearings(approaches, max(map(_length, approaches)))
-    # A visit that came another way is of another place, and one that waited here shows no way.
+    # A visit that came another way is of another place, and one that ended here shows no way.
     is_telling = abs(came_from - came_from[0]) < _SAME_APPROACH
     reach = max(reach, *(_length(visits[row][0].path()[len(PAST_TIMES) :]) for row in np.flatnonzero(is_telling)))
     lengths = np.minimum([_length(path) for path in exits], reach)
@@ -120,5 +120,6 @@ def ways_of(recalled: Recalled, command: str | None = None, reach: float = 0.0) 
         told = command_of(best.path() @ rotation(-best.misalignment()))
         members.update(obeying([each for each in recalled if each.probability is None], told))
         speaking_for_it = Recalled([each for each in recalled if each in members], recalled.place)
-        ways.append(Way(speaking_for_it, share / sum(shares), told, best.road() @ rotation((SHIFT_GAIN - 1) * best.misalignment())))
+        road = best.road() @ rotation((SHIFT_GAIN - 1) * best.misalignment())
+        ways.append(Way(speaking_for_it, share / sum(shares), told, road))
     return sorted(ways, key=lambda way: -way.probability)

@@ -10,7 +10,7 @@ from data_builders.drives.clip import Clip
 from data_builders.geometry import FloatArray
 from data_builders.progress import track
 from data_builders.simulator.seeds import is_recovery
-from kept.retrieval.exemplars import Exemplar
+from kept.retrieval.exemplars import Exemplar, Recalled
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.memory import ClipMemory, Memory
 from kept.training.recipe import Practice, Recipe
@@ -30,7 +30,9 @@ def recall_from(
         for row in rows:
             clips[row] = replace(clips[row], frames=())
         keys[rows] = memory.keys.keys([clips[row] for row in rows])
-    return memory.recall(clips, count, keys=keys)
+    # Training keeps these and sends them to its workers, so they must not hold on to their memory.
+    recalled = memory.recall(clips, count, keys=keys)
+    return [Recalled((replace(each, onward=None) for each in found), found.place) for found in recalled]
 
 
 def _by_drive(clips: Sequence[Clip]) -> dict[str, list[Clip]]:

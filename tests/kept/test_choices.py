@@ -9,11 +9,13 @@ from transformers import pipeline
 
 import kept
 import rag_tp
-from data_builders.drives.clip import FUTURE_TIMES, Clip, future_from_positions
+from data_builders.drives.clip import FUTURE_TIMES, Clip, future_from_positions, history_from_positions
 from data_builders.drives.road_users import RoadUser
 from data_builders.simulator.env import DrivingEnv
 from kept.conflicts import conflicts_of
 from kept.paths import continued, deviated, deviation_from
+from kept.retrieval.retriever import open_retriever
+from kept.retrieval.ways import ways_of
 from tests.builders import circle, straight_clip
 
 HISTORY = straight_clip().history[:, :2].tolist()
@@ -59,6 +61,28 @@ def test_at_a_fork_each_way_is_a_candidate_and_a_command_chooses(bundled, tmp_pa
     assert plan["uncertainty"][-1] > side
     assert planner(here | {"command": "left"})["trajectory"][-1][1] > side / 2
     assert planner(here | {"command": "right"})["trajectory"][-1][1] < -side / 2
+
+
+def crawling(drive, side):
+    """The clips of a pass that takes the circle of `passing` at 1 m/s, and so is 11 cm aside after 3 s."""
+    turned = np.arange(-6, 7) * 0.5 / 40
+    rows = 40 * np.column_stack([np.sin(turned), side * (1 - np.cos(turned))])
+    history, future = history_from_positions(rows[:7]), future_from_positions(rows[7:])
+    for time in range(20):
+        pose = np.array([40 * np.sin(time / 40), side * 40 * (1 - np.cos(time / 40)), side * time / 40])
+        yield Clip(f"{drive}/{time}", history, future=future, pose=pose, drive=drive, time=3.0 + time)
+
+
+def test_passes_that_crawled_through_a_fork_still_show_their_ways(bundled, tmp_path):
+    clips = [*crawling("left", 1), *crawling("right", -1)]
+    memory = kept.build_knowledge_base(clips, tmp_path / "kb", by_position=True)
+    today = replace(straight_clip(), pose=np.zeros(3))
+    (recalled,) = open_retriever(None, memory.folder, None, "cpu").recall([today], 24)
+    assert len(ways_of(recalled, reach=20.0)) == 2
+    for command, side in (("left", 1), ("right", -1)):
+        (way,) = ways_of(recalled, command, reach=20.0)
+        assert way.road[-1, 0] > 20
+        assert np.linalg.norm(way.road - [0, side * 40], axis=1) == pytest.approx(40, abs=0.1)
 
 
 def test_radii_fit_a_vehicle_whose_future_is_left_to_chance(bundled, tmp_path):
