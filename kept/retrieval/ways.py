@@ -12,6 +12,7 @@ from kept.paths import distances_along, points_along
 from kept.plans import Plan
 from kept.retrieval.exemplars import BELIEVED, SHIFT_GAIN, Exemplar, Recalled, obeying
 
+_SURE = 0.9
 _APART_RAD = 0.15  # between two ways' bearings, and no visit between them
 _SAME_APPROACH = 0.2  # radians, of the way that led here
 _SHORTEST_EXIT = 0.25  # of the longest
@@ -84,7 +85,10 @@ def _of_this_place(visits: list[list[Exemplar]]) -> list[list[Exemplar]]:
 def _forks(recalled: Recalled, reach: float) -> list[tuple[float, list[list[Exemplar]]]]:
     """For each way from right to left, its bearing and the visits that took it."""
     visits = _visits(recalled)
-    if len(visits) < 2 or max(visit[0].belief() or 0.0 for visit in visits[:2]) < BELIEVED:
+    # Where the localizer is in doubt, the visits are of different places, and their roads differ for that reason.
+    if len(visits) < 2 or visits[0][0].on_map < _SURE:
+        return []
+    if max(visit[0].belief() or 0.0 for visit in visits[:2]) < BELIEVED:
         return []
     visits = _of_this_place(visits)
     approaches, exits = zip(*(_approach_and_exit(visit[0]) for visit in visits), strict=True)
