@@ -12,7 +12,7 @@ from data_builders.drives.manoeuvres import require_command
 from data_builders.drives.road_users import RoadUser, road_users_from
 from data_builders.driving import driver
 from data_builders.driving.driver import Command, Situation
-from data_builders.driving.follower import RouteFollower
+from data_builders.driving.follower import Branch, RouteFollower
 from data_builders.driving.tracker import Tracker
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.progress import notices
@@ -42,6 +42,7 @@ class Intent(NamedTuple):
     positions: FloatArray
     """(6, 2) to pass."""
     pace: float = 1.0
+    branch: Branch | None = None
 
 
 class Driver(driver.Driver):
@@ -111,13 +112,6 @@ class Driver(driver.Driver):
             return True
         return now.sighting is not None and not now.sighting.is_repeated
 
-    def _recall(self, clip: Clip, follower: RouteFollower) -> Recalled:
-        """At a fork, the exemplars of one way. Elsewhere a command changes nothing, since the route goes on."""
-        assert self._memory is not None
-        recalled = self._memory.ahead_of(follower, clip, CANDIDATES)
-        ways = ways_of(recalled)
-        return (ways_of(recalled, clip.command) if len(ways) > 1 else ways)[0].recalled
-
     def _caution(self, clip: Clip, positions: FloatArray, recalled: Recalled) -> float:
         """The share of the taught speed to drive at, by the radius at 3 s. One pass is too little to calibrate on."""
         assert self.route is not None
@@ -130,9 +124,12 @@ class Driver(driver.Driver):
             plan, _ = self._planner.own_plan(clip)
             if plan.fallback:  # constant velocity is no way to take a bend, so the last plan is left to run out
                 return None
-            positions, pace = plan.trajectory[:, :2], 1.0
+            positions, pace, branch = plan.trajectory[:, :2], 1.0, None
         else:
-            recalled = self._recall(clip, follower)
+            branch = self._memory.branch_for(clip) if clip.command else None
+            if branch is not None:
+                follower.take(branch, clip.time)
+            recalled = ways_of(self._memory.ahead_of(follower, clip, CANDIDATES))[0].recalled
             plan, hidden = self._planner.own_plan(
                 replace(clip, frames=clip.frames if self._reads_frames else (), command=None)
             )
@@ -141,7 +138,7 @@ class Driver(driver.Driver):
             pace = self._caution(clip, positions, recalled)
         if not np.isfinite(positions).all():
             return None
-        return Intent(give_way(positions, [], clip.forecasts) if clip.forecasts else positions, pace)
+        return Intent(give_way(positions, [], clip.forecasts) if clip.forecasts else positions, pace, branch)
 
     def step(
         self,
@@ -185,6 +182,8 @@ class Driver(driver.Driver):
             self._pending = None
             if (intent := future.result()) is not None:
                 self._tracker, self._pace = Tracker(intent.positions, pose, now.time), intent.pace
+                if intent.branch is not None and self._follower is not None:
+                    self._follower.take(intent.branch, now.time, float(np.linalg.norm(now.pose[:2] - pose[:2])))
 
     def _steer(self, now: Situation) -> tuple[float, float]:
         if len(self._trail.times) == 1:  # after a pause or a jump, old plans are in another frame

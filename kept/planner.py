@@ -34,7 +34,7 @@ from kept.retrieval.exemplars import BELIEVED, SMALLEST_SHARE, Exemplar, Recalle
 from kept.retrieval.following import Following
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever
-from kept.retrieval.ways import Way, ways_of
+from kept.retrieval.ways import Way, reach_at, ways_of
 from kept.uncertainty import Asked, Calibrations, by_the_rule, calibrate
 from prompts.answer import parse_answer
 from prompts.messages import Prompt
@@ -190,9 +190,8 @@ class KeptPlanner:
         return best
 
     def _ways(self, clips: Sequence[Clip], following: Following | None = None) -> list[list[Way]]:
-        reaches = [float(np.linalg.norm(constant_velocity(clip.history)[-1, :2])) for clip in clips]
-        parts = zip(clips, self.recall(clips, following), reaches, strict=True)
-        return [ways_of(recalled, clip.command, reach) for clip, recalled, reach in parts]
+        pairs = zip(clips, self.recall(clips, following), strict=True)
+        return [ways_of(recalled, clip.command, reach_at(clip.history)) for clip, recalled in pairs]
 
     def prompt_of(self, clip: Clip) -> Prompt:
         """That of its likeliest way, for a reader."""

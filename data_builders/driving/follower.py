@@ -9,7 +9,7 @@ from PIL import Image
 
 from data_builders.driving.odometry import Motion
 from data_builders.driving.route import Route
-from data_builders.geometry import FloatArray, to_ego_frame, wrap_angle
+from data_builders.geometry import FloatArray, IntArray, to_ego_frame, wrap_angle
 from data_builders.places.localizer import Belief, FilterSettings, Fix, Localizer
 from data_builders.places.shift import edge_spectrum
 
@@ -18,6 +18,7 @@ _FRAME_S = 0.08  # a faster camera's other frames add nothing
 _FROZEN_S = 0.5  # until then, the same frame again is taken to come from a slow camera
 _FOUND_FOR_S = 0.25
 _REJOINING_S = 1.5
+_PARTING_S = 5.0  # after the last choice at a fork, by when the ways no longer look alike
 _HEADING_S, _WILD_SHIFT = 0.3, 0.2  # how soon shifts outweigh odometry, and the most radians that one is believed
 _SHEAR_S = 0.3  # over which shears are averaged
 _SHEAR_GAIN = 0.5  # the radians of heading that a shear of one width is worth
@@ -41,6 +42,17 @@ class Sighting:
     """The same picture as before, though the vehicle has moved."""
 
 
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """The way to take at a fork."""
+
+    keyframe: int
+    ahead: float
+    """The vehicle is that many metres past that keyframe of a drive that took it."""
+    others: IntArray
+    """The keyframes along the other ways."""
+
+
 class RouteFollower:
     def __init__(self, route: Route) -> None:
         self.route, self.localizer = route, Localizer(route.places, _SHARP)
@@ -55,6 +67,7 @@ class RouteFollower:
         self._since_sure, self._expected = 0.0, _EXPECTED
         self._seen_at = self._doubted_at = -np.inf
         self._spectrum: FloatArray | None = None
+        self._not_taken, self._chosen_at = np.zeros(0, int), -np.inf
         self._mapped_m = self._measured_m = _CALIBRATED_AFTER_S * route.top_speed
 
     @property
@@ -92,6 +105,15 @@ class RouteFollower:
         position = self.position if abs(keyframe - self.position) < 1 else position
         ahead = float(self.route.axis.at(np.array([position]))[0] - self.route.axis.values[keyframe])
         return ahead, self.heading_error + self.route.turn(keyframe, position)
+
+    def take(self, branch: Branch, time: float, travelled: float = 0.0) -> None:
+        """Follow that way's drive, though another may look more like today. It was found `travelled` metres ago."""
+        self._not_taken, self._chosen_at = branch.others, time
+        if round(self.position) in branch.others:
+            axis = self.route.axis
+            self._along = axis.values[branch.keyframe] + branch.ahead + travelled
+            positions, _ = axis.positions(np.array([self._along]))
+            self.position, self.localizer.belief = positions[0], Belief(positions, np.ones(1), self.probability)
 
     def _follow_heading(self, before: float, motion: Motion, seconds: float) -> None:
         """A complementary filter: odometry carries the heading from frame to frame, and each shift corrects it."""
@@ -141,7 +163,7 @@ class RouteFollower:
             self._look_around(sighting, self._spectrum)
             return True
         before = self.localizer.belief
-        self.localizer.update(sighting.views, travelled)
+        self.localizer.update(sighting.views, travelled, excluded=self._not_taken)
         is_doubted = self.localizer.support < 0 and not self.is_lost
         if is_doubted and self.route.places.is_same_picture(round(self.position), self._spectrum):
             self.localizer.belief, self.localizer.support = before, 0.0
@@ -163,7 +185,9 @@ class RouteFollower:
         before, seconds, is_standing = self.position, time - self._seen_at, motion.is_standing
         travelled = motion.metres * self.odometry_scale
         self._since_sure += travelled
-        is_located = self.route.by_position and self.localizer.locate(pose)
+        if time > self._chosen_at + _PARTING_S:
+            self._not_taken = np.zeros(0, int)
+        is_located = self.route.by_position and self.localizer.locate(pose, self._not_taken)
         if is_located:
             self.is_confirmed, self._spectrum = True, None if sighting is None else edge_spectrum(sighting.image)
         else:

@@ -11,20 +11,24 @@ from itertools import groupby
 
 import numpy as np
 
-from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip, future_from_positions, history_from_positions
+from data_builders.drives.clip import HORIZON_S, PAST_TIMES, STEP_S, Clip, future_from_positions, history_from_positions
 from data_builders.drives.clip_rows import paths_of
 from data_builders.driving.envelope import Envelope
-from data_builders.driving.follower import RouteFollower
+from data_builders.driving.follower import Branch, RouteFollower
 from data_builders.driving.route import Route
 from data_builders.errors import InputError
+from data_builders.files.frames import decode
 from data_builders.geometry import FloatArray, IntArray, to_ego_frame, to_world_frame
+from data_builders.places.shift import edge_spectrum
 from kept.retrieval.exemplars import Recalled
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever
+from kept.retrieval.ways import reach_at, ways_of
 
 _STEPS = len(PAST_TIMES) - 1
 _STANDING_M = 0.02
+_AT_A_FORK = 24  # exemplars, enough to hold the passes that look less like today
 
 
 def _moved(clip: Clip, steps: int) -> Clip:
@@ -99,6 +103,25 @@ class RouteMemory(Memory):
                 replace(exemplar, probability=probability, on_map=follower.probability, ahead=ahead, yaw=yaw)
             )
         return recalled
+
+    def branch_for(self, clip: Clip) -> Branch | None:
+        """The way that its command asks for, if it is at a fork.
+
+        The place is searched for afresh, since a follower soon forgets all drives but the one most like today.
+        """
+        assert self.places is not None
+        (recalled,), reach = self.recall([clip], _AT_A_FORK), reach_at(clip.history)
+        if len(ways := ways_of(recalled, reach=reach)) < 2:
+            return None
+        wanted, numbers = ways_of(recalled, clip.command, reach)[0].recalled, self._keyframes[1]
+        keyframe = int(numbers[self._rows[wanted[0].clip.id]])
+        if not (self.by_position or self.places.is_same_picture(keyframe, edge_spectrum(decode(clip.frames[-1])))):
+            return None
+        others = [way.recalled[0].clip for way in ways if way.recalled[0].clip.drive != wanted[0].clip.drive]
+        if not others:  # a look-alike stretch of the same drive is no reason to leave the place that is being followed
+            return None
+        rows = [self._moments.overlapping(each.drive, each.time + HORIZON_S, 2 * HORIZON_S) for each in others]
+        return Branch(keyframe, wanted[0].ahead, numbers[np.concatenate(rows)])
 
     def route(self) -> Route:
         assert self.places is not None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from data_builders.drives.clip import PAST_TIMES, future_from_positions, spans_overlap
+from data_builders.drives.clip import PAST_TIMES, constant_velocity, future_from_positions, spans_overlap
 from data_builders.drives.manoeuvres import command_of
 from data_builders.geometry import FloatArray, rotation
 from kept.paths import distances_along, points_along
@@ -102,6 +102,11 @@ def _forks(recalled: Recalled, reach: float) -> list[tuple[float, list[list[Exem
     order = np.argsort(bearings)
     groups = np.split(order, np.flatnonzero(np.diff(bearings[order]) > _APART_RAD) + 1)
     return [(float(bearings[group].mean()), [visits[row] for row in sorted(rows[group])]) for group in groups]
+
+
+def reach_at(history: FloatArray) -> float:
+    """The metres that a vehicle with that past covers in 3 s, if it keeps its speed."""
+    return _length(constant_velocity(history)[:, :2])
 
 
 def ways_of(recalled: Recalled, command: str | None = None, reach: float = 0.0) -> list[Way]:
