@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -36,6 +37,17 @@ def _later_by(recorded: FloatArray, steps: float) -> FloatArray:
     return _SPLINE(np.arange(PATH_POINTS) + _MOST_LAG + steps) @ longer
 
 
+class Onward(NamedTuple):
+    """What followed a clip in its drive."""
+
+    positions: FloatArray
+    """(n, 2) after its future, in its frame."""
+    views: FloatArray
+    """The unit descriptors of the frames after its present."""
+    seconds: FloatArray
+    """How long after its present each of those was."""
+
+
 @dataclass(frozen=True, eq=False, slots=True)
 class Exemplar:
     clip: Clip
@@ -57,8 +69,8 @@ class Exemplar:
     """How far left of this clip the query looks, if the shift between their views was measured."""
     familiarity: float = 0.0
     """About 1 if the query's camera and surroundings are like this memory's, wherever it is, and else less."""
-    onward: Callable[[], FloatArray] | None = None
-    """Looks up the positions (n, 2) of its drive after its future, in its frame."""
+    onward: Callable[[], Onward] | None = None
+    """Looks up how its drive went on."""
 
     def recorded(self) -> FloatArray:
         """(13, 2): its past and future positions."""
@@ -93,7 +105,7 @@ class Exemplar:
 
     def road(self) -> FloatArray:
         """The future of `path`, and where its drive went after that. A pass that waited shows little in 3 s."""
-        if self.onward is None or not len(onward := self.onward()):
+        if self.onward is None or not len(onward := self.onward().positions):
             return self.path()[_PRESENT + 1 :]
         recorded = self.recorded()
         lag, turned = self._level(recorded)

@@ -44,18 +44,23 @@ def _follows(clip: Clip, before: Clip) -> bool:
     return clip.drive == before.drive and 0 < clip.time - before.time <= HORIZON_S + 1e-3
 
 
-def onward_from(clip: Clip, later: Iterable[Clip]) -> FloatArray:
-    """(n, 2) in the frame of `clip`: where the futures of `later` end, as long as each follows the one before."""
-    poses, ends, before = [], [], clip
+def clips_after(clip: Clip, later: Iterable[Clip]) -> list[Clip]:
+    """The first of `later`, as long as each follows the one before, for some seconds."""
+    chain = [clip]
     for each in later:
-        if each.future is None or not _follows(each, before) or each.time > clip.time + _ONWARD_S:
+        if not _follows(each, chain[-1]) or each.time > clip.time + _ONWARD_S:
             break
-        poses.append(each.pose)
-        ends.append(each.future[-1, :2])
-        before = each
-    if not (poses and _has_pose(clip) and np.isfinite(poses).all()):
+        chain.append(each)
+    return chain[1:]
+
+
+def ends_of(later: Sequence[Clip], clip: Clip) -> FloatArray:
+    """(n, 2) in the frame of `clip`: where the futures of later clips of its drive end. Empty if it has no poses."""
+    poses = np.array([each.pose for each in later if each.future is not None])
+    ends = np.array([each.future[-1, :2] for each in later if each.future is not None])
+    if not (len(poses) and _has_pose(clip) and np.isfinite(poses).all()):
         return np.empty((0, 2))
-    positions, yaws, (forward, left) = np.array(poses)[:, :2], np.array(poses)[:, 2], np.array(ends).T[..., None]
+    positions, yaws, (forward, left) = poses[:, :2], poses[:, 2], ends.T[..., None]
     return to_ego_frame(positions + forward * direction(yaws) + left * direction(yaws + np.pi / 2), clip.pose)
 
 

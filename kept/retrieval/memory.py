@@ -18,9 +18,9 @@ from data_builders.places.nearest import Search, top_rows
 from data_builders.places.place_map import PlaceMap
 from data_builders.places.shift import edge_spectrum
 from data_builders.places.whitening import Whitening
-from kept.retrieval.exemplars import Exemplar, Recalled, place_count
+from kept.retrieval.exemplars import Exemplar, Onward, Recalled, place_count
 from kept.retrieval.key_space import MOTION_SIZE, PLACE_MOTION_WEIGHT, descriptors_of
-from kept.retrieval.keyframes import keyframes_of, onward_from, require_pose, steps_of, travelled_in
+from kept.retrieval.keyframes import clips_after, ends_of, keyframes_of, require_pose, steps_of, travelled_in
 from kept.retrieval.keys import KeyMaker, motion_key
 
 Match = tuple[int, float]
@@ -145,9 +145,13 @@ class Memory(ABC):
             exemplars.append(Exemplar(self.clip(row), similarity, len(self), recognition, familiarity=familiarity))
         return exemplars
 
-    def _onward(self, keyframe: int) -> FloatArray:
+    def _onward(self, keyframe: int) -> Onward:
+        assert self.places is not None
         clips = (self._clips[row] for row in self._keyframes[0][keyframe:])
-        return onward_from(next(clips), clips)
+        clip = next(clips)
+        later = clips_after(clip, clips)
+        views = self.places.keys[keyframe + 1 : keyframe + 1 + len(later)]
+        return Onward(ends_of(later, clip), views, np.array([each.time - clip.time for each in later]))
 
     def _by_place(
         self, clip: Clip, key: FloatArray, count: int, own_answer: IntArray, following: Localizer | None

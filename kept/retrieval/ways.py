@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import permutations, product
 
 import numpy as np
 
 from data_builders.drives.clip import PAST_TIMES, constant_velocity, future_from_positions, spans_overlap
 from data_builders.drives.manoeuvres import command_of
-from data_builders.geometry import FloatArray, rotation
+from data_builders.geometry import FloatArray, IntArray, rotation
+from data_builders.places.axis import SAME_VIEW
 from kept.paths import distances_along, points_along
 from kept.plans import Plan
 from kept.retrieval.exemplars import BELIEVED, SHIFT_GAIN, Exemplar, Recalled, obeying
 
 _SURE = 0.9
 _APART_RAD = 0.15  # between two ways' bearings, and no visit between them
+_PARTED_S = (2.0, 6.0)  # after a fork, when its ways show different things
 _SAME_APPROACH = 0.2  # radians, of the way that led here
 _SHORTEST_EXIT = 0.25  # of the longest
 _LEAST_RECOGNITION, _IN_OTHER_LIGHT = 0.6, 0.2  # of the likeliest visit's
@@ -82,11 +85,38 @@ def _of_this_place(visits: list[list[Exemplar]]) -> list[list[Exemplar]]:
     return [visits[row] for row in (0, *rows)]
 
 
+def _are_laps(one: Exemplar, other: Exemplar) -> bool:
+    """Whether one drive passed here twice and went on alike, however far its odometry has the two paths apart.
+
+    One drive has one light, so its views can be compared. They must show that it parted.
+    """
+    if one.clip.drive != other.clip.drive or one.recognition is None or one.onward is None or other.onward is None:
+        return False
+    for this, that in permutations((one.onward(), other.onward())):
+        parted = this.views[(this.seconds > _PARTED_S[0]) & (this.seconds <= _PARTED_S[1])]
+        if not (len(parted) and len(that.views)) or (parted @ that.views.T).max(axis=1).mean() >= SAME_VIEW:
+            return True
+    return False
+
+
+def _with_laps_joined(groups: Sequence[IntArray], visits: list[list[Exemplar]]) -> list[IntArray]:
+    """`groups` hold rows of `visits`."""
+    joined: list[IntArray] = []
+    for group in groups:
+        for number, earlier in enumerate(joined):
+            if any(_are_laps(visits[one][0], visits[other][0]) for one, other in product(earlier, group)):
+                joined[number] = np.concatenate([earlier, group])
+                break
+        else:
+            joined.append(group)
+    return joined
+
+
 def _forks(recalled: Recalled, reach: float) -> list[tuple[float, list[list[Exemplar]]]]:
     """For each way from right to left, its bearing and the visits that took it."""
     visits = _visits(recalled)
     # Where the localizer is in doubt, the visits are of different places, and their roads differ for that reason.
-    if len(visits) < 2 or visits[0][0].on_map < _SURE:
+    if len(visits) < 2 or (visits[0][0].query_pose is None and visits[0][0].on_map < _SURE):
         return []
     if max(visit[0].belief() or 0.0 for visit in visits[:2]) < BELIEVED:
         return []
@@ -100,7 +130,8 @@ def _forks(recalled: Recalled, reach: float) -> list[tuple[float, list[list[Exem
     rows = np.flatnonzero(is_telling & (lengths >= _SHORTEST_EXIT * lengths[is_telling].max()))
     bearings = _bearings([exits[row] for row in rows], lengths[rows].max())
     order = np.argsort(bearings)
-    groups = np.split(order, np.flatnonzero(np.diff(bearings[order]) > _APART_RAD) + 1)
+    apart = np.split(order, np.flatnonzero(np.diff(bearings[order]) > _APART_RAD) + 1)
+    groups = _with_laps_joined(apart, [visits[row] for row in rows])
     return [(float(bearings[group].mean()), [visits[row] for row in sorted(rows[group])]) for group in groups]
 
 

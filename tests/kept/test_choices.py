@@ -14,6 +14,7 @@ from data_builders.drives.road_users import RoadUser
 from data_builders.simulator.env import DrivingEnv
 from kept.conflicts import conflicts_of
 from kept.paths import continued, deviated, deviation_from
+from kept.retrieval.exemplars import Exemplar, Onward, Recalled
 from kept.retrieval.retriever import open_retriever
 from kept.retrieval.ways import ways_of
 from tests.builders import circle, straight_clip
@@ -83,6 +84,29 @@ def test_passes_that_crawled_through_a_fork_still_show_their_ways(bundled, tmp_p
         (way,) = ways_of(recalled, command, reach=20.0)
         assert way.road[-1, 0] > 20
         assert np.linalg.norm(way.road - [0, side * 40], axis=1) == pytest.approx(40, abs=0.1)
+
+
+@pytest.mark.parametrize(("second_drive", "later_view", "ways"), [("a", 0, 1), ("a", 1, 2), ("b", 0, 2)])
+def test_laps_of_one_drive_part_only_if_they_then_see_different_things(second_drive, later_view, ways):
+    def visit(drive, time, side, view):
+        onward = Onward(np.empty((0, 2)), np.eye(2)[[view] * 6], np.arange(1.0, 7.0))
+        clip = replace(passing(drive, side), time=time)
+        return Exemplar(clip, 0.8, recognition=0.8, probability=0.5, on_map=1.0, onward=lambda: onward)
+
+    assert len(ways_of(Recalled([visit("a", 3.0, 1, 0), visit(second_drive, 60.0, -1, later_view)]))) == ways
+
+
+@pytest.mark.parametrize(("command", "number"), [("left", 8), ("right", 10)])
+def test_the_driver_takes_the_commanded_way_of_two_that_were_taught(bundled, tmp_path, command, number):
+    """Passes 0 and 4 of this route part after 310 m. The simulator ends a run that leaves its own pass's road."""
+    taught = kept.build_knowledge_base(["sim:route2044/0", "sim:route2044/4"], tmp_path / "kb", stride=0.25)
+    driver, env = kept.Driver(taught, bundled, wait=None), DrivingEnv(source=f"sim:route2044/{number}")
+    (frame, info), has_ended = env.reset(), False
+    while not has_ended and info["station"] < 310 + 60:
+        step = driver.step(frame, info["time"], info["pose"], command=command)
+        frame, _, terminated, truncated, info = env.step((step.v, step.w))
+        has_ended = terminated or truncated
+    assert not has_ended
 
 
 def test_radii_fit_a_vehicle_whose_future_is_left_to_chance(bundled, tmp_path):
