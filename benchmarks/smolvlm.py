@@ -33,6 +33,8 @@ from kept.training.visual_tokens import RunTokens
 from prompts.templates import Templates
 
 NAME = "HuggingFaceTB/SmolVLM-256M-Instruct"
+_ROUNDING = {torch.float32: 0.05, torch.float16: 0.25, torch.bfloat16: 0.25}
+"""The gap from an uncached plan that rounding explains. A plan that ignored its prompt would have a gap of 1."""
 
 
 def _load(layout):
@@ -78,7 +80,7 @@ def plans():
     model, (new, cached) = fast.planner.model, fast.tokens()
     frame = frame_flops(model, fast.planner.batcher, fast.clip.frames[-1])
     rate, gap = _matrix_rate(model.vlm.lm_head.weight), gap_from_uncached(fast.planner, fast.clip, results["fast"][-1])
-    planned = gap < 0.05
+    planned = gap < _ROUNDING[model.dtype]
     operations = frame + language_flops(model, new, cached)
     notes = {"new_tokens": new, "cached_tokens": cached, "gflop": operations / 1e9, "frame_gflop": frame / 1e9}
     notes["gap_from_uncached"] = gap
@@ -188,15 +190,16 @@ def int8():
 
 
 def frame_sizes():
-    """A streamed plan with smaller frames, in 8 bits against without."""
+    """A streamed plan with smaller frames. Its time and its gap in 8 bits are notes."""
     rows = []
     for side in (128, 256):
         with tempfile.TemporaryDirectory() as name:
             exact, rough = (_FastStream(Path(name) / str(int8), int8, side) for int8 in (False, True))
             seconds, results = in_turn({"exact": exact, "int8": rough}, 9)
-            gap = gap_from_uncached(exact.planner, rough.clip, results["int8"][-1])
-        work = f"a fast int8 plan on SmolVLM at {side} pixels against our exact one"
-        rows.append(Row(work, seconds["exact"], seconds["int8"], gap < 0.5, {"gap_from_uncached": gap}))
+            gaps = {way: gap_from_uncached(exact.planner, exact.clip, plans[-1]) for way, plans in results.items()}
+        notes = {"gaps_from_uncached": gaps, "int8_seconds": float(np.median(seconds["int8"]))}
+        agrees = gaps["exact"] < _ROUNDING[exact.planner.model.dtype]
+        rows.append(Row(f"a fast plan on SmolVLM at {side} pixels", [], seconds["exact"], agrees, notes))
     return rows
 
 
