@@ -172,7 +172,9 @@ def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, che
     tuned, merged = (
         pipeline("trajectory-planning", model=str(tmp_path / name), dtype=stored) for name in ("run", "merged")
     )
-    assert tuned(clip)["trajectory"] == merged(clip)["trajectory"]
+    torch.testing.assert_close(merged.model.state_dict(), tuned.model.state_dict(), rtol=0, atol=0)
+    # Plans are rounded to 0.0001, so the last bit of a float32 sum can move one by that much.
+    assert np.array(merged(clip)["trajectory"]) == pytest.approx(np.array(tuned(clip)["trajectory"]), abs=2e-4)
     assert flattened(tuned(clip)) == pytest.approx(flattened(merged(clip)), abs=0.05)
     assert (len(tuned(clip)["exemplars"]) >= 2, "answer" in tuned(clip)) == (True, False)
     assert json.loads((tmp_path / "merged" / "config.json").read_text())["base_model"] is None
