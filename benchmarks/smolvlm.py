@@ -35,6 +35,7 @@ from prompts.templates import Templates
 NAME = "HuggingFaceTB/SmolVLM-256M-Instruct"
 _ROUNDING = {torch.float32: 0.05, torch.float16: 0.25, torch.bfloat16: 0.25}
 """The gap from an uncached plan that rounding explains. A plan that ignored its prompt would have a gap of 1."""
+_INT8_GAP = 0.5
 
 
 def _load(layout):
@@ -184,22 +185,22 @@ def int8():
     gap = gap_from_uncached(exact.planner, rough.clip, results["int8"][-1])
     notes = {"gap_from_uncached": gap, "dtype": str(exact.planner.model.dtype)}
     return [
-        Row(f"a fast int8 plan on SmolVLM against {other}", seconds[other], seconds["int8"], gap < 0.5, notes)
+        Row(f"a fast int8 plan on SmolVLM against {other}", seconds[other], seconds["int8"], gap < _INT8_GAP, notes)
         for other in others
     ]
 
 
 def frame_sizes():
-    """A streamed plan with smaller frames. Its time and its gap in 8 bits are notes."""
+    """A streamed plan with smaller frames, without 8 bits and with them."""
     rows = []
     for side in (128, 256):
         with tempfile.TemporaryDirectory() as name:
             exact, rough = (_FastStream(Path(name) / str(int8), int8, side) for int8 in (False, True))
             seconds, results = in_turn({"exact": exact, "int8": rough}, 9)
             gaps = {way: gap_from_uncached(exact.planner, exact.clip, plans[-1]) for way, plans in results.items()}
-        notes = {"gaps_from_uncached": gaps, "int8_seconds": float(np.median(seconds["int8"]))}
-        agrees = gaps["exact"] < _ROUNDING[exact.planner.model.dtype]
-        rows.append(Row(f"a fast plan on SmolVLM at {side} pixels", [], seconds["exact"], agrees, notes))
+        work, notes = f"a fast plan on SmolVLM at {side} pixels", {"gaps_from_uncached": gaps}
+        rows.append(Row(work, [], seconds["exact"], gaps["exact"] < _ROUNDING[exact.planner.model.dtype], notes))
+        rows.append(Row(f"{work}, in int8", seconds["exact"], seconds["int8"], gaps["int8"] < _INT8_GAP, notes))
     return rows
 
 
