@@ -12,9 +12,9 @@ from benchmarks.full_size import IMAGE_SIZE
 from benchmarks.measuring import Row
 from data_builders.reading.clips import read_clips
 from kept.batching import Batcher, Example
-from kept.kinematics import as_shown
 from kept.modeling import KeptModel
 from kept.storage import config_on_base
+from kept.trajectories.kinematics import as_shown
 from prompts.answer import write_answer
 from prompts.messages import plan_prompt
 from prompts.templates import Templates

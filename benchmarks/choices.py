@@ -13,16 +13,16 @@ from transformers import pipeline
 import kept
 import rag_tp
 from benchmarks.memory import Bench, Data
+from data_builders.closed_loop.runs import Faults, drive_world, summarise
+from data_builders.closed_loop.worlds import open_worlds
 from data_builders.drives.boxes import Column
 from data_builders.drives.cutting import cut_clips
 from data_builders.drives.manoeuvres import command_of
-from data_builders.driving.runs import Faults, drive_world, summarise
-from data_builders.driving.worlds import open_worlds
 from data_builders.geometry import to_ego_frame
 from data_builders.simulator.passes import PassWorld, route_rng
 from data_builders.simulator.routes import build_route
 from kept.evaluation.scoring import score, score_choices
-from kept.planner import KeptPlanner
+from kept.planning.planner import KeptPlanner
 
 RECORDINGS = {
     "nuscenes-poses/val": (None, Data(("nuscenes-poses/val",))),

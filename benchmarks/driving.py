@@ -16,12 +16,12 @@ from transformers import pipeline
 
 import kept
 import memdccp
+from data_builders.closed_loop.runs import Faults, drive_world, summarise
+from data_builders.closed_loop.worlds import circuit_world, open_worlds
+from data_builders.control.repeat import RepeatDriver
 from data_builders.drives.cutting import cut_clips
 from data_builders.drives.record import FRONT
 from data_builders.drives.windows import cut_windows
-from data_builders.driving.repeat import RepeatDriver
-from data_builders.driving.runs import Faults, drive_world, summarise
-from data_builders.driving.worlds import circuit_world, open_worlds
 from data_builders.files.frames import decode
 from data_builders.simulator.circuits import Circuit, Conditions
 

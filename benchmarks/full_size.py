@@ -19,9 +19,9 @@ from data_builders.drives.clip import constant_velocity
 from data_builders.files.outputs import staged
 from data_builders.reading.clips import read_clips
 from kept.batching import Example
-from kept.loading import load_model
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.planning.loading import load_model
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
 from kept.retrieval.exemplars import Recalled
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.knowledge import build_knowledge_base

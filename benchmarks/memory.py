@@ -15,9 +15,9 @@ from kept.evaluation.baselines import ConstantVelocity
 from kept.evaluation.ego_mlp import EgoMLP
 from kept.evaluation.metrics import by_protocol
 from kept.evaluation.retrieval_rules import MotionRetrieval, RetrievalOnly
-from kept.loading import load_model
-from kept.planner import Caches, KeptPlanner
-from kept.plans import PlanOptions
+from kept.planning.loading import load_model
+from kept.planning.planner import Caches, KeptPlanner
+from kept.planning.plans import PlanOptions
 from kept.retrieval.key_choice import place_keys
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever, open_retriever

@@ -22,8 +22,8 @@ from kept.encoder.modeling import to_pixels
 from kept.evaluation.predictions import path_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import open_retriever

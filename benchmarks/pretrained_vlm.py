@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 import kept
-from kept.acceleration.vision import VisionCache
-from kept.loading import load_model
+from kept.engines.vision import VisionCache
+from kept.planning.loading import load_model
 from kept.training.questions import find_sightings
 from kept.training.tasks import PerceptionTask
 

@@ -19,9 +19,9 @@ from benchmarks.full_size import compare_plans, gap_from_uncached, with_a_head_t
 from benchmarks.measuring import Row, device, in_turn
 from data_builders.reading.clips import read_clips
 from kept.batching import Batcher
-from kept.loading import load_model
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.planning.loading import load_model
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
 from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base

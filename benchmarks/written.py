@@ -7,12 +7,12 @@ import numpy as np
 from benchmarks.intervals import interval, resampled_means
 from benchmarks.memory import Bench, Data
 from data_builders.drives.manoeuvres import manoeuvre_of
-from data_builders.models.sharding import has_onednn
+from data_builders.runtime.sharding import has_onednn
 from kept.evaluation.baselines import ConstantVelocity
 from kept.evaluation.metrics import by_protocol
 from kept.evaluation.retrieval_rules import RetrievalOnly
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
 from prompts.reasoning import named_manoeuvre
 
 _STRETCH_S = 15.0

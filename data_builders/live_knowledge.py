@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
 from data_builders.arguments import for_caller, setting
-from data_builders.driving.envelope import Envelope
+from data_builders.control.envelope import Envelope
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
 from data_builders.files.hub import is_local, locate
@@ -42,7 +42,7 @@ def up_to_date(searcher: Searcher | None, reopen: Callable[[KnowledgeBase], Sear
 
 
 def push_to_hub(base: KnowledgeBase, repo_id: str, **options: Any) -> str:
-    from data_builders.models.publishing import push_folder
+    from data_builders.hub.publishing import push_folder
 
     return push_folder(base.folder, repo_id, **options)["url"]
 
@@ -116,7 +116,7 @@ class LiveKnowledgeBase(ABC):
         return self.stored
 
     def _add(self, add: Callable[[KnowledgeBase], KnowledgeBase], skipped: dict[str, int]) -> dict[str, Any]:
-        from data_builders.models.embedding import sole_writer
+        from data_builders.hub.embedding import sole_writer
 
         with sole_writer(self._for_writing()) as before:
             entries = len(add(before))

@@ -15,11 +15,11 @@ from data_builders.drives.clip import STEP_S, Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode, encode
 from kept.backbones.families import backbone_of
+from kept.backbones.layout import shown_shape
 from kept.configuration import KeptConfig
-from kept.kinematics import GUIDED_SCENE_SIZE, box_vector, guidance_vector, scene_vector
-from kept.layout import shown_shape
 from kept.modeling import IGNORED
 from kept.retrieval.exemplars import EVIDENCE_SIZE, PATH_POINTS, Exemplar
+from kept.trajectories.kinematics import GUIDED_SCENE_SIZE, box_vector, guidance_vector, scene_vector
 from prompts.answer import chosen_spans
 from prompts.messages import MARKER, Box, Prompt
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from data_builders.errors import InputError
+from data_builders.hub.pipelines import require_columns
 from data_builders.live_knowledge import up_to_date
-from data_builders.models.pipelines import require_columns
 from data_builders.sources import PathName
-from kept.examples import with_answer
-from kept.inputs import clip_from_input
 from kept.modeling import KeptModel
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.planning.inputs import clip_from_input
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
+from kept.planning.prompting import with_answer
 from kept.retrieval.retriever import Retriever, open_retriever
 
 

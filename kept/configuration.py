@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 from transformers import AutoConfig, PreTrainedConfig
 from transformers.configuration_utils import SubConfigSpec
 
-from data_builders.models.pretrained import DrivingConfig, Stub
-from kept.feasibility import Limits
-from kept.kinematics import SCENE_SIZE
+from data_builders.hub.pretrained import DrivingConfig, Stub
+from kept.trajectories.feasibility import Limits
+from kept.trajectories.kinematics import SCENE_SIZE
 
 FORMAT_VERSION = 4
 STUB = Stub("kept", "Kept", "trajectory-planning", "TrajectoryPlanningPipeline")

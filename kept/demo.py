@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import kept
+from data_builders.closed_loop.report import EVERY, outcome, runs_report
+from data_builders.closed_loop.runs import Faults, drive_world
+from data_builders.closed_loop.worlds import open_worlds
 from data_builders.drives.clip import Clip
 from data_builders.drives.cutting import Cut
-from data_builders.driving.report import EVERY, outcome, runs_report
-from data_builders.driving.runs import Faults, drive_world
-from data_builders.driving.worlds import open_worlds
 from data_builders.reading.clips import read_clips
 from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
@@ -26,9 +26,9 @@ from kept.evaluation.report import comparison, plan_report
 from kept.evaluation.retrieval_rules import RetrievalOnly
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
-from kept.loading import load_model
-from kept.planner import KeptPlanner
-from kept.plans import Planner, PlanOptions
+from kept.planning.loading import load_model
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import Planner, PlanOptions
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever

@@ -7,29 +7,29 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from data_builders.control import driver
+from data_builders.control.driver import Command, Situation
+from data_builders.control.follower import Branch, RouteFollower
+from data_builders.control.tracker import Tracker
 from data_builders.drives.clip import HORIZON_S, PAST_TIMES, STEP_S, Clip, history_from_positions
 from data_builders.drives.manoeuvres import require_command
 from data_builders.drives.road_users import RoadUser, road_users_from
-from data_builders.driving import driver
-from data_builders.driving.driver import Command, Situation
-from data_builders.driving.follower import Branch, RouteFollower
-from data_builders.driving.tracker import Tracker
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.progress import notices
 from data_builders.sources import PathName
-from kept.conflicts import give_way
 from kept.driving_gate import CANDIDATES, DrivingGate
-from kept.loading import load_model
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.planning.conflicts import give_way
+from kept.planning.loading import load_model
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
+from kept.planning.uncertainty import UNCALIBRATED, spread_of
+from kept.retrieval.branches import ways_of
 from kept.retrieval.exemplars import Recalled
 from kept.retrieval.retriever import open_retriever
 from kept.retrieval.route_memory import RouteMemory
-from kept.retrieval.ways import ways_of
-from kept.uncertainty import UNCALIBRATED, spread_of
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
 
 _REPLAN_S = 0.19
 _FIRST_WAIT_S = 0.25

@@ -17,7 +17,7 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from kept.batching import candidate_tensors
 from kept.folders import BUNDLED, DRIVING
-from kept.gate import MemoryGate
+from kept.legacy.gate import MemoryGate
 from kept.retrieval.exemplars import Exemplar
 
 FILE = Path(DRIVING) / "gate.safetensors"

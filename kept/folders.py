@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from data_builders.models.folders import config_of, locate_or_bundled, part_of
+from data_builders.hub.folders import config_of, locate_or_bundled, part_of
 
 DRIVING = "driving"
 BUNDLED = Path(__file__).parent / "bundled"

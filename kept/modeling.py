@@ -17,15 +17,15 @@ from transformers.utils import ModelOutput
 
 from data_builders.drives.clip import FUTURE_TIMES, PAST_TIMES, STEP_S
 from data_builders.errors import InputError
-from data_builders.models.pretrained import DrivingModel
-from data_builders.models.sharding import send
+from data_builders.hub.pretrained import DrivingModel
+from data_builders.runtime.sharding import send
 from kept import losses, storage
 from kept.backbones.families import backbone_of
+from kept.backbones.layout import LAYOUTS, pooled, shown_shape
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import BUNDLED
-from kept.gate import MemoryGate
-from kept.kinematics import GUIDED_SCENE_SIZE
-from kept.layout import LAYOUTS, pooled, shown_shape
+from kept.legacy.gate import MemoryGate
+from kept.trajectories.kinematics import GUIDED_SCENE_SIZE
 from prompts.templates import Templates
 
 IGNORED = -100

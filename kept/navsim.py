@@ -22,13 +22,13 @@ from data_builders.files.text import read_text
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.progress import track
 from data_builders.sources import PathName, optional_path
-from kept.kinematics import whole_history
-from kept.loading import load_planner
-from kept.paths import continued, directions_along
-from kept.plans import Plan, PlanOptions
+from kept.planning.loading import load_planner
+from kept.planning.plans import Plan, PlanOptions
+from kept.trajectories.kinematics import whole_history
+from kept.trajectories.paths import continued, directions_along
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
 
 _FRAMES, _POSES = 4, 8
 _THEIR_CLASS = b"cnavsim.common.dataclasses\nTrajectory\n"

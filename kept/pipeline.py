@@ -6,25 +6,25 @@ from typing import Any
 
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
+from data_builders.hub.pipelines import BatchPipeline
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.live_knowledge import up_to_date
-from data_builders.models.pipelines import BatchPipeline
-from data_builders.models.turns import turn_at
+from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
 from kept.configuration import STUB
 from kept.folders import BUNDLED
-from kept.inputs import KEYS, clip_from_input
-from kept.kinematics import steps_in
-from kept.loading import suit_dtype
 from kept.modeling import KeptModel
-from kept.planner import Caches, KeptPlanner
-from kept.plans import Plan, PlanOptions
+from kept.planning.inputs import KEYS, clip_from_input
+from kept.planning.loading import suit_dtype
+from kept.planning.planner import Caches, KeptPlanner
+from kept.planning.plans import Plan, PlanOptions
+from kept.planning.stream import PlanStream
 from kept.retrieval.following import Following, StreamLocalizers
 from kept.retrieval.key_choice import keys_of_model
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever, open_retriever
 from kept.retrieval.stream_memory import CAPACITY, StreamMemory
-from kept.streaming import PlanStream
+from kept.trajectories.kinematics import steps_in
 from prompts.templates import Templates
 
 _LONGEST_HORIZON_S = 8.0

@@ -9,17 +9,17 @@ from pydantic import Field
 from data_builders.drives.cutting import cut_clips
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
+from data_builders.hub.embedding import build_or_add
+from data_builders.hub.pretrained import ModelName
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.models.embedding import build_or_add
-from data_builders.models.pretrained import ModelName
 from data_builders.serving import starting
 from data_builders.serving.messages import EncodedFrame, Number, Point, Pose, Request, Step
 from data_builders.serving.vehicle import DrivingService
 from data_builders.sources import PathName
 from kept.api.knowledge import build_knowledge_base, open_knowledge_base
 from kept.driver import Driver
-from kept.loading import load_model
 from kept.pipeline import TrajectoryPlanningPipeline
+from kept.planning.loading import load_model
 
 
 class Forecast(Request):

@@ -14,10 +14,10 @@ from transformers import AutoModelForImageTextToText, AutoProcessor
 from data_builders.errors import InputError
 from data_builders.files.hub import is_local
 from data_builders.files.text import read_json
-from data_builders.models.checkpoints import load_weights
-from data_builders.models.folders import KNOWLEDGE_BASE, part_of, read_config
-from data_builders.models.pretrained import DrivingModel, copy_part
-from data_builders.models.weights import weights_state
+from data_builders.hub.checkpoints import load_weights
+from data_builders.hub.folders import KNOWLEDGE_BASE, part_of, read_config
+from data_builders.hub.pretrained import DrivingModel, copy_part
+from data_builders.runtime.weights import weights_state
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ADAPTERS, DRIVING, ENCODER, TEMPLATES, locate_model

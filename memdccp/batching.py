@@ -10,7 +10,7 @@ from data_builders.drives.windows import FRAMES, SPACING, Window
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode
 from data_builders.knowledge.store import frame_from_input
-from data_builders.models.sharding import map_sharded
+from data_builders.runtime.sharding import map_sharded
 from memdccp.controls import NetworkOutputs
 from memdccp.exported import ExportedConfig, ExportedNetwork
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from data_builders.driving.driver import Command
-from data_builders.driving.runs import Faults, Run, Step, drive_world, expert
-from data_builders.driving.worlds import circuit_world
+from data_builders.closed_loop.runs import Faults, Run, Step, drive_world, expert
+from data_builders.closed_loop.worlds import circuit_world
+from data_builders.control.driver import Command
 from data_builders.files.frames import decode
 from data_builders.report.video import MAX_GIF_FRAMES, write_video
 from data_builders.simulator.circuits import Circuit, Conditions

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from data_builders.drives.windows import Window
-from data_builders.models.pipelines import numbers_of, require_columns
+from data_builders.hub.pipelines import numbers_of, require_columns
 from memdccp.batching import pictures_from_input
 from memdccp.modeling import MemDCCPModel, to_pixel_values
 

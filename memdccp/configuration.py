@@ -5,7 +5,7 @@ from typing import Any
 
 from transformers import AutoConfig
 
-from data_builders.models.pretrained import DrivingConfig, Stub
+from data_builders.hub.pretrained import DrivingConfig, Stub
 from memdccp.controls import ControlRanges
 
 FORMAT_VERSION = 1

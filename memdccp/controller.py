@@ -11,11 +11,11 @@ from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.faiss_search import NO_ROW
 from data_builders.live_knowledge import up_to_date
-from data_builders.models.sharding import map_sharded
 from data_builders.places.descriptors import VIEW_SHIFTS, PlaceDescriptor
 from data_builders.places.localizer import Belief, Fix
 from data_builders.places.place_map import describe_frames
 from data_builders.places.shift import edge_spectrum
+from data_builders.runtime.sharding import map_sharded
 from memdccp.batching import Network, NetworkOutputs
 from memdccp.blending import PAPER_ONLY, Blending, blend, shares
 from memdccp.place_memory import PlaceMemory

@@ -9,9 +9,9 @@ from data_builders.drives.windows import Window
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.models.sharding import map_sharded
 from data_builders.places.descriptors import PlaceDescriptor, is_retired
 from data_builders.places.place_map import describe_frames
+from data_builders.runtime.sharding import map_sharded
 
 _BATCH = 64
 _DECIMALS = 3  # few distinct values take far less room on disk, and move a similarity by under 0.001

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from data_builders.control import driver
+from data_builders.control.driver import Situation
+from data_builders.control.envelope import Envelope
+from data_builders.control.repeat import steer_back
+from data_builders.control.route import Route
 from data_builders.drives.windows import FRAMES, SPACING, Window
-from data_builders.driving import driver
-from data_builders.driving.driver import Situation
-from data_builders.driving.envelope import Envelope
-from data_builders.driving.repeat import steer_back
-from data_builders.driving.route import Route
 from data_builders.knowledge.own_answer import Moments
-from data_builders.models.turns import turn_at
 from data_builders.places.place_map import describe_frames
+from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
 from memdccp.controller import Controller, Located
 from memdccp.exported import ExportedNetwork, is_exported
@@ -23,7 +23,7 @@ from memdccp.retrieval import WindowMemory, open_memory
 from memdccp.window_reader import FRAME_S, WindowReader
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
 
 _STANDING = 1e-3  # m/s
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from data_builders.drives.windows import Window, window_samples, windows_of
 from data_builders.files.frames import show_the_same
+from data_builders.hub.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import with_stored_names
-from data_builders.models.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
-from data_builders.models.sharding import on_main_process
 from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.progress import notices
+from data_builders.runtime.sharding import on_main_process
 from memdccp.batching import read_windows_with
 from memdccp.descriptors import describe_windows, descriptor_of, recorded_as, stores_places
 from memdccp.index import SAMPLES, index_files

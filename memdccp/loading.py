@@ -9,7 +9,7 @@ from memdccp.exported import is_exported
 from memdccp.retrieval import open_memory
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
     from memdccp.modeling import MemDCCPModel
 
 

@@ -10,8 +10,8 @@ from transformers import AutoModel, initialization
 from transformers.utils import ModelOutput
 
 from data_builders.errors import InputError
-from data_builders.models.folders import fingerprint_weights
-from data_builders.models.pretrained import DrivingModel
+from data_builders.hub.folders import fingerprint_weights
+from data_builders.hub.pretrained import DrivingModel
 from memdccp.configuration import STUB, MemDCCPConfig
 from memdccp.networks import CONVOLUTIONS, FEATURES, GATES, MemDCCP, PilotNet
 

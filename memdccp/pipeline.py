@@ -6,7 +6,7 @@ import numpy as np
 
 from data_builders.drives.windows import Window
 from data_builders.files.frames import Frame
-from data_builders.models.pipelines import BatchPipeline
+from data_builders.hub.pipelines import BatchPipeline
 from data_builders.sources import PathName
 from memdccp.batching import frames_from_input, read_pictures, resized
 from memdccp.blending import Blending

@@ -10,9 +10,9 @@ from pydantic import Field
 from data_builders.drives.record import Drive
 from data_builders.drives.windows import FRAMES, cut_windows
 from data_builders.errors import InputError
+from data_builders.hub.embedding import build_or_add
+from data_builders.hub.pretrained import ModelName
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.models.embedding import build_or_add
-from data_builders.models.pretrained import ModelName
 from data_builders.serving import starting
 from data_builders.serving.messages import EncodedFrame, Request, Step
 from data_builders.serving.vehicle import DrivingService

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from data_builders.drives.windows import FRAMES
 from data_builders.geometry import FloatArray
-from data_builders.models.weights import WeightWatch
+from data_builders.runtime.weights import WeightWatch
 from memdccp.modeling import MemDCCPModel, to_pixel_values
 from memdccp.networks import CONVOLUTIONS, LSTM_FILTERS, LSTM_KERNEL, ConvLSTM, MemDCCP, same_padding
 

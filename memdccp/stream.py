@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from data_builders.control.trail import Trail, require_later
 from data_builders.drives.windows import SPACING, SPAN, Window
-from data_builders.driving.trail import Trail, require_later
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_jpeg, held_frame
 from data_builders.geometry import FloatArray
+from data_builders.hub.embedding import build_or_add
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.models.embedding import build_or_add
-from data_builders.models.turns import OneCaller, turn_at
 from data_builders.places.growing import require_capacity
 from data_builders.places.localizer import Localizer
 from data_builders.places.shift import edge_spectrum
+from data_builders.runtime.turns import OneCaller, turn_at
 from data_builders.sources import PathName
 from memdccp.controller import Controller, Located
 from memdccp.knowledge import add_to_knowledge_base, build_knowledge_base

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from data_builders.control.trail import Trail
 from data_builders.drives.windows import FRAMES, SPACING, SPAN
-from data_builders.driving.trail import Trail
 from data_builders.files.frames import Frame
 from memdccp.batching import Network, NetworkOutputs, read_pictures, resized
 

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from data_builders.errors import InputError
+from data_builders.hub.pipelines import require_columns
 from data_builders.live_knowledge import up_to_date
-from data_builders.models.pipelines import require_columns
 from data_builders.scenarios.samples import AgentSamples
 from data_builders.sources import PathName
 from rag_tp.batching import futures_of

@@ -2,7 +2,7 @@
 
 from transformers import AutoConfig
 
-from data_builders.models.pretrained import DrivingConfig, Stub
+from data_builders.hub.pretrained import DrivingConfig, Stub
 from data_builders.scenarios.samples import Shape
 
 FORMAT_VERSION = 2

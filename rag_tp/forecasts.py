@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from data_builders.geometry import FloatArray
-from data_builders.models.sharding import map_sharded
+from data_builders.runtime.sharding import map_sharded
 from data_builders.scenarios.samples import AgentSamples
 
 

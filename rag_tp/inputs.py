@@ -7,7 +7,7 @@ import numpy as np
 
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, to_ego_frame
-from data_builders.models.pipelines import numbers_of
+from data_builders.hub.pipelines import numbers_of
 from data_builders.scenarios.centring import MAX_TRACK_SPEED_MPS, centre, filled, is_too_fast, lane_segments
 from data_builders.scenarios.samples import AgentSamples, Shape
 

@@ -8,10 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from data_builders.geometry import FloatArray
+from data_builders.hub.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import Samples
-from data_builders.models.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
-from data_builders.models.sharding import map_sharded
+from data_builders.runtime.sharding import map_sharded
 from data_builders.scenarios.samples import AGENT_SAMPLES, SCHEMA, AgentSamples
 from rag_tp.batching import futures_of, tensors_of
 from rag_tp.index import Clustering, choose_entries, index_files

@@ -1,6 +1,6 @@
 """Opening a model by name, on its device."""
 
-from data_builders.models.pretrained import ModelName
+from data_builders.hub.pretrained import ModelName
 from data_builders.sources import PathName
 from rag_tp.forecaster import RagTpForecaster
 from rag_tp.modeling import RagTpModel

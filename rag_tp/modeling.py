@@ -10,8 +10,8 @@ from torch.nn import functional
 from transformers import AutoModel
 from transformers.utils import ModelOutput
 
-from data_builders.models.folders import fingerprint_weights
-from data_builders.models.pretrained import DrivingModel
+from data_builders.hub.folders import fingerprint_weights
+from data_builders.hub.pretrained import DrivingModel
 from rag_tp.configuration import ENCODER_SETTINGS, STUB, RagTpConfig
 from rag_tp.encoders import LANE_SCALE_M, Encoders, MotionEncoder, SceneEncoder, coasting, departure, distributions, mlp
 from rag_tp.losses import forecast_loss

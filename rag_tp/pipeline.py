@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from data_builders.hub.pipelines import BatchPipeline
 from data_builders.live_knowledge import up_to_date
-from data_builders.models.pipelines import BatchPipeline
 from data_builders.scenarios.samples import AgentSamples
 from data_builders.sources import PathName
 from rag_tp.configuration import STUB

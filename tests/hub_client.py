@@ -15,8 +15,8 @@ import torch
 from transformers import AutoModel, pipeline
 
 import kept
+from data_builders.hub.publishing import push_folder
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.models.publishing import push_folder
 from tests import builders
 from tests.checkpoints import TINY_QWEN2_VL, write_checkpoint
 from tests.examples import INPUTS, TASKS

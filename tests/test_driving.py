@@ -9,10 +9,10 @@ from gymnasium.utils.env_checker import check_env
 
 import kept
 import memdccp
-from data_builders.driving.odometry import driven
-from data_builders.driving.runs import Faults, drive_world
-from data_builders.driving.tracker import Tracker
-from data_builders.driving.worlds import open_worlds
+from data_builders.closed_loop.runs import Faults, drive_world
+from data_builders.closed_loop.worlds import open_worlds
+from data_builders.control.odometry import driven
+from data_builders.control.tracker import Tracker
 
 ROAD, OTHER_ROAD = "sim:course120", "sim:course113"
 BLACK = np.zeros((80, 160, 3), np.uint8)

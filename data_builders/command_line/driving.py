@@ -26,7 +26,7 @@ class TeachingOptions:
 
 
 def describe_runs(result: dict[str, Any]) -> list[str | Table]:
-    from data_builders.driving.report import runs_table
+    from data_builders.closed_loop.report import runs_table
 
     figures = runs_table(result["worlds"])
     total = f"Finished {result['finished']} of {result['runs']}, {result['mean_offset']:.2f} m from the lane's centre."

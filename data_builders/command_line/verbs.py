@@ -42,7 +42,7 @@ def add_shared_verbs(
         as_json: AsJson = False,
     ) -> None:
         from data_builders.files.text import read_json
-        from data_builders.models.publishing import push_folder
+        from data_builders.hub.publishing import push_folder
 
         with reporting(as_json, describe_fields) as result, TemporaryDirectory() as scratch:
             figures, run = read_json(metrics) if metrics else None, folder

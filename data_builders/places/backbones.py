@@ -16,8 +16,8 @@ from data_builders.errors import InputError
 from data_builders.files.hub import is_local, locate
 from data_builders.files.text import read_json
 from data_builders.geometry import FloatArray
-from data_builders.models.checkpoints import load_weights
-from data_builders.models.folders import config_of, fingerprint_weights, refuse_code
+from data_builders.hub.checkpoints import load_weights
+from data_builders.hub.folders import config_of, fingerprint_weights, refuse_code
 from data_builders.places.descriptors import unit_rows
 
 _HEIGHT, _WIDTH = 196, 280  # rounded to whole patches

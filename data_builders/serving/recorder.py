@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from data_builders.control.odometry import Odometry
+from data_builders.control.trail import require_later
 from data_builders.drives.record import FRONT, Camera, Drive
-from data_builders.driving.odometry import Odometry
-from data_builders.driving.trail import require_later
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_jpeg, held_frame
 from data_builders.geometry import FloatArray

@@ -20,8 +20,8 @@ from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CompressedImage, Image
 from std_srvs.srv import SetBool, Trigger
 
-from data_builders.driving.driver import Command
-from data_builders.driving.odometry import driven
+from data_builders.control.driver import Command
+from data_builders.control.odometry import driven
 from data_builders.errors import InputError
 from data_builders.files.ros_images import image_file
 from data_builders.geometry import FloatArray, yaw_of_quaternion

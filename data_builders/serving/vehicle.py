@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel
 
+from data_builders.control.driver import Command, Driver
 from data_builders.drives.record import Drive
-from data_builders.driving.driver import Command, Driver
 from data_builders.errors import InputError
 from data_builders.files.hub import is_local, locate
 from data_builders.files.outputs import require_vacant

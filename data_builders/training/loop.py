@@ -16,8 +16,8 @@ from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCall
 
 from data_builders.errors import InputError
 from data_builders.files.text import read_json
-from data_builders.models.sharding import has_bfloat16, lacks_accelerator, process_state
 from data_builders.progress import notices, shows_bars
+from data_builders.runtime.sharding import has_bfloat16, lacks_accelerator, process_state
 from data_builders.training.muon import MuonAdamW
 
 _SHARED_MEMORY = Path("/dev/shm")

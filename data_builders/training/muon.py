@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from data_builders.models.sharding import has_bfloat16
+from data_builders.runtime.sharding import has_bfloat16
 
 _MOMENTUM = 0.95
 _ADAM_RMS = 0.2  # updates are scaled to this, so that both kinds of weight share a learning rate

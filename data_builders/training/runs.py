@@ -15,10 +15,10 @@ from pydantic import BaseModel
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_vacant, staged_folder, write_json
 from data_builders.files.text import read_json
+from data_builders.hub.folders import RECORD
 from data_builders.knowledge.manifest import require_known_version
-from data_builders.models.folders import RECORD
-from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
+from data_builders.runtime.sharding import on_main_process
 
 Metrics = dict[str, Any]
 

@@ -78,7 +78,7 @@ def prepare(
     If `out` ends in .json it becomes a LLaMA-Factory SFT file, whose prompts can show the `ego_status` and the
     `waypoint`. The other arguments are `read_clips`'s.
     """
-    from kept.plans import PlanOptions
+    from kept.planning.plans import PlanOptions
     from kept.training.sft_files import write_sft
 
     out = Path(out)

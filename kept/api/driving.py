@@ -4,18 +4,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from data_builders.arguments import require_one_of
+from data_builders.closed_loop.trials import drive_worlds, require_baseline, results_of
+from data_builders.closed_loop.worlds import World, WorldNames, open_worlds, world_names
 from data_builders.drives.cutting import Cut, cut_clips
 from data_builders.drives.record import Drive
-from data_builders.driving.trials import drive_worlds, require_baseline, results_of
-from data_builders.driving.worlds import World, WorldNames, open_worlds, world_names
 from data_builders.report.files import ReportFiles
 from data_builders.sources import PathName, optional_path
 from kept.api.knowledge import build_knowledge_base
 from kept.driver import ChargedDriver, Driver
-from kept.loading import load_model
+from kept.planning.loading import load_model
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
 
 
 def drive(

@@ -20,11 +20,11 @@ from kept.evaluation.predictions import path_of, read_predictions
 from kept.evaluation.report import plan_report, results_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score, score_choices
-from kept.loading import load_planner
-from kept.plans import PlanOptions
+from kept.planning.loading import load_planner
+from kept.planning.plans import PlanOptions
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
 
 
 def predict(

@@ -6,25 +6,25 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from data_builders.arguments import require_counts
+from data_builders.control.envelope import Envelope
 from data_builders.drives.clip import PAST_TIMES, STEP_S
 from data_builders.drives.clip_rows import CLIPS, paths_of
 from data_builders.drives.formats import ReaderKeywords
-from data_builders.driving.envelope import Envelope
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
 from data_builders.live_knowledge import Names
-from data_builders.models.sharding import choose_device
 from data_builders.reading.clips import ClipSources
 from data_builders.reading.offsets import check_alignments
 from data_builders.route_knowledge import RouteKnowledgeBase
+from data_builders.runtime.sharding import choose_device
 from data_builders.sources import Part, PathName
 from kept.api.data import read_clips
 from kept.folders import locate_encoder, locate_model
 from kept.retrieval.index import IndexSettings, describe_index, index_files
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
     from data_builders.places import PlaceMap
     from data_builders.report.content import Report
 
@@ -93,8 +93,8 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
 
     def encode(self, model: "ModelName" = None, *, device: str | None = None) -> dict[str, int]:
         """Store a model's visual tokens for every frame, so that no exemplar is encoded again."""
-        from kept.acceleration.vision import VisionCache
-        from kept.loading import load_model
+        from kept.engines.vision import VisionCache
+        from kept.planning.loading import load_model
 
         loaded = load_model(model or self._model, device or self._device)
         return {"encoded": VisionCache(loaded).store(self._for_writing())}

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from data_builders.files.outputs import require_apart, write_json, write_text
-from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
+from data_builders.runtime.sharding import on_main_process
 from data_builders.sources import PathName
 from data_builders.training.recipes import Overrides
 from kept.evaluation.collisions import require_rule

@@ -8,15 +8,15 @@ from data_builders.drives.formats import ReaderKeywords
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart, require_vacant
 from data_builders.live_knowledge import Names, listed
-from data_builders.models.sharding import choose_device
 from data_builders.reading.clips import ClipSources
+from data_builders.runtime.sharding import choose_device
 from data_builders.sources import Part, PathName, optional_path
 from data_builders.training.recipes import Overrides
 from kept.api.data import read_clips, read_fitting_clips
 from kept.training.recipe import STEPS, load_recipe
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
 
 
 def train(

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from transformers import AutoConfig
 from transformers.configuration_utils import SubConfigSpec
 
-from data_builders.models.pretrained import DrivingConfig
+from data_builders.hub.pretrained import DrivingConfig
 
 FORMAT_VERSION = 1
 BRANCHES = ("both", "frequency", "spatial")

@@ -12,7 +12,7 @@ from torch.nn import functional
 from transformers import AutoBackbone, AutoModel, initialization
 
 from data_builders.drives.clip import PAST_TIMES
-from data_builders.models.pretrained import DrivingModel
+from data_builders.hub.pretrained import DrivingModel
 from kept.encoder.configuration import TFSFConfig
 
 _LUMINANCE = (0.299, 0.587, 0.114)

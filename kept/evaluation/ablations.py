@@ -10,12 +10,12 @@ from typing import Any
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
 from data_builders.files.outputs import staged_folder, write_json
+from data_builders.hub.folders import RECORD
+from data_builders.hub.pretrained import ModelName
 from data_builders.knowledge.token_files import TOKENS_FOLDER
-from data_builders.models.folders import RECORD
-from data_builders.models.pretrained import ModelName
-from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
 from data_builders.reading.clips import NO_FUTURE, ClipList
+from data_builders.runtime.sharding import on_main_process
 from data_builders.sources import PathName
 from kept.evaluation.baselines import BASELINES, load_baseline, require_unseen
 from kept.evaluation.collisions import require_rule
@@ -23,9 +23,9 @@ from kept.evaluation.predictions import path_of, read_predictions
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
 from kept.folders import ADAPTERS, locate_model
-from kept.loading import load_model
-from kept.planner import KeptPlanner
-from kept.plans import Planner, PlanOptions
+from kept.planning.loading import load_model
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import Planner, PlanOptions
 from kept.retrieval.retriever import open_retriever
 from kept.training.folder import RunFolder
 from kept.training.recipe import Recipe

@@ -9,10 +9,10 @@ from data_builders.arguments import setting
 from data_builders.drives.clip import Clip, constant_velocity, future_from_positions
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, direction, wrap_angle
-from data_builders.models.sharding import choose_device
+from data_builders.runtime.sharding import choose_device
 from data_builders.sources import PathName
 from kept.folders import locate_model
-from kept.plans import Plan, Planner, PlanOptions
+from kept.planning.plans import Plan, Planner, PlanOptions
 
 BASELINES = ("constant-velocity", "constant-turn-rate", "ego-mlp", "motion-retrieval", "retrieval-only")
 SEARCHING = ("motion-retrieval", "retrieval-only")

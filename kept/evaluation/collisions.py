@@ -10,8 +10,8 @@ from data_builders.drives.boxes import VEHICLES, Column, boxes_in_frame, footpri
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, rectangle_corners
-from kept.conflicts import CENTRE_AHEAD_M, EGO_LENGTH_M, EGO_WIDTH_M
 from kept.evaluation.frames import NOMINAL_MOUNT, ego_to_lidar, headings
+from kept.planning.conflicts import CENTRE_AHEAD_M, EGO_LENGTH_M, EGO_WIDTH_M
 
 _CELL_M, _GRID_M = 0.5, 50.0
 _ROAD_USERS = (*VEHICLES, "pedestrian")

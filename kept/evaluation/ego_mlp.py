@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.progress import track
-from kept.kinematics import SCENE_SIZE, mirrored, scene_vector
 from kept.losses import regression_loss
 from kept.modeling import integrate_correction
-from kept.plans import Plan, PlanOptions
+from kept.planning.plans import Plan, PlanOptions
 from kept.training.recipe import Split
 from kept.training.splits import require_part, split_clips
+from kept.trajectories.kinematics import SCENE_SIZE, mirrored, scene_vector
 
 _WIDTH, _BATCH, _CHECKS = 256, 128, 40
 

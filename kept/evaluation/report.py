@@ -22,7 +22,7 @@ from kept.evaluation.metrics import by_protocol
 from kept.evaluation.predictions import Result, path_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
-from kept.plans import Planner
+from kept.planning.plans import Planner
 from kept.retrieval.index import open_index
 from prompts.messages import MARKER, Prompt
 

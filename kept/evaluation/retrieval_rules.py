@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from data_builders.drives.clip import Clip
-from kept.plans import Plan, PlanOptions
+from kept.planning.plans import Plan, PlanOptions
+from kept.retrieval.draft import weighted_mean
 from kept.retrieval.exemplars import Recalled
 from kept.retrieval.retriever import Retriever
-from kept.retrieval.weighing import weighted_mean
 
 _EXEMPLARS = 24
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.files.frames import FileFrame
-from data_builders.models.sharding import map_sharded, on_main_process, wait_for_all
 from data_builders.progress import notices
+from data_builders.runtime.sharding import map_sharded, on_main_process, wait_for_all
 from kept.evaluation.predictions import Result, write_predictions
-from kept.plans import Planner
+from kept.planning.plans import Planner
 
 
 def _fingerprint(planner: Planner, clips: Sequence[Clip]) -> str:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, StrictBool, ValidationError
 
 from data_builders.errors import InputError
+from data_builders.hub.folders import config_of, part_of
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.models.folders import config_of, part_of
 from data_builders.places.descriptors import PlaceDescriptor, is_retired
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.folders import ENCODER

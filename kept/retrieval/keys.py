@@ -11,12 +11,12 @@ import torch
 from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip
 from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
+from data_builders.hub.folders import fingerprint_weights
 from data_builders.knowledge.frame_cache import FrameCache
-from data_builders.models.folders import fingerprint_weights
-from data_builders.models.sharding import map_sharded
-from data_builders.models.weights import weights_state
 from data_builders.places.descriptors import VIEW_SHIFTS, PlaceDescriptor
 from data_builders.places.place_map import describe_frames
+from data_builders.runtime.sharding import map_sharded
+from data_builders.runtime.weights import weights_state
 from kept.encoder.modeling import TFSFModel, to_pixels
 from kept.retrieval.key_space import PLACE_MOTION_WEIGHT, joined
 

@@ -10,11 +10,11 @@ from data_builders.drives.clip import Clip
 from data_builders.drives.clip_rows import clip_samples, clips_of
 from data_builders.errors import InputError
 from data_builders.files.frames import show_the_same
+from data_builders.hub.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import with_stored_names
-from data_builders.models.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
-from data_builders.models.sharding import on_main_process
 from data_builders.progress import notices
+from data_builders.runtime.sharding import on_main_process
 from kept.retrieval.index import IndexSettings, index_files, index_settings_of
 from kept.retrieval.keyframes import require_pose
 from kept.retrieval.keys import KeyMaker

@@ -12,9 +12,9 @@ from data_builders.drives.clip import Clip
 from data_builders.drives.clip_rows import CLIPS, clip_from_row, clips_of, outlines_of
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
+from data_builders.hub.folders import KNOWLEDGE_BASE, part_of
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import renamed, stored_name
-from data_builders.models.folders import KNOWLEDGE_BASE, part_of
 from data_builders.places.nearest import EXACT_UP_TO, Search
 from data_builders.places.whitening import Whitening
 from data_builders.progress import notices

@@ -11,20 +11,20 @@ from itertools import groupby
 
 import numpy as np
 
+from data_builders.control.envelope import Envelope
+from data_builders.control.follower import Branch, RouteFollower
+from data_builders.control.route import Route
 from data_builders.drives.clip import HORIZON_S, PAST_TIMES, STEP_S, Clip, future_from_positions, history_from_positions
 from data_builders.drives.clip_rows import paths_of
-from data_builders.driving.envelope import Envelope
-from data_builders.driving.follower import Branch, RouteFollower
-from data_builders.driving.route import Route
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
 from data_builders.geometry import FloatArray, IntArray, to_ego_frame, to_world_frame
 from data_builders.places.shift import edge_spectrum
+from kept.retrieval.branches import reach_at, ways_of
 from kept.retrieval.exemplars import Recalled
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.memory import Memory
 from kept.retrieval.retriever import Retriever
-from kept.retrieval.ways import reach_at, ways_of
 
 _STEPS = len(PAST_TIMES) - 1
 _STANDING_M = 0.02

@@ -8,9 +8,9 @@ import numpy as np
 from data_builders.drives.clip import HORIZON_S, Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
+from data_builders.hub.embedding import build_or_add
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.own_answer import Moments
-from data_builders.models.embedding import build_or_add
 from data_builders.places.growing import GrowingMap
 from data_builders.places.place_map import PlaceMap
 from kept.retrieval.key_choice import recorded_keys

@@ -14,7 +14,7 @@ from transformers import AutoConfig, TrainingArguments, set_seed
 from data_builders.drives.clip import Clip, spans_overlap
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
-from data_builders.models.checkpoints import without_weight_bars
+from data_builders.hub.checkpoints import without_weight_bars
 from data_builders.progress import notices
 from data_builders.training.loop import SeededTrainer, run_trainer, seeded_examples, training_arguments
 from kept.encoder.configuration import TFSFConfig

@@ -8,7 +8,7 @@ import torch
 from transformers import AutoModelForImageTextToText
 
 from data_builders.drives.clip import Clip
-from data_builders.models.sharding import process_state
+from data_builders.runtime.sharding import process_state
 from kept.batching import Batcher
 
 _EFFICIENCY = 0.35  # of a large matrix product's rate

@@ -18,19 +18,19 @@ from safetensors.torch import save_file
 from torch import Tensor
 from torch.nn import functional
 
+from data_builders.closed_loop.runs import Faults, drive_world, summarise
+from data_builders.closed_loop.worlds import World, open_worlds
+from data_builders.control.follower import RouteFollower
 from data_builders.drives.clip import Clip
 from data_builders.drives.cutting import cut_clips
-from data_builders.driving.follower import RouteFollower
-from data_builders.driving.runs import Faults, drive_world, summarise
-from data_builders.driving.worlds import World, open_worlds
 from data_builders.files.outputs import staged
 from data_builders.geometry import rotation
 from data_builders.simulator.coach import advised_positions
 from kept.driver import Driver, Intent
 from kept.driving_gate import CANDIDATES, FILE, INPUTS
-from kept.gate import MemoryGate
-from kept.loading import load_model
+from kept.legacy.gate import MemoryGate
 from kept.modeling import KeptModel
+from kept.planning.loading import load_model
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.training.distractors import DistractorFrame

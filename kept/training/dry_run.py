@@ -11,8 +11,8 @@ from transformers import AutoProcessor, TrainingArguments
 from trl import SFTConfig
 
 from data_builders.drives.clip import Clip
-from data_builders.models.folders import part_of, read_config
-from data_builders.models.sharding import process_state
+from data_builders.hub.folders import part_of, read_config
+from data_builders.runtime.sharding import process_state
 from data_builders.training.loop import training_arguments
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.batching import Batcher

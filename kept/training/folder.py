@@ -7,18 +7,18 @@ from typing import Any
 from transformers import AutoProcessor, set_seed
 
 from data_builders.errors import InputError
-from data_builders.models.folders import KNOWLEDGE_BASE, RECORD, read_config
-from data_builders.models.sharding import on_main_process
+from data_builders.hub.folders import KNOWLEDGE_BASE, RECORD, read_config
+from data_builders.runtime.sharding import on_main_process
 from data_builders.training.runs import Run
 from kept.backbones.families import BASE_MODEL_TYPES
+from kept.backbones.layout import LAYOUTS
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import DRIVING, ENCODER, TEMPLATES, locate_model
-from kept.kinematics import GUIDED_SCENE_SIZE
-from kept.layout import LAYOUTS
 from kept.modeling import KeptModel
 from kept.storage import config_on_base
 from kept.training.recipe import Guidance, Recipe
 from kept.training.scratch import grow, new_model
+from kept.trajectories.kinematics import GUIDED_SCENE_SIZE
 from prompts.templates import Templates
 
 _MODEL_SETTINGS = (

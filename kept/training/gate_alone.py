@@ -15,17 +15,17 @@ from data_builders.files.outputs import staged
 from data_builders.progress import notices, track
 from data_builders.simulator.seeds import is_recovery
 from kept import losses
-from kept.acceleration.vision import VisionCache
 from kept.batching import Example, candidate_tensors, up_to_readout
 from kept.driving_gate import INPUTS
-from kept.examples import prompt_with
-from kept.gate import IS_BY_PLACE, MemoryGate
-from kept.kinematics import as_shown
+from kept.engines.vision import VisionCache
+from kept.legacy.gate import IS_BY_PLACE, MemoryGate
 from kept.modeling import KeptModel
+from kept.planning.prompting import prompt_with
 from kept.retrieval.exemplars import Exemplar
 from kept.training.distractors import DistractorFrame
 from kept.training.recipe import GateSettings
 from kept.training.tasks import l2_temavg
+from kept.trajectories.kinematics import as_shown
 
 Examples = dict[str, Tensor]
 

@@ -12,10 +12,10 @@ import torch
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from data_builders.hub.folders import KNOWLEDGE_BASE, part_of
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.models.folders import KNOWLEDGE_BASE, part_of
-from data_builders.models.sharding import on_main_process, process_state
 from data_builders.progress import notices
+from data_builders.runtime.sharding import on_main_process, process_state
 from data_builders.training.loop import run_trainer
 from data_builders.training.recipes import Settings
 from data_builders.training.runs import Metrics

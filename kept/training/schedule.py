@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from data_builders.drives.clip import Clip
 from data_builders.drives.record import SURROUND
 from data_builders.errors import InputError
-from data_builders.models.sharding import has_bfloat16, lacks_accelerator, process_state
 from data_builders.progress import notices
+from data_builders.runtime.sharding import has_bfloat16, lacks_accelerator, process_state
 from kept.batching import Batcher
 from kept.retrieval.exemplars import Exemplar
 from kept.training.questions import ASKS, find_sightings

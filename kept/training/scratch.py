@@ -10,10 +10,10 @@ from data_builders.drives.boxes import CATEGORIES
 from data_builders.errors import InputError
 from kept.backbones.qwen import Qwen2VL
 from kept.configuration import KeptConfig
-from kept.kinematics import GUIDED_SCENE_SIZE
 from kept.modeling import KeptModel
 from kept.training.questions import ASKS
 from kept.training.recipe import Growth
+from kept.trajectories.kinematics import GUIDED_SCENE_SIZE
 from prompts.answer import BEFORE_NUMBERS, write_answer
 from prompts.reasoning import PHRASES
 

@@ -12,7 +12,7 @@ from data_builders.files.frames import FileFrame, Frame, decode
 from data_builders.files.outputs import staged, write_json
 from data_builders.knowledge.manifest import digest
 from data_builders.progress import track
-from kept.plans import PlanOptions
+from kept.planning.plans import PlanOptions
 from prompts.answer import write_answer
 from prompts.messages import plan_prompt
 from prompts.templates import Templates

@@ -15,13 +15,13 @@ from data_builders.drives.manoeuvres import command_of
 from data_builders.simulator.seeds import is_recovery
 from kept import losses
 from kept.batching import Batcher, Example
-from kept.examples import prompt_with, with_answer
-from kept.kinematics import as_shown, shortened
 from kept.modeling import KeptOutput
+from kept.planning.prompting import prompt_with, with_answer
 from kept.retrieval.exemplars import Exemplar, fewer, obeying
 from kept.training.distractors import DistractorFrame
 from kept.training.questions import ASKS, Sighting
 from kept.training.recipe import Guidance, StageSettings
+from kept.trajectories.kinematics import as_shown, shortened
 from prompts.messages import question_prompt
 from prompts.templates import Templates
 

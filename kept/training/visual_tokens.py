@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from data_builders.files.frames import Frame
 from data_builders.files.outputs import staged
 from data_builders.knowledge.frame_cache import frame_id
-from kept.acceleration.vision import VisionCache
+from kept.engines.vision import VisionCache
 from kept.modeling import KeptModel
 
 

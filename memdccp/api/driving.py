@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from data_builders.arguments import require_one_of, require_suffix
+from data_builders.closed_loop import runs as closed_loop
+from data_builders.closed_loop.trials import drive_worlds, require_baseline, results_of
+from data_builders.closed_loop.worlds import World, WorldNames, circuit_world, open_worlds, world_names
 from data_builders.drives.record import Drive
 from data_builders.drives.windows import cut_windows
-from data_builders.driving import runs as closed_loop
-from data_builders.driving.trials import drive_worlds, require_baseline, results_of
-from data_builders.driving.worlds import World, WorldNames, circuit_world, open_worlds, world_names
 from data_builders.files.outputs import require_apart
-from data_builders.models.pretrained import ModelName
+from data_builders.hub.pretrained import ModelName
 from data_builders.report.files import ReportFiles
 from data_builders.simulator.circuits import Circuit, Conditions
 from data_builders.sources import PathName, optional_path

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 from data_builders.arguments import require_one_of
 from data_builders.drives.formats import ReaderKeywords
 from data_builders.files.outputs import require_apart, write_json_lines
-from data_builders.models.pretrained import ModelName
+from data_builders.hub.pretrained import ModelName
 from data_builders.reading.windows import WindowSources
 from data_builders.report.content import Report
 from data_builders.report.files import ReportFiles

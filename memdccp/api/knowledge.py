@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from data_builders.control.envelope import Envelope
 from data_builders.drives.formats import ReaderKeywords
 from data_builders.drives.windows import WINDOWS, windows_of
-from data_builders.driving.envelope import Envelope
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
 from data_builders.live_knowledge import Names
@@ -19,7 +19,7 @@ from memdccp.api.data import read_windows
 from memdccp.index import index_files
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
     from data_builders.places import PlaceMap
     from data_builders.report.content import Report
 

@@ -11,9 +11,9 @@ from transformers import set_seed
 from data_builders.arguments import setting
 from data_builders.drives.windows import SPAN, Window, circuit_of
 from data_builders.errors import InputError
-from data_builders.models.folders import KNOWLEDGE_BASE
-from data_builders.models.sharding import choose_device
+from data_builders.hub.folders import KNOWLEDGE_BASE
 from data_builders.progress import notices
+from data_builders.runtime.sharding import choose_device
 from data_builders.training.runs import Metrics, Run, held_out, shuffled
 from memdccp.configuration import MemDCCPConfig
 from memdccp.knowledge import build_knowledge_base

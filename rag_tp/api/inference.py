@@ -18,7 +18,7 @@ from rag_tp.predictions import read_predictions, require_writable, result_lines,
 from rag_tp.report import forecast_detail, forecast_report
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
 
 
 def predict(

@@ -14,7 +14,7 @@ from rag_tp.api.data import TrackSources, stream_of
 from rag_tp.index import Clustering, index_files
 
 if TYPE_CHECKING:
-    from data_builders.models.pretrained import ModelName
+    from data_builders.hub.pretrained import ModelName
     from data_builders.report.content import Report
 
 

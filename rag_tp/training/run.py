@@ -8,8 +8,8 @@ import numpy as np
 from transformers import set_seed
 
 from data_builders.errors import InputError
-from data_builders.models.folders import KNOWLEDGE_BASE, locate_or_bundled, read_config
-from data_builders.models.sharding import choose_device
+from data_builders.hub.folders import KNOWLEDGE_BASE, locate_or_bundled, read_config
+from data_builders.runtime.sharding import choose_device
 from data_builders.scenarios.samples import AgentSamples
 from data_builders.training.runs import Metrics, Run, held_out
 from rag_tp.configuration import ENCODER_SETTINGS, FORMAT_VERSION, RagTpConfig

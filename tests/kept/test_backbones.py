@@ -17,11 +17,10 @@ from data_builders.files.frames import decode
 from data_builders.knowledge.base import KnowledgeBase
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.batching import Batcher, Example
-from kept.decoding import AnswerGrammar, Continuation
-from kept.kinematics import as_shown
 from kept.modeling import ADDED_MODULES
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.planning.decoding import AnswerGrammar, Continuation
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
 from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base
@@ -29,6 +28,7 @@ from kept.retrieval.retriever import Retriever
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
+from kept.trajectories.kinematics import as_shown
 from prompts.answer import parse_answer, write_answer
 from prompts.messages import plan_prompt
 from prompts.templates import Templates

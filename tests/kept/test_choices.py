@@ -12,11 +12,11 @@ import rag_tp
 from data_builders.drives.clip import FUTURE_TIMES, Clip, future_from_positions, history_from_positions
 from data_builders.drives.road_users import RoadUser
 from data_builders.simulator.env import DrivingEnv
-from kept.conflicts import conflicts_of
-from kept.paths import continued, deviated, deviation_from
+from kept.planning.conflicts import conflicts_of
+from kept.retrieval.branches import ways_of
 from kept.retrieval.exemplars import Exemplar, Onward, Recalled
 from kept.retrieval.retriever import open_retriever
-from kept.retrieval.ways import ways_of
+from kept.trajectories.paths import continued, deviated, deviation_from
 from tests.builders import circle, straight_clip
 
 HISTORY = straight_clip().history[:, :2].tolist()

@@ -10,10 +10,10 @@ from transformers import pipeline
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 import kept
-from data_builders.models.sharding import has_bfloat16, has_onednn
-from data_builders.models.weights import weights_state
-from kept.acceleration.attention import after_prefix, attend, attend_without_mask
-from kept.acceleration.linear import LinearKernels
+from data_builders.runtime.sharding import has_bfloat16, has_onednn
+from data_builders.runtime.weights import weights_state
+from kept.engines.attention import after_prefix, attend, attend_without_mask
+from kept.engines.linear import LinearKernels
 
 CPU = torch.device("cpu")
 on_x86 = pytest.mark.skipif(not has_onednn(CPU), reason="needs an x86 CPU")
@@ -99,7 +99,7 @@ def test_int8_plans_are_near_the_exact_ones_and_leave_no_trace(bundled, sim_clip
 
 def test_int8_is_refused_on_other_devices(monkeypatch, bundled, sim_clips):
     kept.register()
-    monkeypatch.setattr("kept.planner.has_onednn", lambda device: False)
+    monkeypatch.setattr("kept.planning.planner.has_onednn", lambda device: False)
     with pytest.raises(kept.InputError, match="int8 needs an x86 CPU"):
         pipeline("trajectory-planning", model=bundled, int8=True)(sim_clips[20])
 
@@ -110,5 +110,5 @@ def test_int8_is_refused_on_other_devices(monkeypatch, bundled, sim_clips):
 )
 def test_a_pipeline_emulates_bfloat16_only_if_asked_to(monkeypatch, bundled, native, asked, used):
     kept.register()
-    monkeypatch.setattr("kept.loading.has_bfloat16", lambda device: native)
+    monkeypatch.setattr("kept.planning.loading.has_bfloat16", lambda device: native)
     assert pipeline("trajectory-planning", model=copy.deepcopy(bundled).bfloat16(), dtype=asked).model.dtype == used

@@ -12,10 +12,10 @@ import kept
 from data_builders.files.frames import BytesFrame, FileFrame
 from data_builders.knowledge.frame_cache import FrameCache
 from data_builders.simulator.recording import simulate_drive
-from kept.acceleration.vision import VisionCache
-from kept.decoding import Continuation
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.engines.vision import VisionCache
+from kept.planning.decoding import Continuation
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever, open_retriever
 from prompts.templates import Templates

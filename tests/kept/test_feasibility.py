@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from data_builders.drives.clip import future_from_positions
-from kept.feasibility import Limits, violation
+from kept.trajectories.feasibility import Limits, violation
 from tests.builders import straight_clip
 
 TIMES = np.arange(1, 7) / 2

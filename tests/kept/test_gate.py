@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
-from kept.gate import MemoryGate, along_paths
+from kept.legacy.gate import MemoryGate, along_paths
 from kept.retrieval.exemplars import EVIDENCE_SIZE
 from kept.training.recipe import load_recipe
 from tests import builders

@@ -4,7 +4,7 @@ import torch
 from transformers import pipeline
 
 import kept
-from kept.layout import pooled
+from kept.backbones.layout import pooled
 from kept.training.folder import templates_of
 from kept.training.recipe import load_recipe
 

@@ -12,7 +12,7 @@ from transformers import pipeline
 import kept
 import rag_tp
 from kept.navsim import KeptAgent, poses_of
-from kept.plans import Plan
+from kept.planning.plans import Plan
 from tests.builders import CIRCLE_END, SPEED, circle, save_shade, shade
 
 ROWS = 24

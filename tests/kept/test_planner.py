@@ -8,15 +8,15 @@ import torch
 from data_builders.drives.clip import constant_velocity
 from data_builders.errors import InputError
 from data_builders.files.frames import as_frame, decode
-from kept.acceleration.prefix import PrefixCache
 from kept.batching import Batcher, Example
-from kept.decoding import Continuation
-from kept.feasibility import Limits, violation
-from kept.kinematics import as_shown
-from kept.planner import KeptPlanner
-from kept.plans import PlanOptions
+from kept.engines.prefix import PrefixCache
+from kept.planning.decoding import Continuation
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
 from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.retriever import open_retriever
+from kept.trajectories.feasibility import Limits, violation
+from kept.trajectories.kinematics import as_shown
 from prompts.answer import parse_answer, write_answer
 from prompts.messages import plan_prompt
 from prompts.templates import Templates

@@ -9,8 +9,8 @@ import torch
 
 from data_builders.drives.clip import future_from_positions
 from data_builders.drives.manoeuvres import command_of, manoeuvre_of
-from kept.decoding import Continuation, Reach
-from kept.examples import prompt_with
+from kept.planning.decoding import Continuation, Reach
+from kept.planning.prompting import prompt_with
 from kept.retrieval.exemplars import Exemplar
 from prompts.reasoning import axis_to_follow, named_end, named_manoeuvre, write_reasoning
 from prompts.templates import Templates

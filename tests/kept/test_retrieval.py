@@ -6,7 +6,7 @@ import pytest
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
 from kept.evaluation.baselines import RetrievalOnly
-from kept.plans import PlanOptions
+from kept.planning.plans import PlanOptions
 from kept.retrieval.index import ClusteredIndex, IndexSettings
 from kept.retrieval.keys import KeyMaker, PlaceKeys
 from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base

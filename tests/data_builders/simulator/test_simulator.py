@@ -14,7 +14,7 @@ from data_builders.simulator.rendering import PinholeCamera, render
 from data_builders.simulator.road import Road, read_road
 from data_builders.simulator.world import World
 from kept.evaluation.scoring import score
-from kept.feasibility import Limits, violation
+from kept.trajectories.feasibility import Limits, violation
 
 
 def ring(radius, laps=1.0):

@@ -15,7 +15,7 @@ from kept.evaluation.metrics import bootstrap_interval
 from kept.evaluation.predictions import read_predictions
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
-from kept.plans import PlanOptions
+from kept.planning.plans import PlanOptions
 from tests import builders
 from tests.builders import straight_clip
 

@@ -9,9 +9,9 @@ from safetensors.torch import load_file
 from transformers import TrainingArguments
 
 import kept
-from data_builders.models import sharding
+from data_builders.runtime import sharding
 from data_builders.training import loop
-from kept.acceleration.vision import VisionCache
+from kept.engines.vision import VisionCache
 from kept.training.recipe import load_recipe
 from kept.training.schedule import Schedule
 from kept.training.stages import StageTrainer

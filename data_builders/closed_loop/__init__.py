@@ -1,0 +1,1 @@
+"""Closed-loop trials of a driver in our simulator and in MetaDrive."""

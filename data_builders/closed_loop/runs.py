@@ -1,0 +1,135 @@
+"""Driving in closed loop, and what came of it."""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from data_builders.closed_loop.worlds import World
+from data_builders.control.driver import Command, Driver
+from data_builders.control.odometry import driven
+from data_builders.files.frames import BytesFrame, Frame, encode
+from data_builders.geometry import FloatArray, to_ego_frame, to_world_frame, wrap_angle
+
+_LOST_FOR_S = 8.0  # then a run is given up
+_ARRIVING_S = 6.0  # a driver with a route has this long after the finish line to stop
+
+
+@dataclass(frozen=True)
+class Faults:
+    """What is wrong with the vehicle's sensors."""
+
+    scale_error: float = 0.03
+    gyro_bias: float = 0.01
+    """In rad/s."""
+    every: int = 1
+    """The driver gets one frame in this many. Its last command stands meanwhile."""
+    dropped: float = 0.0
+    """The share of those that are lost as well."""
+    covered: tuple[float, float] = (0.0, 0.0)
+    """The camera shows black between these times."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    info: dict[str, Any]
+    """The environment's, when the command was given."""
+    command: Command
+    frame: Frame | None
+    path: FloatArray | None
+    """What the driver planned, in the world."""
+    taught_frame: Frame | None
+    """That of the place where it believed itself to be."""
+
+
+@dataclass(eq=False)
+class Run:
+    world: str
+    lane: FloatArray
+    """(n, 2): the line to follow."""
+    scale: float
+    """The metres of poses for each metre of an offset."""
+    steps: list[Step] = field(default_factory=list)
+    infos: list[dict[str, Any]] = field(default_factory=list)
+    """After each step, up to the one that ended the episode."""
+    step_seconds: list[float] = field(default_factory=list)
+    """How long each call of the driver took."""
+
+    def summary(self) -> dict[str, Any]:
+        last, offsets = self.infos[-1], np.abs([info["offset"] for info in self.infos])
+        return {
+            "world": self.world,
+            "finished": bool(last["finished"]),
+            "progress": float(last["progress"]),
+            "seconds": round(last["time"], 1),
+            "mean_offset": float(offsets.mean()),
+            "max_offset": float(offsets.max()),
+            "left_road": bool(last["left_road"]),
+            "collisions": int(last["collision"]),
+            "red_lights": int(last["red_lights"]),
+            "status": self.steps[-1].command.status,
+        }
+
+
+def summarise(runs: Sequence[Run]) -> dict[str, Any]:
+    """Each run counts alike in the means."""
+    each = [run.summary() for run in runs]
+    totals = {name: sum(run[name] for run in each) for name in ("finished", "left_road", "collisions", "red_lights")}
+    means = {name: float(np.mean([run[name] for run in each])) for name in ("progress", "mean_offset")}
+    return {"runs": len(each), **totals, **means, "max_offset": max(run["max_offset"] for run in each), "worlds": each}
+
+
+def _measured(pose: FloatArray, before: dict[str, Any], after: dict[str, Any], faults: Faults) -> FloatArray:
+    """The odometry's `pose`, one step on."""
+    change = np.subtract(after["pose"], before["pose"])
+    turn = float(wrap_angle(change[2])) + faults.gyro_bias * (after["time"] - before["time"])
+    return driven(pose, float(np.hypot(*change[:2])) * (1 + faults.scale_error), turn)
+
+
+Control = Callable[[np.ndarray, dict[str, Any], FloatArray], Command]
+"""Gives the command for a frame, the environment's info and the odometry's pose."""
+
+
+def expert(frame: np.ndarray, info: dict[str, Any], pose: FloatArray) -> Command:
+    v, w = info["expert_action"].tolist()
+    return Command(v, w, "driving")
+
+
+def drive_world(world: World, driver: Driver | Control, faults: Faults, keeps_frames: bool = False) -> Run:
+    """One run, until the episode ends, the driver has arrived, or it has been lost for a long time."""
+    route = driver.route if isinstance(driver, Driver) else None
+    if isinstance(driver, Driver):
+        driver.reset()
+    with closing(world.open([] if route is None else route.drives)) as env:
+        (frame, info), rng = env.reset(), np.random.default_rng(0)
+        run, pose, deadline, found_at = Run(world.name, env.lane, env.scale), np.array(info["pose"]), np.inf, 0.0
+        while info["time"] < min(deadline, found_at + _LOST_FOR_S):
+            if faults.covered[0] <= info["time"] < faults.covered[1]:
+                frame = np.zeros_like(frame)
+            if not run.steps or (len(run.steps) % faults.every == 0 and rng.random() >= faults.dropped):
+                started = perf_counter()
+                if isinstance(driver, Driver):
+                    command, path = driver.step(frame, info["time"], pose), driver.planned_path()
+                else:
+                    command, path = driver(frame, info, pose), None
+                run.step_seconds.append(perf_counter() - started)
+                path = None if path is None else to_world_frame(to_ego_frame(path, pose), np.array(info["pose"]))
+            seen = taught = None
+            if keeps_frames:
+                seen = BytesFrame(encode(Image.fromarray(frame), "JPEG", quality=85))
+                taught = None if route is None or command.place is None else route.frame_at(command.place)
+            run.steps.append(Step(info, command, seen, path, taught))
+            frame, _, terminated, truncated, after = env.step(np.array([command.v, command.w]))
+            pose, info = _measured(pose, info, after, faults), after
+            found_at = found_at if command.status == "lost" else info["time"]
+            if deadline == np.inf:
+                run.infos.append(info)
+                if terminated or truncated:
+                    deadline = info["time"] + (_ARRIVING_S if info["finished"] and route is not None else 0.0)
+            if command.status == "arrived":
+                break
+    return run

@@ -1,0 +1,1 @@
+"""Loading, saving and pushing models, and the base of their pipelines."""

@@ -1,1 +1,0 @@
-"""What the three model packages share: saved folders, pipelines, recipes and the training loop."""

@@ -1,0 +1,1 @@
+"""Devices, processes, locks and the state of weights."""
