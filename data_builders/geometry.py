@@ -93,3 +93,8 @@ def along_arcs(times: FloatArray, poses: FloatArray, moments: FloatArray, longer
     share, turn = ((moments - times[after - 1]) / seconds).clip(0, 1), wrap_angle(change[:, 2])
     is_arc = (seconds > longer_than) & (abs(turn) < np.pi / 2)
     return positions + np.where(is_arc, turn * share * (1 - share) / 2, 0.0)[:, None] * change[:, 1::-1] * [1, -1]
+
+
+def unit_rows(vectors: FloatArray) -> FloatArray:
+    """Scale each row to length 1. A row of zeros stays a row of zeros."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)

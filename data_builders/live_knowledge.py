@@ -41,12 +41,6 @@ def up_to_date(searcher: Searcher | None, reopen: Callable[[KnowledgeBase], Sear
     return reopen(KnowledgeBase(searcher.base.folder))
 
 
-def push_to_hub(base: KnowledgeBase, repo_id: str, **options: Any) -> str:
-    from data_builders.hub.publishing import push_folder
-
-    return push_folder(base.folder, repo_id, **options)["url"]
-
-
 def listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
@@ -157,4 +151,6 @@ class LiveKnowledgeBase(ABC):
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:
         """Upload it with a card, in one commit, and return the commit's address. The options are a model's."""
-        return push_to_hub(self.stored, repo_id, **options)
+        from data_builders.hub.publishing import push_folder
+
+        return push_folder(self.folder, repo_id, **options)["url"]

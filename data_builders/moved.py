@@ -143,11 +143,6 @@ def _old_name(module: str, name: str) -> Any:
     return resolve_name(new if ":" in new else f"{module}:{new}")
 
 
-def moved_method(function: str) -> Any:
-    """A method whose code now stands in a higher layer, as `module:function`."""
-    return lambda self, *arguments, **options: resolve_name(function)(self, *arguments, **options)
-
-
 class _Alias(Loader):
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = import_module(MODULES[module.__name__])

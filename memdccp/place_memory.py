@@ -11,8 +11,9 @@ from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.own_answer import Moments
 from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.places.growing import GrowingMap
+from data_builders.places.keyframes import Keyframe
 from data_builders.places.localizer import Belief
-from data_builders.places.place_map import Keyframe, PlaceMap
+from data_builders.places.place_map import PlaceMap
 
 _NEARBY_FRAMES = 30
 """The last few metres look like this spot and say nothing of what follows, so they count as a query's own answer."""

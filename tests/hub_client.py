@@ -15,8 +15,8 @@ import torch
 from transformers import AutoModel, pipeline
 
 import kept
+import rag_tp
 from data_builders.hub.publishing import push_folder
-from data_builders.knowledge.base import KnowledgeBase
 from tests import builders
 from tests.checkpoints import TINY_QWEN2_VL, write_checkpoint
 from tests.examples import INPUTS, TASKS
@@ -47,7 +47,7 @@ def push(folder):
         runner.push_to_hub(f"us/{package}", private=True, metrics={"l2": 0.25})
         assert not command(package, "push", folder / package, f"us/{package}-kb", "--private", "--terms", "<b>ours</b>")
     assert not command("rag_tp", "kb", "remove", folder / "rag_tp", said["rag_tp"]["exemplars"][0]["id"])
-    KnowledgeBase(folder / "rag_tp").push_to_hub("us/rag_tp-kb", revision="smaller")
+    rag_tp.open_knowledge_base(folder / "rag_tp").push_to_hub("us/rag_tp-kb", revision="smaller")
     push_folder(folder / "rag_tp", "us/flaky")
     said["dropped push"] = command("rag_tp", "push", folder / "rag_tp", "us/dropped")
     said["public"] = command("rag_tp", "push", folder / "rag_tp", "us/flaky", "--private")

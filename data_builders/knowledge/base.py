@@ -27,7 +27,6 @@ from data_builders.knowledge.shards import (
     read_columns,
 )
 from data_builders.knowledge.store import Samples, Store, append_samples, locked, replacing
-from data_builders.moved import moved_method
 from data_builders.sources import PathName
 
 IndexBuilder = Callable[[FloatArray, dict[str, Any]], dict[str, bytes]]
@@ -126,8 +125,6 @@ class KnowledgeBase(Store):
         """How many rows, from the first, the stored index covers. Later ones were added since it was built."""
         covered = self.manifest.indexed_rows
         return sum(self.shard_sizes[: len(covered)]) if self.manifest.rows[: len(covered)] == covered else 0
-
-    push_to_hub = moved_method("data_builders.live_knowledge:push_to_hub")
 
     def add(
         self,

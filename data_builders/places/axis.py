@@ -1,13 +1,29 @@
 """Distances along a map's chains of keyframes."""
 
+from typing import Any
+
 import numpy as np
 
+from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 
 SAME_VIEW = 0.3
 """Two frames with this similarity, some three times what chance gives, show the same things."""
 CHAIN_GAP = 1e7
 """Between chains, so that no step leads from one to the next."""
+
+
+def require_metres(travelled: Any, name: str = "travelled") -> float | None:
+    """Check a distance between two frames, and return it in metres. None stands for unknown."""
+    if travelled is None:
+        return None
+    try:
+        metres = float(travelled)
+    except (TypeError, ValueError):
+        metres = np.nan
+    if not 0 <= metres < CHAIN_GAP / 100:
+        raise InputError(f"{name} is {travelled!r}. Give the metres since the frame before, 0 or more, or None.")
+    return metres
 
 
 class Axis:

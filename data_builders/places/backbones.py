@@ -15,10 +15,9 @@ from transformers import AutoModel
 from data_builders.errors import InputError
 from data_builders.files.hub import is_local, locate
 from data_builders.files.text import read_json
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, unit_rows
 from data_builders.hub.checkpoints import load_weights
 from data_builders.hub.folders import config_of, fingerprint_weights, refuse_code
-from data_builders.places.descriptors import unit_rows
 
 _HEIGHT, _WIDTH = 196, 280  # rounded to whole patches
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, unit_rows
 
 VIEW_SHIFTS = np.array([0.0, -0.06, 0.06, -0.12, 0.12, -0.18, 0.18])
 """A query is described at these sideways shifts, as shares of its width, since no two passes look the same way."""
@@ -16,11 +16,6 @@ _ORIENTATIONS, _DIRECTIONS, _SIGNED_SHARE = 6, 8, 0.4
 _IMPULSE, _CLIPPED, _NOISY = 150, 100, 0.1  # grey levels, and a share of the pixels
 _FINGERPRINT = "edges-3"
 EDGES_SIZE = _ROWS * _COLUMNS * (_ORIENTATIONS + _DIRECTIONS)
-
-
-def unit_rows(vectors: FloatArray) -> FloatArray:
-    """Each row at length 1. A row of zeros stays one."""
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)
 
 
 def _without_impulse_noise(grey: Image.Image) -> Image.Image:

@@ -8,10 +8,10 @@ import numpy as np
 
 from data_builders.files.frames import as_frame, decode
 from data_builders.geometry import FloatArray, IntArray
-from data_builders.places.axis import SAME_VIEW, Axis
+from data_builders.places.axis import SAME_VIEW, Axis, require_metres
 from data_builders.places.descriptors import VIEW_SHIFTS
+from data_builders.places.keyframes import KeyframeMap
 from data_builders.places.nearest import top_rows
-from data_builders.places.place_map import PlaceMap, require_metres
 from data_builders.places.shift import edge_spectrum
 
 
@@ -99,7 +99,7 @@ def _merged(positions: FloatArray, masses: FloatArray, off_map: float, most: int
 class Localizer:
     """Is called with each frame in turn. A single clip is a short run of a new one."""
 
-    def __init__(self, places: PlaceMap, settings: FilterSettings | None = None) -> None:
+    def __init__(self, places: KeyframeMap, settings: FilterSettings | None = None) -> None:
         self.places, self.settings = places, settings or FilterSettings()
         self.reset()
 

@@ -1,9 +1,8 @@
 """A map of remembered drives: chains of keyframes, with the metres between them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from PIL import ImageOps
@@ -12,16 +11,15 @@ from data_builders.arguments import setting
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_frame, decode
 from data_builders.geometry import FloatArray, IntArray
-from data_builders.places.axis import CHAIN_GAP, SAME_VIEW, Axis
+from data_builders.places.axis import SAME_VIEW, Axis, require_metres
 from data_builders.places.descriptors import EDGES_SIZE, PlaceDescriptor
+from data_builders.places.keyframes import Keyframe
+from data_builders.places.localizer import Localizer
 from data_builders.places.nearest import EXACT_UP_TO, Search, hnsw_search, top_rows
 from data_builders.places.row_queue import RowQueue
 from data_builders.places.shift import edge_spectrum, fit_field_of_view, picture_likeness, shear_between, shift_between
 from data_builders.places.whitening import Whitening
 from data_builders.progress import notices
-
-if TYPE_CHECKING:
-    from data_builders.places.localizer import Localizer
 
 _SAMPLE = 192
 _DISTINCT, _LEAST_RATED = 0.6, 8
@@ -29,38 +27,6 @@ _NEARER = 0.11  # the share of a frame that is cut from each side
 _SAME_PICTURE = 0.3  # of the way from chance to identity
 _DESCRIBED_AT_ONCE = 16
 _TELLING_TURNS = (0.04, 0.45)  # radians: less is lost in the noise, and after more two views share too little
-
-
-@dataclass(frozen=True, slots=True)
-class Keyframe:
-    drive: str
-    frame: int
-    """Its number in its drive."""
-    image: Frame | None
-    follows: bool
-    """Whether the vehicle drove on to it from the keyframe before."""
-    travelled: float | None = None
-    """Metres since that one, if known."""
-    time: float | None = None
-    turned: float | None = None
-    """Radians to the left since that one, if known."""
-    pose: tuple[float, float, float] | None = None
-    """x, y and yaw, where all drives and queries share a world frame."""
-    reach: float = 1.0
-    """With a pose: the metres within which a query is at the same place."""
-
-
-def require_metres(travelled: Any, name: str = "travelled") -> float | None:
-    """None stands for unknown."""
-    if travelled is None:
-        return None
-    try:
-        metres = float(travelled)
-    except (TypeError, ValueError):
-        metres = np.nan
-    if not 0 <= metres < CHAIN_GAP / 100:
-        raise InputError(f"{name} is {travelled!r}. Give the metres since the frame before, 0 or more, or None.")
-    return metres
 
 
 def describe_frames(descriptor: PlaceDescriptor, frames: Sequence[Frame], views: int = 1) -> FloatArray:
@@ -162,10 +128,8 @@ class PlaceMap:
         """(keyframes, size): unit vectors whose dot product is the similarity. Zero for no picture."""
         return self._keys.rows
 
-    def localizer(self) -> "Localizer":
-        """A new one, which does not know yet where it is."""
-        from data_builders.places.localizer import Localizer
-
+    def localizer(self) -> Localizer:
+        """Return a new localizer on this map, which does not know yet where it is."""
         return Localizer(self)
 
     def append(self, keyframe: Keyframe, vector: FloatArray, keep: int) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from data_builders.geometry import FloatArray
-from data_builders.places.descriptors import EDGES_SIZE, unit_rows
+from data_builders.geometry import FloatArray, unit_rows
+from data_builders.places.descriptors import EDGES_SIZE
 
 _EDGE_AXES, _BACKBONE_AXES = 128, 256
 _BACKBONE_SHARE = 0.7
