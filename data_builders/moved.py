@@ -5,7 +5,6 @@ from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
-from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
@@ -45,6 +44,7 @@ MODULES = {
     **_moved("data_builders.models", "data_builders.runtime", "sharding turns weights"),
     "data_builders.driving": "data_builders.control",
     "data_builders.models": "data_builders.hub",
+    "data_builders.places.alignment": "data_builders.places.video_sync",
     "kept.acceleration": "kept.engines",
     "kept.examples": "kept.planning.prompting",
     "kept.gate": "kept.legacy.gate",
@@ -52,9 +52,7 @@ MODULES = {
     "kept.retrieval.ways": "kept.retrieval.branches",
     "kept.retrieval.weighing": "kept.retrieval.draft",
     "kept.streaming": "kept.planning.stream",
-    **_moved(
-        "kept", "kept.retrieval", "exemplars graph_files index key_choice key_space keys knowledge memory stream_memory"
-    ),
+    **_moved("kept", "kept.retrieval", "exemplars graph_files index key_choice key_space keys knowledge"),
     **_moved("kept", "kept.evaluation", "baselines ego_mlp report"),
     **_moved("kept", "kept.training", "sft_files"),
     **_moved("kept.training", "kept", "losses"),
@@ -72,75 +70,30 @@ MODULES = {
     "kept.products": "kept.engines.linear",
     "data_builders.command_line.showing": "data_builders.report.files",
 }
-"""Each old module's new name."""
-
-FIRST_DEMO_SOURCE = "sim:0-7"
+"""This maps the old name of each module to its new name."""
 
 NAMES = {
-    "data_builders.command_line.options": {
-        "parse_part": "data_builders.sources:parse_part",
-        "require_one_of": "data_builders.arguments:require_one_of",
-    },
-    "data_builders.drives.readers.nuscenes_tables": {"Reading": "SampleData"},
-    "data_builders.reading.clips": {"Reading": "ClipList"},
-    "data_builders.reading.windows": {"WindowReading": "WindowList"},
-    "data_builders.knowledge.frame_cache": {"weights_state": "data_builders.runtime.weights:weights_state"},
-    "data_builders.hub.folders": {"load_weights": "data_builders.hub.checkpoints:load_weights"},
-    "data_builders.places.descriptors": {
-        "EdgeDescriptor": "PlaceDescriptor",
-        "OutlineDescriptor": "PlaceDescriptor",
-        "Whitening": "data_builders.places.whitening:Whitening",
-    },
-    "data_builders.report.files": {
-        "Showing": "ReportFiles",
-        "ReportFile": "data_builders.command_line.options:ReportFile",
-        "require_suffix": "data_builders.arguments:require_suffix",
-    },
-    "data_builders.scenarios.centring": {"MAX_SPEED_MPS": "MAX_TRACK_SPEED_MPS"},
-    "data_builders.scenarios.cutting": {"Cut": "TrackCut"},
-    "data_builders.scenarios.record": {"STEP_S": "TRACK_STEP_S"},
-    "data_builders.scenarios.samples": {"NAMES": "NAME_COLUMNS"},
-    "data_builders.reading.tracks": {"Stream": "SampleStream"},
-    "data_builders.simulator.driver": {"Manner": "DrivingStyle"},
-    "kept.engines.linear": {"FastProducts": "LinearKernels"},
-    "kept.engines.vision": {"Vision": "VisionCache", "FEATURES": "TOKENS_FOLDER"},
-    "kept.batching": {"END_OF_TURN": "kept.backbones.qwen:Qwen2VL.end_of_turn"},
-    "kept.cli.options": {"Reading": "ClipOptions", "usable": "data_builders.reading.clips:ClipList.require_clips"},
-    "kept.cli.planning": {"Planning": "PlanningOptions"},
-    "kept.configuration": {"BASE_MODEL_TYPES": "kept.backbones.families:BASE_MODEL_TYPES"},
-    "kept.demo": {"SOURCE": "data_builders.moved:FIRST_DEMO_SOURCE"},
-    "kept.evaluation.baselines": {"RetrievalOnly": "kept.evaluation.retrieval_rules:RetrievalOnly"},
-    "kept.planning.loading": {
-        "BASELINES": "kept.evaluation.baselines:BASELINES",
-        "load_baseline": "kept.evaluation.baselines:load_baseline",
-    },
-    "kept.retrieval": {
-        "Match": "kept.retrieval.memory:Match",
-        "Retriever": "kept.retrieval.retriever:Retriever",
-        "open_retriever": "kept.retrieval.retriever:open_retriever",
-    },
-    "kept.retrieval.index": {"SAMPLES": "data_builders.drives.clip_rows:CLIPS"},
-    "kept.retrieval.memory": {"require_pose": "kept.retrieval.keyframes:require_pose"},
-    "kept.training.distractors": {"DecoyFrame": "DistractorFrame"},
-    "kept.training.stages": {"LANGUAGE_LINEARS": "kept.backbones.qwen:Qwen2VL.lora_targets"},
-    "memdccp.batching": {"Readings": "NetworkOutputs"},
-    "memdccp.cli.options": {"Reading": "WindowOptions", "Controlling": "ControlOptions"},
-    "memdccp.cli.simulation": {"Lap": "LapOptions"},
-    "memdccp.controller": {"ControlStream": "memdccp.stream:ControlStream"},
-    "memdccp.descriptors": {"new_descriptor": "data_builders.places.descriptors:PlaceDescriptor.load"},
-    "memdccp.retrieval": {"Memory": "WindowMemory"},
-    "rag_tp.cli.options": {"Reading": "TrackOptions", "shape_of": "rag_tp.api.data:shape_of"},
-    "rag_tp.index": {"SAMPLES": "data_builders.scenarios.samples:AGENT_SAMPLES"},
-    "rag_tp.retrieval": {"Retriever": "TrackRetriever"},
+    "data_builders.closed_loop.runs": {"Run": "Rollout", "Step": "RolloutStep"},
+    "data_builders.closed_loop.worlds": {"World": "WorldSpec"},
+    "data_builders.control.follower": {"Sighting": "Observation"},
+    "data_builders.drives.readers.commands": {"Command": "LoggedCommand"},
+    "data_builders.places.descriptors": {"Backbone": "ImageBackbone"},
+    "data_builders.report.content": {"Scene": "SceneView"},
+    "data_builders.simulator.driver": {"Driver": "ExpertDriver"},
+    "data_builders.simulator.routes": {"Route": "RouteLayout"},
+    "memdccp.training.recipe": {"Recipe": "MemDCCPRecipe"},
+    "rag_tp.baselines": {"ConstantVelocity": "ConstantVelocityForecaster"},
+    "rag_tp.forecaster": {"Recalled": "RetrievedRows"},
+    "rag_tp.forecasts": {"Forecast": "AgentForecast"},
+    "rag_tp.training.recipe": {"Recipe": "RagTpRecipe"},
 }
-"""For each of today's modules, the names that it no longer has: their new name there, or `module:name`."""
+"""For each of today's modules, this maps the old names of its classes to their new names."""
 
 
 def _old_name(module: str, name: str) -> Any:
     if name not in NAMES[module]:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    new = NAMES[module][name]
-    return resolve_name(new if ":" in new else f"{module}:{new}")
+    return getattr(import_module(module), NAMES[module][name])
 
 
 class _Alias(Loader):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from data_builders.closed_loop.runs import Faults, Run, Step, drive_world, expert
+from data_builders.closed_loop.runs import Faults, Rollout, RolloutStep, drive_world, expert
 from data_builders.closed_loop.worlds import circuit_world
 from data_builders.control.driver import Command
 from data_builders.files.frames import decode
@@ -18,7 +18,7 @@ from data_builders.simulator.driver import TICK_S
 _ZOOM = 2
 
 
-def _shown(step: Step) -> Image.Image:
+def _shown(step: RolloutStep) -> Image.Image:
     assert step.frame is not None
     image = decode(step.frame)
     image = image.resize((_ZOOM * image.width, _ZOOM * image.height), Image.Resampling.NEAREST)
@@ -27,12 +27,12 @@ def _shown(step: Step) -> Image.Image:
     return image
 
 
-def write_gif(runs: Sequence[Run], path: Path) -> None:
+def write_gif(runs: Sequence[Rollout], path: Path) -> None:
     steps = [step for run in runs for step in run.steps]
     write_video(map(_shown, steps[:: -(-len(steps) // MAX_GIF_FRAMES)]), path, 1 / TICK_S)
 
 
-def lap_figures(run: Run) -> dict[str, Any]:
+def lap_figures(run: Rollout) -> dict[str, Any]:
     summary = run.summary()
     return {
         "circuit": run.world,

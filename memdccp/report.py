@@ -10,7 +10,7 @@ from data_builders.drives.record import Drive
 from data_builders.drives.windows import Window, windows_of
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Chart, Detail, Entry, Figures, Line, Report, Scene, flags_of
+from data_builders.report.content import Chart, Detail, Entry, Figures, Line, Report, SceneView, flags_of
 from memdccp.blending import SHARP, situations
 from memdccp.controller import Control, Controller
 
@@ -44,12 +44,12 @@ def _arc(kind: str, control: Any, name: str, weight: float, longest: float = np.
     return Line(kind, path, f"{name}: v {v:.2f} m/s, w {w:+.2f} rad/s", weight)
 
 
-def _scene(window: Window, title: str, extra: Sequence[Line] = (), truth: str = "truth") -> Scene:
+def _scene(window: Window, title: str, extra: Sequence[Line] = (), truth: str = "truth") -> SceneView:
     lines = [_arc(truth, window.target, "driven", 0.9), *extra]
-    return Scene(title, window.frames[-1], from_above=lines, least_reach=_LEAST_REACH_M)
+    return SceneView(title, window.frames[-1], from_above=lines, least_reach=_LEAST_REACH_M)
 
 
-def _control_scene(window: Window, control: Control) -> Scene:
+def _control_scene(window: Window, control: Control) -> SceneView:
     """A network that is far too fast for this vehicle must not shrink the other arcs to specks."""
     longest = 1.5 * max(abs(window.target[0]), abs(control.corrected[0]), _LEAST_REACH_M)
     unaided = _arc("baseline", control.base, _NAMES["base"], 0.2, longest)

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from data_builders.geometry import FloatArray
 from data_builders.scenarios.samples import AgentSamples
-from rag_tp.forecasts import Forecast
+from rag_tp.forecasts import AgentForecast
 
 BASELINES = ("constant-velocity", "nearest-neighbours", "remembered-ends")
 _MODES = 6
@@ -15,12 +15,12 @@ _TRACKS, _ROUNDS = 32, 12
 _HALF_WEIGHT_M = 3.0
 
 
-class ConstantVelocity:
+class ConstantVelocityForecaster:
     """Repeats the last 0.1 s displacement."""
 
-    def forecast(self, samples: AgentSamples) -> list[Forecast]:
+    def forecast(self, samples: AgentSamples) -> list[AgentForecast]:
         steps = np.diff(samples["history"][:, -2:], axis=1) * np.arange(1, samples.shape.future + 1)[:, None]
-        return [Forecast(samples.in_world(row, path[None]), np.ones(1)) for row, path in enumerate(steps)]
+        return [AgentForecast(samples.in_world(row, path[None]), np.ones(1)) for row, path in enumerate(steps)]
 
     def settings(self) -> dict[str, Any]:
         return {"forecaster": "constant-velocity", "inputs": ["history"]}
@@ -43,12 +43,12 @@ class NearestNeighbours:
     def _keys(samples: AgentSamples) -> np.ndarray:
         return np.ascontiguousarray(samples["history"].reshape(len(samples), -1))
 
-    def forecast(self, samples: AgentSamples) -> list[Forecast]:
-        forecasts = ConstantVelocity().forecast(samples)  # for a sample that finds no other track
+    def forecast(self, samples: AgentSamples) -> list[AgentForecast]:
+        forecasts = ConstantVelocityForecaster().forecast(samples)  # for a sample that finds no other track
         for row, found in enumerate(self._retriever.search(self._keys(samples), samples, _MODES, 1)):
             if len(rows := found[found >= 0]):
                 exemplars = tuple({"id": name, "weight": 1 / len(rows)} for name in self.known["id"][rows])
-                forecasts[row] = Forecast(
+                forecasts[row] = AgentForecast(
                     samples.in_world(row, self.known["future"][rows]), np.full(len(rows), 1 / len(rows)), exemplars
                 )
         return forecasts
@@ -84,7 +84,7 @@ class RememberedEnds(NearestNeighbours):
         super().__init__(known)
         self._traffic = TrafficMemory(known)
 
-    def forecast(self, samples: AgentSamples) -> list[Forecast]:
+    def forecast(self, samples: AgentSamples) -> list[AgentForecast]:
         forecasts, steps = super().forecast(samples), samples.shape.history
         rows, distances = self._traffic.search(samples, _TRACKS)
         fading = np.linspace(1, 0, samples.shape.future)[:, None]
@@ -96,7 +96,7 @@ class RememberedEnds(NearestNeighbours):
                 modes, shares = _clustered(futures, weights.astype(float) / weights.sum())
                 named = zip(self.known["id"][rows[row, is_found]], (weights / weights.sum()).tolist(), strict=True)
                 exemplars = tuple({"id": name, "weight": round(weight, 4)} for name, weight in named)
-                forecasts[row] = Forecast(samples.in_world(row, modes), shares, exemplars)
+                forecasts[row] = AgentForecast(samples.in_world(row, modes), shares, exemplars)
         return forecasts
 
     def settings(self) -> dict[str, Any]:

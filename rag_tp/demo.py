@@ -12,7 +12,7 @@ from data_builders.report.page import write_page
 from data_builders.report.picture import write_picture
 from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.samples import AgentSamples
-from rag_tp.baselines import ConstantVelocity, NearestNeighbours
+from rag_tp.baselines import ConstantVelocityForecaster, NearestNeighbours
 from rag_tp.forecaster import RagTpForecaster
 from rag_tp.forecasts import Forecaster, forecast_all
 from rag_tp.index import Clustering
@@ -54,7 +54,7 @@ def run_demo(out: Path) -> dict[str, Any]:
     earlier = read_samples([_EARLIER], TrackCut(mapless, stride=10)).fitted_to(shape)
     others: dict[str, Forecaster] = {
         "rag-tp, no memory of the place": forgetful,
-        "constant-velocity": ConstantVelocity(),
+        "constant-velocity": ConstantVelocityForecaster(),
         "nearest-neighbours": NearestNeighbours(earlier),
     }
     with TemporaryDirectory() as scratch:

@@ -11,14 +11,14 @@ from data_builders.geometry import FloatArray, IntArray
 from data_builders.knowledge.faiss_search import NO_ROW
 from data_builders.scenarios.samples import AgentSamples
 from rag_tp.batching import tensors_of
-from rag_tp.forecasts import Forecast
+from rag_tp.forecasts import AgentForecast
 from rag_tp.modeling import RagTpModel, RagTpOutput
 from rag_tp.retrieval import StoredRetriever
 
 _HALF_SIMILAR_AT_M = 5.0
 
 
-class Recalled(NamedTuple):
+class RetrievedRows(NamedTuple):
     """Rows of the knowledge base for each sample, with `NO_ROW` where there are too few."""
 
     candidates: IntArray
@@ -49,7 +49,7 @@ class RagTpForecaster:
         plain.traffic = None
         return plain
 
-    def inputs_of(self, samples: AgentSamples) -> tuple[dict[str, Tensor], Recalled]:
+    def inputs_of(self, samples: AgentSamples) -> tuple[dict[str, Tensor], RetrievedRows]:
         """What the model takes, and the rows that were recalled for it."""
         model, config = self.model, self.model.config
         inputs, rows = tensors_of(samples, model.device), np.empty((len(samples), 0), int)
@@ -63,7 +63,7 @@ class RagTpForecaster:
         if self.traffic is not None:
             tracks, distances = self.traffic.search(samples, config.num_tracks, self._training)
             inputs |= {name: v.to(model.device) for name, v in self.traffic.inputs(samples, tracks, distances).items()}
-        return inputs, Recalled(rows, tracks)
+        return inputs, RetrievedRows(rows, tracks)
 
     @torch.no_grad()
     def run(self, samples: AgentSamples) -> tuple[RagTpOutput, IntArray, np.ndarray]:
@@ -87,7 +87,7 @@ class RagTpForecaster:
         return "the knowledge base lacks this place" if place else "the input names no place"
 
     @torch.no_grad()
-    def forecast(self, samples: AgentSamples) -> list[Forecast]:
+    def forecast(self, samples: AgentSamples) -> list[AgentForecast]:
         inputs, recalled = self.inputs_of(samples)
         output, similarity = self.model(**inputs), _similarities(inputs)
         arrays = {name: values.cpu().numpy() for name, values in output.items()}
@@ -108,7 +108,7 @@ class RagTpForecaster:
                 )
             order = np.argsort(-probabilities, kind="stable")
             paths = samples.in_world(row, arrays["trajectories"][row, order])
-            forecasts.append(Forecast(paths, probabilities[order], exemplars, self.traffic is not None, fallback))
+            forecasts.append(AgentForecast(paths, probabilities[order], exemplars, self.traffic is not None, fallback))
         return forecasts
 
     def experiences(self, ids: list[str]) -> AgentSamples:

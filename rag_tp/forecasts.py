@@ -9,7 +9,7 @@ from data_builders.scenarios.samples import AgentSamples
 
 
 @dataclass(frozen=True)
-class Forecast:
+class AgentForecast:
     trajectories: FloatArray
     """(modes, steps, 2) in the world, the likeliest first."""
     probabilities: FloatArray
@@ -29,12 +29,12 @@ class Forecast:
 
 
 class Forecaster(Protocol):
-    def forecast(self, samples: AgentSamples) -> list[Forecast]: ...
+    def forecast(self, samples: AgentSamples) -> list[AgentForecast]: ...
 
     def settings(self) -> dict[str, Any]: ...
 
 
-def forecast_all(forecaster: Forecaster, samples: AgentSamples, batch_size: int = 256) -> list[Forecast]:
+def forecast_all(forecaster: Forecaster, samples: AgentSamples, batch_size: int = 256) -> list[AgentForecast]:
     """Shared out among the processes of `accelerate launch`."""
     rows = range(len(samples))
     return map_sharded(lambda batch: forecaster.forecast(samples.take(list(batch))), rows, batch_size, "Forecasting")

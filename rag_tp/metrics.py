@@ -7,13 +7,13 @@ import numpy as np
 
 from data_builders.geometry import FloatArray
 from data_builders.scenarios.samples import AgentSamples
-from rag_tp.baselines import ConstantVelocity
-from rag_tp.forecasts import Forecast
+from rag_tp.baselines import ConstantVelocityForecaster
+from rag_tp.forecasts import AgentForecast
 
 MISS_M = 2.0
 
 
-def errors_of(forecast: Forecast, truth: FloatArray) -> dict[str, float]:
+def errors_of(forecast: AgentForecast, truth: FloatArray) -> dict[str, float]:
     distances = np.linalg.norm(forecast.trajectories - truth, axis=2)
     best = distances[:, -1].argmin()
     final = distances[best, -1]
@@ -26,10 +26,12 @@ def errors_of(forecast: Forecast, truth: FloatArray) -> dict[str, float]:
     }
 
 
-def score(samples: AgentSamples, forecasts: Sequence[Forecast | None]) -> dict[str, Any]:
+def score(samples: AgentSamples, forecasts: Sequence[AgentForecast | None]) -> dict[str, Any]:
     """Mean errors in metres. A missing forecast is scored as constant velocity, and counted as `failed`."""
     errors = [
-        errors_of(forecast or ConstantVelocity().forecast(samples.take([row]))[0], samples.in_world(row, future))
+        errors_of(
+            forecast or ConstantVelocityForecaster().forecast(samples.take([row]))[0], samples.in_world(row, future)
+        )
         for row, (forecast, future) in enumerate(zip(forecasts, samples["future"], strict=True))
     ]
     counts = {"samples": len(samples), "failed": sum(forecast is None for forecast in forecasts)}

@@ -8,7 +8,7 @@ from data_builders.scenarios.samples import AgentSamples
 from data_builders.sources import PathName
 from rag_tp.configuration import STUB
 from rag_tp.forecaster import RagTpForecaster
-from rag_tp.forecasts import Forecast
+from rag_tp.forecasts import AgentForecast
 from rag_tp.inputs import sample_from_input
 from rag_tp.modeling import BUNDLED, RagTpModel
 from rag_tp.retrieval import open_retriever
@@ -31,7 +31,7 @@ class MotionForecastingPipeline(BatchPipeline):
     def preprocess(self, item: Any) -> AgentSamples:
         return sample_from_input(item, self.model.config.sample_shape)
 
-    def _forward(self, samples: list[AgentSamples], same_place: bool = False) -> list[Forecast]:
+    def _forward(self, samples: list[AgentSamples], same_place: bool = False) -> list[AgentForecast]:
         self.retriever = up_to_date(self.retriever, lambda base: open_retriever(self.model, base))
         return RagTpForecaster(self.model, self.retriever, same_place).forecast(AgentSamples.joined(samples))
 

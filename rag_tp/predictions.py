@@ -16,7 +16,7 @@ from data_builders.files.text import read_json_lines
 from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.record import expecting
 from data_builders.scenarios.samples import AgentSamples
-from rag_tp.forecasts import Forecast
+from rag_tp.forecasts import AgentForecast
 
 _SUBMISSION_STEPS = 60
 _MAX_MODES = 6
@@ -35,14 +35,14 @@ def require_writable(path: Path | None, cut: TrackCut) -> None:
         )
 
 
-def result_lines(samples: AgentSamples, forecasts: Sequence[Forecast]) -> Iterator[dict[str, Any]]:
+def result_lines(samples: AgentSamples, forecasts: Sequence[AgentForecast]) -> Iterator[dict[str, Any]]:
     """With the agent's heading, and its size if that is known, for a planner to keep clear of."""
     for name, pose, size, forecast in zip(samples["id"], samples["pose"], samples["size"], forecasts, strict=True):
         outline = {"size": size.astype(float).round(3).tolist()} if size.all() else {}
         yield {"id": name} | forecast.to_json() | {"heading": round(float(pose[2]), 4)} | outline
 
 
-def write_predictions(path: Path, samples: AgentSamples, forecasts: Sequence[Forecast]) -> None:
+def write_predictions(path: Path, samples: AgentSamples, forecasts: Sequence[AgentForecast]) -> None:
     if not _is_submission(path):
         write_json_lines(path, result_lines(samples, forecasts))
         return
@@ -57,7 +57,7 @@ def write_predictions(path: Path, samples: AgentSamples, forecasts: Sequence[For
         pq.write_table(pa.table(columns | {name: list(paths[..., axis]) for axis, name in enumerate(_AXES)}), scratch)
 
 
-def _forecast(where: str, trajectories: Any, probabilities: Any, steps: int) -> Forecast | None:
+def _forecast(where: str, trajectories: Any, probabilities: Any, steps: int) -> AgentForecast | None:
     paths = np.array(trajectories, dtype=float)
     if paths.ndim != 3 or paths.shape[1:] != (steps, 2) or not 0 < len(paths) <= _MAX_MODES:
         raise InputError(
@@ -66,12 +66,12 @@ def _forecast(where: str, trajectories: Any, probabilities: Any, steps: int) -> 
     weights = np.ones(len(paths)) if probabilities is None else np.array(probabilities, dtype=float)
     if weights.shape != (len(paths),) or not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
         raise InputError(f"{where}: needs one probability for each trajectory, none of them negative.")
-    return Forecast(paths, weights / weights.sum()) if np.isfinite(paths).all() else None
+    return AgentForecast(paths, weights / weights.sum()) if np.isfinite(paths).all() else None
 
 
-def read_predictions(path: Path, samples: AgentSamples) -> list[Forecast | None]:
+def read_predictions(path: Path, samples: AgentSamples) -> list[AgentForecast | None]:
     """A forecast for each sample: None where the file has none, or one that is not finite."""
-    found: dict[Any, Forecast | None] = {}
+    found: dict[Any, AgentForecast | None] = {}
     steps, names = samples.shape.future, samples["id"].tolist()
     with expecting("a file of forecasts", path):
         if _is_submission(path):

@@ -8,11 +8,11 @@ import numpy as np
 from data_builders.geometry import to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import MODE_COLOURS, Detail, Entry, Figures, Line, Report, Scene, flags_of
+from data_builders.report.content import MODE_COLOURS, Detail, Entry, Figures, Line, Report, SceneView, flags_of
 from data_builders.scenarios.record import TRACK_STEP_S
 from data_builders.scenarios.samples import AgentSamples, Shape
-from rag_tp.baselines import ConstantVelocity
-from rag_tp.forecasts import Forecast, Forecaster, forecast_all
+from rag_tp.baselines import ConstantVelocityForecaster
+from rag_tp.forecasts import AgentForecast, Forecaster, forecast_all
 from rag_tp.metrics import MISS_M, errors_of, score
 
 METRICS = {
@@ -31,12 +31,14 @@ def comparison(forecasters: Mapping[str, Mapping[str, Any]], caption: str = "") 
     return Figures(caption, ["", *METRICS.values()], rows)
 
 
-def scene_of(samples: AgentSamples, row: int, title: str, extra: Sequence[Line] = (), truth: str = "truth") -> Scene:
+def scene_of(
+    samples: AgentSamples, row: int, title: str, extra: Sequence[Line] = (), truth: str = "truth"
+) -> SceneView:
     lines = [Line("lane", lane[_THINNED].astype(float)) for lane in samples["lanes"][row, : samples["lane_count"][row]]]
     lines.append(Line("past", samples["history"][row], "past", 0.2))
     if np.isfinite(future := samples["future"][row]).all():
         lines.append(Line(truth, future, "driven", 0.4, on_top=True))
-    return Scene(title, from_above=[*lines, *extra])
+    return SceneView(title, from_above=[*lines, *extra])
 
 
 def _seconds(name: str) -> float | None:
@@ -45,7 +47,7 @@ def _seconds(name: str) -> float | None:
     return int(step) * TRACK_STEP_S if step.isdecimal() else None
 
 
-def forecast_detail(samples: AgentSamples, row: int, forecast: Forecast, forecaster: Forecaster | None) -> Detail:
+def forecast_detail(samples: AgentSamples, row: int, forecast: AgentForecast, forecaster: Forecaster | None) -> Detail:
     pose, lines, exemplars = samples["pose"][row], [], []
     if forecast.exemplars and forecaster is not None and hasattr(forecaster, "experiences"):
         entries = forecaster.experiences([exemplar["id"] for exemplar in forecast.exemplars])
@@ -64,10 +66,13 @@ def forecast_detail(samples: AgentSamples, row: int, forecast: Forecast, forecas
 
 
 def forecast_report(
-    samples: AgentSamples, given: Sequence[Forecast | None], forecaster: Forecaster | None, settings: dict[str, Any]
+    samples: AgentSamples,
+    given: Sequence[AgentForecast | None],
+    forecaster: Forecaster | None,
+    settings: dict[str, Any],
 ) -> Report:
     """None in `given` is a missing forecast, which is shown as constant velocity."""
-    coasting, has_future = forecast_all(ConstantVelocity(), samples), samples.has_future()
+    coasting, has_future = forecast_all(ConstantVelocityForecaster(), samples), samples.has_future()
     forecasts = [own or other for own, other in zip(given, coasting, strict=True)]
     compared, unaided = {settings["forecaster"]: forecasts}, None
     if forecaster is not None and hasattr(forecaster, "without_traffic") and (plain := forecaster.without_traffic()):
@@ -75,7 +80,7 @@ def forecast_report(
         compared = {"with the memory": forecasts, "without the memory": unaided}
     compared["constant-velocity"] = coasting
 
-    def error(each: Sequence[Forecast] | None, row: int) -> float | None:
+    def error(each: Sequence[AgentForecast] | None, row: int) -> float | None:
         if each is None or not has_future[row]:
             return None
         return errors_of(each[row], samples.in_world(row, samples["future"][row]))["min_fde"]
@@ -115,7 +120,7 @@ def knowledge_report(base: KnowledgeBase) -> Report:
     shape = Shape(*(len(base.table[name][0]) for name in ("history", "future")))
     cells = (base.keys @ np.array(base.manifest.index_settings["centroids"]).T).argmax(axis=1)
 
-    def scene(row: int) -> Scene:
+    def scene(row: int) -> SceneView:
         return scene_of(AgentSamples.from_table(base.table.slice(row, 1), shape), 0, base.ids[row])
 
     return cluster_report(base, [f"Cluster {cell}" for cell in cells], scene)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from data_builders.closed_loop.runs import Run, Step
+from data_builders.closed_loop.runs import Rollout, RolloutStep
 from data_builders.geometry import FloatArray, direction, to_ego_frame
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene, flags_of
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, flags_of
 from data_builders.simulator.scenery import LANE_M
 
 EVERY = 2
@@ -20,7 +20,7 @@ def _stretches(points: FloatArray, is_shown: np.ndarray) -> list[FloatArray]:
     return [points[run] for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if len(run) > 1]
 
 
-def _road(run: Run, pose: FloatArray) -> list[Line]:
+def _road(run: Rollout, pose: FloatArray) -> list[Line]:
     """The edges of the lane, near `pose`."""
     lane = to_ego_frame(run.lane, pose)
     along = np.gradient(lane, axis=0)
@@ -29,14 +29,14 @@ def _road(run: Run, pose: FloatArray) -> list[Line]:
     return [Line("lane", part) for side in (-1, 1) for part in _stretches(lane + side * across, is_near)]
 
 
-def _taught(step: Step) -> list[Scene]:
+def _taught(step: RolloutStep) -> list[SceneView]:
     place, frame = step.command.place, step.taught_frame
     if place is None or frame is None:
         return []
-    return [Scene(f"{place.drive} at {place.time or 0:.1f} s\nprobability {place.probability:.0%}", frame)]
+    return [SceneView(f"{place.drive} at {place.time or 0:.1f} s\nprobability {place.probability:.0%}", frame)]
 
 
-def _detail(run: Run, number: int) -> Detail:
+def _detail(run: Rollout, number: int) -> Detail:
     step = run.steps[number]
     pose, command = np.array(step.info["pose"]), step.command
     driven = np.array([earlier.info["pose"][:2] for earlier in run.steps[max(0, number - 15) : number + 1]])
@@ -44,10 +44,10 @@ def _detail(run: Run, number: int) -> Detail:
     if step.path is not None and command.status == "driving":
         lines.append(Line("result", to_ego_frame(step.path[::4], pose), "plan"))
     title = f"{run.world} at {step.info['time']:.1f} s: {command.status}, {command.v:.1f} m/s, {command.w:+.2f} rad/s"
-    return Detail(Scene(title, step.frame, (), lines, 15 * run.scale), _taught(step), heading="The taught view")
+    return Detail(SceneView(title, step.frame, (), lines, 15 * run.scale), _taught(step), heading="The taught view")
 
 
-def _entry(run: Run, step: Step) -> Entry:
+def _entry(run: Rollout, step: RolloutStep) -> Entry:
     info, command = step.info, step.command
     return Entry(
         f"{run.world} at {info['time']:.1f} s",
@@ -86,7 +86,7 @@ def runs_table(summaries: Sequence[dict[str, Any]]) -> Figures:
     return Figures("An offset is from the centre of the lane, in a road car's metres.", headers, rows)
 
 
-def runs_report(runs: Sequence[Run], settings: dict[str, Any]) -> Report:
+def runs_report(runs: Sequence[Rollout], settings: dict[str, Any]) -> Report:
     """Each run's last step is among the entries."""
     shown = [(run, number) for run in runs for number in range((len(run.steps) - 1) % EVERY, len(run.steps), EVERY)]
     return Report(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from data_builders.closed_loop.worlds import World
+from data_builders.closed_loop.worlds import WorldSpec
 from data_builders.control.driver import Command, Driver
 from data_builders.control.odometry import driven
 from data_builders.files.frames import BytesFrame, Frame, encode
@@ -35,7 +35,9 @@ class Faults:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class RolloutStep:
+    """A step records what the driver saw and commanded at one moment."""
+
     info: dict[str, Any]
     """The environment's, when the command was given."""
     command: Command
@@ -47,13 +49,15 @@ class Step:
 
 
 @dataclass(eq=False)
-class Run:
+class Rollout:
+    """A rollout records one closed-loop run through a world."""
+
     world: str
     lane: FloatArray
     """(n, 2): the line to follow."""
     scale: float
     """The metres of poses for each metre of an offset."""
-    steps: list[Step] = field(default_factory=list)
+    steps: list[RolloutStep] = field(default_factory=list)
     infos: list[dict[str, Any]] = field(default_factory=list)
     """After each step, up to the one that ended the episode."""
     step_seconds: list[float] = field(default_factory=list)
@@ -75,7 +79,7 @@ class Run:
         }
 
 
-def summarise(runs: Sequence[Run]) -> dict[str, Any]:
+def summarise(runs: Sequence[Rollout]) -> dict[str, Any]:
     """Each run counts alike in the means."""
     each = [run.summary() for run in runs]
     totals = {name: sum(run[name] for run in each) for name in ("finished", "left_road", "collisions", "red_lights")}
@@ -99,14 +103,14 @@ def expert(frame: np.ndarray, info: dict[str, Any], pose: FloatArray) -> Command
     return Command(v, w, "driving")
 
 
-def drive_world(world: World, driver: Driver | Control, faults: Faults, keeps_frames: bool = False) -> Run:
+def drive_world(world: WorldSpec, driver: Driver | Control, faults: Faults, keeps_frames: bool = False) -> Rollout:
     """One run, until the episode ends, the driver has arrived, or it has been lost for a long time."""
     route = driver.route if isinstance(driver, Driver) else None
     if isinstance(driver, Driver):
         driver.reset()
     with closing(world.open([] if route is None else route.drives)) as env:
         (frame, info), rng = env.reset(), np.random.default_rng(0)
-        run, pose, deadline, found_at = Run(world.name, env.lane, env.scale), np.array(info["pose"]), np.inf, 0.0
+        run, pose, deadline, found_at = Rollout(world.name, env.lane, env.scale), np.array(info["pose"]), np.inf, 0.0
         while info["time"] < min(deadline, found_at + _LOST_FOR_S):
             if faults.covered[0] <= info["time"] < faults.covered[1]:
                 frame = np.zeros_like(frame)
@@ -122,7 +126,7 @@ def drive_world(world: World, driver: Driver | Control, faults: Faults, keeps_fr
             if keeps_frames:
                 seen = BytesFrame(encode(Image.fromarray(frame), "JPEG", quality=85))
                 taught = None if route is None or command.place is None else route.frame_at(command.place)
-            run.steps.append(Step(info, command, seen, path, taught))
+            run.steps.append(RolloutStep(info, command, seen, path, taught))
             frame, _, terminated, truncated, after = env.step(np.array([command.v, command.w]))
             pose, info = _measured(pose, info, after, faults), after
             found_at = found_at if command.status == "lost" else info["time"]

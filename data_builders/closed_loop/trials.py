@@ -7,8 +7,8 @@ from typing import Any
 
 from data_builders.arguments import setting
 from data_builders.closed_loop.report import PICTURES_A_SECOND, runs_report
-from data_builders.closed_loop.runs import Faults, Run, drive_world, summarise
-from data_builders.closed_loop.worlds import World
+from data_builders.closed_loop.runs import Faults, Rollout, drive_world, summarise
+from data_builders.closed_loop.worlds import WorldSpec
 from data_builders.control.driver import Driver
 from data_builders.control.repeat import RepeatDriver
 from data_builders.drives.record import Drive
@@ -26,13 +26,13 @@ def require_baseline(baseline: str | None, has_route: bool) -> None:
 
 
 def drive_worlds(
-    worlds: Sequence[World],
-    new_driver: Callable[[PathName | None, World], Driver],
+    worlds: Sequence[WorldSpec],
+    new_driver: Callable[[PathName | None, WorldSpec], Driver],
     knowledge_base: PathName | None,
     learn: Callable[[Drive, Path], Any] | None,
     baseline: str | None = None,
     keeps_frames: bool = False,
-) -> tuple[list[Run], dict[str, Any]]:
+) -> tuple[list[Rollout], dict[str, Any]]:
     """The runs, and their settings. `learn` stores the expert's pass of each world as a knowledge base."""
     faults, runs = Faults(), []
 
@@ -55,7 +55,7 @@ def drive_worlds(
     return runs, settings
 
 
-def results_of(runs: Sequence[Run], settings: dict[str, Any], files: ReportFiles) -> dict[str, Any]:
+def results_of(runs: Sequence[Rollout], settings: dict[str, Any], files: ReportFiles) -> dict[str, Any]:
     """Writes the files too."""
     return (
         summarise(runs) | {"settings": settings} | files.write(lambda: runs_report(runs, settings), PICTURES_A_SECOND)

@@ -22,7 +22,9 @@ WorldNames = PathName | Sequence[PathName]
 
 
 @dataclass(frozen=True)
-class World:
+class WorldSpec:
+    """A spec names a world, and says how to record its expert and how to open it for a driver."""
+
     name: str
     teach: Callable[[], Drive]
     """Records the expert's pass."""
@@ -30,35 +32,35 @@ class World:
     """Gives an environment like `DrivingEnv`, for a driver that was taught the drives of these names."""
 
 
-def _pass_world(kind: str, seed: int, number: int) -> World:
+def _pass_world(kind: str, seed: int, number: int) -> WorldSpec:
     def open_for(taught: Collection[str]) -> DrivingEnv:
         """The way to follow at a fork is the taught one."""
         passes = (re.fullmatch(rf"sim-{kind}{seed}/(\d+)", name) for name in taught)
         way = next((int(match[1]) for match in passes if match), None)
         return DrivingEnv(source=pass_episode(kind, seed, number, way))
 
-    return World(f"sim:{kind}{seed}/{number}", partial(simulate_road, kind, seed, 0 if number else 1), open_for)
+    return WorldSpec(f"sim:{kind}{seed}/{number}", partial(simulate_road, kind, seed, 0 if number else 1), open_for)
 
 
-def _street_world(seed: int) -> World:
-    return World(f"sim:{seed}", partial(simulate_drive, seed), lambda _: DrivingEnv(source=street_episode(seed)))
+def _street_world(seed: int) -> WorldSpec:
+    return WorldSpec(f"sim:{seed}", partial(simulate_drive, seed), lambda _: DrivingEnv(source=street_episode(seed)))
 
 
-def circuit_world(circuit: Circuit, conditions: Conditions, seed: int = 0) -> World:
+def circuit_world(circuit: Circuit, conditions: Conditions, seed: int = 0) -> WorldSpec:
     teach = partial(record_lap, circuit, conditions, seed, circuit.name)
-    return World(circuit.name, teach, lambda _: DrivingEnv(source=circuit_episode(circuit, conditions, seed)))
+    return WorldSpec(circuit.name, teach, lambda _: DrivingEnv(source=circuit_episode(circuit, conditions, seed)))
 
 
-def _plain_circuit(name: str) -> World:
+def _plain_circuit(name: str) -> WorldSpec:
     return circuit_world(Circuit.load(name), Conditions())
 
 
-def _named(name: str, circuit: Callable[[str], World]) -> list[World]:
+def _named(name: str, circuit: Callable[[str], WorldSpec]) -> list[WorldSpec]:
     if name.startswith("metadrive:"):
         from data_builders.closed_loop.metadrive import MetaDriveEnv, record_expert
 
         seeds = simulated_seeds(name, "metadrive:")
-        return [World(f"metadrive:{n}", partial(record_expert, n), partial(MetaDriveEnv, n)) for n in seeds]
+        return [WorldSpec(f"metadrive:{n}", partial(record_expert, n), partial(MetaDriveEnv, n)) for n in seeds]
     if name.startswith(("sim:route", "sim:course")):
         passes = simulated_passes(name if "/" in name else f"{name}/1")
         return [_pass_world(road_kind(name), seed, number) for seed, number in passes]
@@ -81,6 +83,6 @@ def world_names(names: WorldNames) -> list[str]:
     return [os.fspath(name) for name in listed]
 
 
-def open_worlds(names: Sequence[str], circuit: Callable[[str], World] = _plain_circuit) -> list[World]:
+def open_worlds(names: Sequence[str], circuit: Callable[[str], WorldSpec] = _plain_circuit) -> list[WorldSpec]:
     """`circuit` makes the world of a centre line's file, or of a procedural circuit's `sim:<seed>`."""
     return [world for name in names for world in _named(name, circuit)]

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from data_builders.arguments import setting
-from data_builders.control.follower import FOUND_ABOVE, RouteFollower, Sighting
+from data_builders.control.follower import FOUND_ABOVE, Observation, RouteFollower
 from data_builders.control.governor import Governor
 from data_builders.control.odometry import Motion, Odometry
 from data_builders.control.route import Route
@@ -48,7 +48,7 @@ class Situation:
     interval: float
     """The seconds for which the command will probably stand."""
     pose: FloatArray
-    sighting: Sighting | None
+    sighting: Observation | None
     is_lost: bool
 
 
@@ -98,14 +98,14 @@ class Driver(ABC):
         usual = self._governor.speed if self.route is None else min(self.route.top_speed, self.max_speed)
         return Motion(metres, turn, metres <= _STILL * usual * seconds)
 
-    def _sighting(self, image: Any, has_moved: bool) -> Sighting | None:
+    def _sighting(self, image: Any, has_moved: bool) -> Observation | None:
         """None for a picture with nothing in it."""
         views = self._descriptor.views([image])[0]
         if not views.any():
             return None
         last = None if self._last is None else self._last.sighting
         is_same = last is not None and np.array_equal(views, last.views)
-        return Sighting(image, views, is_same and last is not None and (has_moved or last.is_repeated))
+        return Observation(image, views, is_same and last is not None and (has_moved or last.is_repeated))
 
     def _approach(self, follower: RouteFollower, travelled: float) -> None:
         """The last metres are counted by odometry, since a belief that passes the end leaves the map."""

@@ -33,8 +33,8 @@ apart, also where all of them match well."""
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
-    """A frame, as far as it tells where the vehicle is."""
+class Observation:
+    """An observation is a camera frame with the descriptors that the localizer matches."""
 
     image: Image.Image
     views: FloatArray
@@ -135,7 +135,7 @@ class RouteFollower:
             surprise = (1 - math.exp(-seconds / _HEADING_S)) * min(max(surprise, -_WILD_SHIFT), _WILD_SHIFT)
         self._heading += surprise
 
-    def _look_around(self, sighting: Sighting, spectrum: FloatArray) -> None:
+    def _look_around(self, sighting: Observation, spectrum: FloatArray) -> None:
         """Standing still shows no new view, so each frame is weighed alone."""
         probe = Localizer(self.route.places, _SHARP)
         probe.reset(Belief(self._last_sure.positions, self._last_sure.weights, self._expected))
@@ -149,7 +149,7 @@ class RouteFollower:
         self.localizer.reset(belief)
         self.localizer.support = belief.on_map - FOUND_ABOVE  # with one view, the probability alone decides
 
-    def _localize(self, sighting: Sighting | None, time: float, travelled: float, is_standing: bool) -> bool:
+    def _localize(self, sighting: Observation | None, time: float, travelled: float, is_standing: bool) -> bool:
         """False if there was no new frame to weigh."""
         waits_for = _FROZEN_S if sighting is None or sighting.is_repeated else _FRAME_S
         if time - self._seen_at < waits_for:
@@ -180,7 +180,7 @@ class RouteFollower:
         left -= along * turned / 2
         return float(wrap_angle(pose[2] - taught[2] - turned) + np.arctan(left / self.route.top_speed / _REJOINING_S))
 
-    def update(self, sighting: Sighting | None, time: float, motion: Motion, pose: FloatArray) -> None:
+    def update(self, sighting: Observation | None, time: float, motion: Motion, pose: FloatArray) -> None:
         """`pose` is read only for a route that is known by position."""
         before, seconds, is_standing = self.position, time - self._seen_at, motion.is_standing
         travelled = motion.metres * self.odometry_scale

@@ -67,8 +67,8 @@ def is_retired(fingerprint: str) -> bool:
     return not fingerprint.startswith(_FINGERPRINT)
 
 
-class Backbone(Protocol):
-    """A pretrained image model."""
+class ImageBackbone(Protocol):
+    """A pretrained image model gives each image an embedding."""
 
     name: str
     size: int
@@ -84,7 +84,7 @@ class PlaceDescriptor:
     change to them needs a new fingerprint.
     """
 
-    def __init__(self, backbone: Backbone | None = None) -> None:
+    def __init__(self, backbone: ImageBackbone | None = None) -> None:
         self._backbone = backbone
         self.backbone = None if backbone is None else backbone.name
         self.size = EDGES_SIZE + (0 if backbone is None else backbone.size)

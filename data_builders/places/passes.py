@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from data_builders.geometry import FloatArray, IntArray, direction
-from data_builders.places.alignment import Alignment, measure_alignment
 from data_builders.places.descriptors import VIEW_SHIFTS
 from data_builders.places.keyframes import Keyframe
 from data_builders.places.place_map import PlaceMap, describe_frames
+from data_builders.places.video_sync import Alignment, measure_alignment
 
 UNTIMED_FRAME_S = 0.1
 _SPACING_S, _SURE = 0.45, 0.8

@@ -10,7 +10,7 @@ from data_builders.arguments import setting
 from data_builders.drives.record import FRONT, Drive
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
-from data_builders.places.alignment import Alignment, measure_alignment
+from data_builders.places.video_sync import Alignment, measure_alignment
 from data_builders.progress import notices
 
 MOST_MEASURED = 20

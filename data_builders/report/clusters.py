@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.report.content import Detail, Entry, Figures, Report, Scene
+from data_builders.report.content import Detail, Entry, Figures, Report, SceneView
 
 _EXAMPLES = 8
 
 
 def cluster_report(
-    base: KnowledgeBase, clusters: Sequence[str], scene_of: Callable[[int], Scene], noun: str = "cluster"
+    base: KnowledgeBase, clusters: Sequence[str], scene_of: Callable[[int], SceneView], noun: str = "cluster"
 ) -> Report:
     """`clusters` names each row's cluster. A cluster is shown by rows spread evenly over it."""
     names, members, sizes = np.unique(clusters, return_inverse=True, return_counts=True)
@@ -24,7 +24,7 @@ def cluster_report(
         )
         title = f"{entries[place].id}. Shown: {first.title}"
         return Detail(
-            Scene(title, first.frame, first.on_frame, first.from_above), others, heading=f"More of this {noun}"
+            SceneView(title, first.frame, first.on_frame, first.from_above), others, heading=f"More of this {noun}"
         )
 
     entries = [Entry(f"{names[number]}: {sizes[number]:,} entries", "") for number in order]

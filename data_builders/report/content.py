@@ -39,8 +39,8 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Scene:
-    """A moment: its camera frame with lines on the road, and the view from above."""
+class SceneView:
+    """A view shows one moment: its camera frame with lines on the road, and the scene from above."""
 
     title: str
     frame: Frame | None = None
@@ -59,8 +59,8 @@ class Scene:
 
 @dataclass(frozen=True)
 class Detail:
-    scene: Scene
-    exemplars: Sequence[Scene] = ()
+    scene: SceneView
+    exemplars: Sequence[SceneView] = ()
     texts: dict[str, str] = field(default_factory=dict)
     heading: str = "Exemplars"
 
@@ -126,7 +126,7 @@ class Report:
     """For a group, the line (n, 2) that its positions should follow."""
     coverage: Sequence[Coverage] = ()
     charts: Sequence[Chart] = ()
-    sketch: Callable[[int], Scene] | None = None
+    sketch: Callable[[int], SceneView] | None = None
     """Draws an entry whose pictures are left out."""
 
 

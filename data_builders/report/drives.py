@@ -15,7 +15,7 @@ from data_builders.drives.record import FRONT, Drive, nearest_rows
 from data_builders.files.frames import Frame, decode, encode
 from data_builders.files.outputs import write_text
 from data_builders.geometry import FloatArray
-from data_builders.places.alignment import Alignment
+from data_builders.places.video_sync import Alignment
 from data_builders.progress import track
 from data_builders.report.content import COLOURS
 

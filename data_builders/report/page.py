@@ -14,7 +14,7 @@ import numpy as np
 from data_builders.files.frames import Frame, decode, encode
 from data_builders.files.outputs import write_text
 from data_builders.progress import track
-from data_builders.report.content import COLOURS, Detail, Entry, Line, Report, Scene
+from data_builders.report.content import COLOURS, Detail, Entry, Line, Report, SceneView
 
 MAX_LISTED, MAX_DETAILED, MAX_DETAIL_BYTES = 10_000, 2_500, 20_000_000
 _WORST = 100
@@ -44,7 +44,7 @@ class _Details:
             self.size += len(self.images[-1])
         return self._numbers[frame, pixels]
 
-    def _scene(self, scene: Scene, pixels: int) -> dict[str, Any]:
+    def _scene(self, scene: SceneView, pixels: int) -> dict[str, Any]:
         def lines(given: Any, digits: int) -> list[Any]:
             ordered: list[Line] = sorted(given, key=lambda line: (line.on_top, list(COLOURS).index(line.kind)))
             return [

@@ -9,7 +9,7 @@ from PIL import Image
 
 from data_builders.files.frames import decode
 from data_builders.files.outputs import staged
-from data_builders.report.content import COLOURS, Detail, Line, Scene
+from data_builders.report.content import COLOURS, Detail, Line, SceneView
 
 _MOST_WITH_FRAMES, _MOST_WITHOUT = 3, 8
 
@@ -23,7 +23,7 @@ def _style(line: Line) -> dict:
     }
 
 
-def _has_frame(scene: Scene) -> bool:
+def _has_frame(scene: SceneView) -> bool:
     return scene.frame is not None and scene.frame.exists()
 
 
@@ -31,7 +31,7 @@ def _title(axes: Axes, text: str, size: int, length: int) -> None:
     axes.set_title("\n".join(part[-length:] for part in text.split("\n")), fontsize=size, parse_math=False)
 
 
-def _draw_frame(axes: Axes, scene: Scene) -> None:
+def _draw_frame(axes: Axes, scene: SceneView) -> None:
     assert scene.frame is not None
     image = decode(scene.frame)
     axes.imshow(image, extent=(0, 1, 1, 0), aspect=image.height / image.width, interpolation="lanczos")
@@ -40,7 +40,7 @@ def _draw_frame(axes: Axes, scene: Scene) -> None:
     axes.set(xlim=(0, 1), ylim=(1, 0), xticks=[], yticks=[])
 
 
-def _draw_from_above(axes: Axes, scene: Scene) -> None:
+def _draw_from_above(axes: Axes, scene: SceneView) -> None:
     for line in scene.from_above:
         axes.plot(
             *line.points.T[::-1],

@@ -14,7 +14,14 @@ from data_builders.simulator.driver import TICK_S, DrivingStyle
 from data_builders.simulator.look import Look
 from data_builders.simulator.passes import PassWorld, UnsteadyDriver, record_pass
 from data_builders.simulator.road import Road
-from data_builders.simulator.routes import RUN_OUT_M, Route, log_uniform, random_fork, route_scenery, winding_track
+from data_builders.simulator.routes import (
+    RUN_OUT_M,
+    RouteLayout,
+    log_uniform,
+    random_fork,
+    route_scenery,
+    winding_track,
+)
 from data_builders.simulator.scenery import LANE_M, Things, standing_boxes
 
 _COURSE_S = 20.0  # of driving at the cruising speed
@@ -45,7 +52,7 @@ class CommandLog:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    route: Route
+    route: RouteLayout
     rough_patches: list[RoughPatch]
     log: CommandLog | None
     """None for a vehicle that records its poses."""
@@ -86,7 +93,7 @@ def build_course(seed: int) -> Course:
     scenery = route_scenery(roads, look, rng, 0.0)
     scenery = replace(scenery, buildings=scenery.buildings + _hedges(roads, rng))
     scale = 1.0 if rng.random() < 0.55 else log_uniform(rng, 0.02, 0.6)
-    route = Route(False, scale, manner, rng.uniform(0.0, 0.8), road, forks, [], 0.0, look, scenery)
+    route = RouteLayout(False, scale, manner, rng.uniform(0.0, 0.8), road, forks, [], 0.0, look, scenery)
     patches = _rough_patches(road.length - RUN_OUT_M, cruise_speed, rng)
     return Course(route, patches, _command_log(rng) if rng.random() < 0.5 else None)
 

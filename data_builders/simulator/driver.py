@@ -51,8 +51,8 @@ def lane_curvature(road: Road, pose: FloatArray, station: float, offset: float =
     return pursuit_curvature(to_ego_frame(road.pose_at(station, offset)[:2], pose))
 
 
-class Driver:
-    """The expert: the intelligent driver model with a lag for speed, and pure pursuit for steering."""
+class ExpertDriver:
+    """The simulated person sets speed by the intelligent driver model with a lag, and steers by pure pursuit."""
 
     def __init__(self, road: Road, signals: Sequence[Signal], manner: DrivingStyle, rng: np.random.Generator) -> None:
         self.road, self.signals, self.manner, self.rng = road, signals, manner, rng

@@ -8,12 +8,12 @@ import numpy as np
 
 from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.geometry import FloatArray
-from data_builders.simulator.driver import TICK_S, Driver, DrivingStyle, Signal, lane_curvature
+from data_builders.simulator.driver import TICK_S, DrivingStyle, ExpertDriver, Signal, lane_curvature
 from data_builders.simulator.look import Look
 from data_builders.simulator.recording import RenderedFrame, annotations, measured_poses
 from data_builders.simulator.rendering import PinholeCamera
 from data_builders.simulator.road import Road
-from data_builders.simulator.routes import RUN_OUT_M, Fork, Route, build_route
+from data_builders.simulator.routes import RUN_OUT_M, Fork, RouteLayout, build_route
 from data_builders.simulator.scenery import park
 from data_builders.simulator.world import Moment, World
 
@@ -21,7 +21,7 @@ _LONGEST_S = 50.0
 _LEAVES_AT_A_FORK = 0.3
 
 
-class UnsteadyDriver(Driver):
+class UnsteadyDriver(ExpertDriver):
     """A person at a remote control or a keyboard, who weaves, surges and sometimes lifts off for no reason."""
 
     def __init__(
@@ -56,7 +56,7 @@ class UnsteadyDriver(Driver):
         return float(speed * (curvature + self._weaving * self._twitch / self.manner.cruise_speed))
 
 
-def _fork_taken(route: Route, rng: np.random.Generator) -> Fork | None:
+def _fork_taken(route: RouteLayout, rng: np.random.Generator) -> Fork | None:
     taken = [fork for fork in route.forks if rng.random() < _LEAVES_AT_A_FORK]
     return min(taken, key=lambda fork: fork.station, default=None)
 
@@ -64,7 +64,7 @@ def _fork_taken(route: Route, rng: np.random.Generator) -> Fork | None:
 class PassWorld(World):
     """`way` is the fresh generator of another pass, whose choice at each fork this one then makes too."""
 
-    def __init__(self, route: Route, rng: np.random.Generator, way: np.random.Generator | None = None) -> None:
+    def __init__(self, route: RouteLayout, rng: np.random.Generator, way: np.random.Generator | None = None) -> None:
         own = _fork_taken(route, rng)
         fork = own if way is None else _fork_taken(route, way)
         self.road, self.oncoming_offset = route.road_by(fork), route.oncoming_offset
@@ -100,7 +100,7 @@ def expert_moments(world: World) -> list[Moment]:
     return moments
 
 
-def record_pass(name: str, world: World, route: Route, rng: np.random.Generator) -> Drive:
+def record_pass(name: str, world: World, route: RouteLayout, rng: np.random.Generator) -> Drive:
     """The expert's drive to the road's end: 10 Hz, with a front camera."""
     return as_drive(name, world, expert_moments(world), route, rng)
 
@@ -110,7 +110,7 @@ def mounted_camera(rng: np.random.Generator) -> PinholeCamera:
     return PinholeCamera(pitch=np.radians(rng.uniform(1.0, 3.0)), yaw=np.radians(rng.normal(0, 0.7)))
 
 
-def as_drive(name: str, world: World, moments: Sequence[Moment], route: Route, rng: np.random.Generator) -> Drive:
+def as_drive(name: str, world: World, moments: Sequence[Moment], route: RouteLayout, rng: np.random.Generator) -> Drive:
     camera = mounted_camera(rng)
     projections = camera.projection(np.array([moment.pose for moment in moments]))
     projections[..., :3] /= route.scale

@@ -25,7 +25,7 @@ class Fork:
 
 
 @dataclass(frozen=True, eq=False)
-class Route:
+class RouteLayout:
     """A street has signals and traffic. A track has neither, and tighter bends that are taken faster."""
 
     is_street: bool
@@ -102,7 +102,7 @@ def route_scenery(roads: list[Road], look: Look, rng: np.random.Generator, oncom
 
 
 @lru_cache(maxsize=8)
-def build_route(seed: int) -> Route:
+def build_route(seed: int) -> RouteLayout:
     rng = np.random.default_rng([seed, 7])
     is_street = rng.random() < 0.45
     if is_street:
@@ -126,4 +126,4 @@ def build_route(seed: int) -> Route:
     oncoming_offset = LANE_M * rng.choice([-1.0, 1.0]) if is_street else 0.0
     look = Look.random(rng)
     scenery = route_scenery([*(fork.branch for fork in forks), road], look, rng, oncoming_offset)
-    return Route(is_street, scale, manner, unsteadiness, road, forks, stop_lines, oncoming_offset, look, scenery)
+    return RouteLayout(is_street, scale, manner, unsteadiness, road, forks, stop_lines, oncoming_offset, look, scenery)

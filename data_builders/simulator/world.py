@@ -7,7 +7,7 @@ import numpy as np
 
 from data_builders.drives.boxes import Column
 from data_builders.geometry import FloatArray
-from data_builders.simulator.driver import TICK_S, Driver, DrivingStyle, Signal
+from data_builders.simulator.driver import TICK_S, DrivingStyle, ExpertDriver, Signal
 from data_builders.simulator.look import Look
 from data_builders.simulator.road import Road, procedural_road
 from data_builders.simulator.scenery import LANE_M, Things, build_scenery, road_users, standing_boxes
@@ -52,7 +52,7 @@ class World:
         self.oncoming_offset = LANE_M * rng.choice([-1.0, 1.0]) if street else 0.0
         self.scenery = build_scenery(self.road, self.look, rng, self.oncoming_offset)
         self.signals = self._place_signals(rng) if street and cruise < 16 else []
-        self.expert = Driver(self.road, self.signals, self.manner, rng)
+        self.expert = ExpertDriver(self.road, self.signals, self.manner, rng)
         self._start_traffic(rng, street)
 
     def _start_traffic(self, rng: np.random.Generator, street: bool) -> None:
@@ -62,7 +62,9 @@ class World:
         self._oncoming_start = rng.uniform(0, self.road.length, count)
         self._oncoming_speed = cruise * rng.uniform(0.6, 1.0)
         self._traffic = road_users(rng, np.zeros((count + 1, 3)), _TRAFFIC)  # the last one is the car ahead
-        self._lead = Driver(self.road, self.signals, DrivingStyle.random(rng, cruise * rng.uniform(0.6, 1.1)), rng)
+        self._lead = ExpertDriver(
+            self.road, self.signals, DrivingStyle.random(rng, cruise * rng.uniform(0.6, 1.1)), rng
+        )
 
         station = 0.0 if self.road.closed else min(40.0, self.road.length / 10)
         speed = self.expert.wanted_speed(station) * min(1.0, rng.uniform(0, 3)) if street else 0.0

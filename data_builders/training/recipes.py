@@ -15,7 +15,7 @@ from data_builders.files.text import read_text
 from data_builders.sources import PathName
 
 Share = Annotated[float, Field(ge=0, le=1)]
-Recipe = TypeVar("Recipe", bound=BaseModel)
+RecipeT = TypeVar("RecipeT", bound=BaseModel)
 Overrides = str | Sequence[str] | Mapping[str, Any]
 """Settings on top of a recipe: ["c.trainer.max_steps=100"], or {"c.trainer.max_steps": 100}."""
 
@@ -115,7 +115,7 @@ def read_recipe(recipes: Path, name: PathName, overrides: Overrides) -> dict[str
     return _with_numbers(fields)
 
 
-def validated(kind: type[Recipe], fields: dict[str, Any], recipes: Path, name: PathName) -> Recipe:
+def validated(kind: type[RecipeT], fields: dict[str, Any], recipes: Path, name: PathName) -> RecipeT:
     try:
         return kind.model_validate(fields)
     except ValidationError as error:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from data_builders.arguments import require_one_of
 from data_builders.closed_loop.trials import drive_worlds, require_baseline, results_of
-from data_builders.closed_loop.worlds import World, WorldNames, open_worlds, world_names
+from data_builders.closed_loop.worlds import WorldNames, WorldSpec, open_worlds, world_names
 from data_builders.drives.cutting import Cut, cut_clips
 from data_builders.drives.record import Drive
 from data_builders.report.files import ReportFiles
@@ -54,7 +54,7 @@ def drive(
     def learn(taught: Drive, folder: Path) -> None:
         build_knowledge_base(cut_clips(taught, Cut()), folder, loaded, device=device)
 
-    def new_driver(memory: PathName | None, _: World) -> Driver:
+    def new_driver(memory: PathName | None, _: WorldSpec) -> Driver:
         return (ChargedDriver if charge_planning else Driver)(memory, loaded, max_speed=max_speed, wait=None)
 
     shows = bool(report or video)

@@ -14,7 +14,7 @@ from data_builders.drives.record import FRONT
 from data_builders.geometry import FloatArray, direction, to_world_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, Scene, flags_of
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, flags_of
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
 from kept.evaluation.collisions import require_rule
 from kept.evaluation.frames import lidar_to_ego, require_lidar
@@ -72,7 +72,7 @@ def _on_road(clip: Clip, line: Line) -> list[Line]:
     return [Line(line.kind, points[:, :2] / points[:, 2:], weight=line.weight)] if len(points) else []
 
 
-def scene_of(clip: Clip, title: str, extra: Sequence[Line] = (), truth: str = "truth") -> Scene:
+def scene_of(clip: Clip, title: str, extra: Sequence[Line] = (), truth: str = "truth") -> SceneView:
     lines = [Line("past", clip.history[:, :2], "past", 0.2), *extra]
     if clip.future is not None:
         lines.append(_from_origin(truth, clip.future, "driven", 0.9))
@@ -80,7 +80,7 @@ def scene_of(clip: Clip, title: str, extra: Sequence[Line] = (), truth: str = "t
     on_road = [shown for line in lines if line.kind in ("truth", "result") for shown in _on_road(clip, line)]
     outlines = [Line("box", np.vstack([corners, corners[0]])) for corners in boxes]
     frame = clip.frames[-1] if clip.frames else None
-    scene = Scene(title, frame, on_road, outlines + lines)
+    scene = SceneView(title, frame, on_road, outlines + lines)
     # With no other road users to show, the view may close in on a model car's path.
     return scene if outlines else replace(scene, least_reach=1.0)
 
@@ -263,7 +263,7 @@ def plan_report(
 
 
 def knowledge_report(base: KnowledgeBase) -> Report:
-    def scene(row: int) -> Scene:
+    def scene(row: int) -> SceneView:
         clip = clip_from_row(base.table.slice(row, 1).to_pylist()[0], base)
         return scene_of(clip, clip.id)
 

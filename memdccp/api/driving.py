@@ -8,7 +8,7 @@ from typing import Any
 from data_builders.arguments import require_one_of, require_suffix
 from data_builders.closed_loop import runs as closed_loop
 from data_builders.closed_loop.trials import drive_worlds, require_baseline, results_of
-from data_builders.closed_loop.worlds import World, WorldNames, circuit_world, open_worlds, world_names
+from data_builders.closed_loop.worlds import WorldNames, WorldSpec, circuit_world, open_worlds, world_names
 from data_builders.drives.record import Drive
 from data_builders.drives.windows import cut_windows
 from data_builders.files.outputs import require_apart
@@ -68,7 +68,7 @@ def drive(
     require_suffix(gif, "gif", ".gif")
     require_apart(gif, *names)
 
-    def circuit(name: str) -> World:
+    def circuit(name: str) -> WorldSpec:
         return circuit_world(Circuit.load(name, scale, reverse), conditions, seed)
 
     opened = open_worlds([re.sub(r"^sim:(?=\d)", "sim:circuit", name) for name in names], circuit)
@@ -83,7 +83,7 @@ def drive(
         def learn(taught: Drive, folder: Path) -> None:
             build_knowledge_base(cut_windows(taught, (0, 1), 1, Counter()), folder, loaded)
 
-        def new_driver(memory: PathName | None, world: World) -> Driver:
+        def new_driver(memory: PathName | None, world: WorldSpec) -> Driver:
             return Driver(memory, loaded, max_speed=max_speed, circuit=world.name, **searching)
 
         runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, shows)

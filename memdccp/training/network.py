@@ -17,7 +17,7 @@ from memdccp.batching import resized
 from memdccp.configuration import MemDCCPConfig
 from memdccp.modeling import MemDCCPModel, to_pixel_values
 from memdccp.training.augmentation import recoloured, weathered
-from memdccp.training.recipe import Network, Recipe
+from memdccp.training.recipe import MemDCCPRecipe, Network
 
 
 class _Examples:
@@ -77,7 +77,7 @@ class _Trainer(SeededTrainer):
 
 
 def train_network(
-    model: MemDCCPModel, train: Sequence[Window], validation: Sequence[Window], recipe: Recipe, checkpoints: Path
+    model: MemDCCPModel, train: Sequence[Window], validation: Sequence[Window], recipe: MemDCCPRecipe, checkpoints: Path
 ) -> Metrics:
     settings = recipe.network
     collate = _Collate(train, validation, model.config, settings)

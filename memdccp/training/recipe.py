@@ -26,7 +26,7 @@ class Knowledge(Settings):
     drives: PositiveInt | None
 
 
-class Recipe(Settings):
+class MemDCCPRecipe(Settings):
     base: str | None
     model: dict[str, Any]
     fit_ranges: bool
@@ -37,8 +37,8 @@ class Recipe(Settings):
     knowledge: Knowledge
 
 
-def load_recipe(name: PathName = "default", overrides: Overrides = ()) -> Recipe:
+def load_recipe(name: PathName = "default", overrides: Overrides = ()) -> MemDCCPRecipe:
     """A built-in recipe or a YAML file, with `overrides` such as "trainer.max_steps=100" on top."""
     fields = read_recipe(RECIPES, name, overrides)
     fields["network"] = merged({"trainer": fields.pop("trainer")}, fields["network"])
-    return validated(Recipe, fields, RECIPES, name)
+    return validated(MemDCCPRecipe, fields, RECIPES, name)

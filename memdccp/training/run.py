@@ -19,7 +19,7 @@ from memdccp.configuration import MemDCCPConfig
 from memdccp.knowledge import build_knowledge_base
 from memdccp.modeling import MemDCCPModel
 from memdccp.training.network import train_network
-from memdccp.training.recipe import Recipe
+from memdccp.training.recipe import MemDCCPRecipe
 
 _FIXED_AT_START = ("base", "model", "fit_ranges", "seed", "validation")
 _ENOUGH_DRIVES = 10
@@ -35,7 +35,7 @@ def require_unseen(train: Sequence[Window], test: Sequence[Window], time_split: 
         )
 
 
-def split_windows(windows: Sequence[Window], recipe: Recipe) -> tuple[list[Window], list[Window]]:
+def split_windows(windows: Sequence[Window], recipe: MemDCCPRecipe) -> tuple[list[Window], list[Window]]:
     """Training and validation windows: by drive, or the end of each drive if there are fewer than ten."""
     drives = defaultdict(list)
     for window in windows:
@@ -57,7 +57,7 @@ def split_windows(windows: Sequence[Window], recipe: Recipe) -> tuple[list[Windo
     return train, validation[:: -(-len(validation) // recipe.validation_samples)]
 
 
-def _write_start(recipe: Recipe, windows: Sequence[Window], folder: Path) -> None:
+def _write_start(recipe: MemDCCPRecipe, windows: Sequence[Window], folder: Path) -> None:
     set_seed(recipe.seed)
     targets = np.array([window.target for window in windows])
     if recipe.base:
@@ -75,7 +75,7 @@ def _write_start(recipe: Recipe, windows: Sequence[Window], folder: Path) -> Non
     model.save_pretrained(folder)
 
 
-def train(windows: Sequence[Window], recipe: Recipe, out: Path) -> dict[str, Metrics]:
+def train(windows: Sequence[Window], recipe: MemDCCPRecipe, out: Path) -> dict[str, Metrics]:
     """Run the steps that `out` does not hold yet. Returns each step's validation metrics."""
     training, validation = split_windows(windows, recipe)
     data = hashlib.sha256(

@@ -11,8 +11,8 @@ from data_builders.results import Predictions
 from data_builders.scenarios.samples import Shape
 from data_builders.sources import Part, PathName, optional_path
 from rag_tp.api.data import TrackSources, shape_of, stream_of
-from rag_tp.baselines import BASELINES, ConstantVelocity, NearestNeighbours, RememberedEnds
-from rag_tp.forecasts import Forecast, Forecaster, forecast_all
+from rag_tp.baselines import BASELINES, ConstantVelocityForecaster, NearestNeighbours, RememberedEnds
+from rag_tp.forecasts import AgentForecast, Forecaster, forecast_all
 from rag_tp.metrics import score
 from rag_tp.predictions import read_predictions, require_writable, result_lines, write_predictions
 from rag_tp.report import forecast_detail, forecast_report
@@ -84,7 +84,7 @@ def _baseline(name: str, shape: Shape, data: TrackSources | None, stride: float 
     if name not in BASELINES:
         raise InputError(f"{setting('baseline')} is {name!r}. Choose from {', '.join(BASELINES)}.")
     if name == "constant-velocity":
-        return ConstantVelocity()
+        return ConstantVelocityForecaster()
     if not data:
         remedy = f"Give them with {setting('data')} or {setting('knowledge_base')}."
         raise InputError(f"{name} needs known tracks. {remedy}")
@@ -139,7 +139,7 @@ def evaluate(
     require_writable(out, stream.cut)
     samples = stream.read()
 
-    forecasts: Sequence[Forecast | None]
+    forecasts: Sequence[AgentForecast | None]
     if forecaster is not None:
         forecasts = made = forecast_all(forecaster, samples, batch_size)
         settings = forecaster.settings()

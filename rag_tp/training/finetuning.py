@@ -16,7 +16,7 @@ from rag_tp.knowledge import embed
 from rag_tp.losses import final_errors, forecast_loss
 from rag_tp.modeling import RagTpModel
 from rag_tp.retrieval import TrackRetriever
-from rag_tp.training.recipe import Finetuning, Recipe
+from rag_tp.training.recipe import Finetuning, RagTpRecipe
 from rag_tp.training.variations import draw_variation, varied, vary_rows
 
 _RECORDED = -1
@@ -89,7 +89,7 @@ def finetune(
     retriever: TrackRetriever | None,
     train: AgentSamples,
     validation: AgentSamples,
-    recipe: Recipe,
+    recipe: RagTpRecipe,
     checkpoints: Path,
 ) -> Metrics:
     settings = recipe.finetune

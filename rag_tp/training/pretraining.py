@@ -14,7 +14,7 @@ from data_builders.training.runs import Metrics
 from rag_tp.batching import futures_of, tensors_of
 from rag_tp.encoders import LANE_SCALE_M, departure, mlp
 from rag_tp.modeling import RagTpModel
-from rag_tp.training.recipe import Recipe
+from rag_tp.training.recipe import RagTpRecipe
 from rag_tp.training.variations import draw_variation, vary_rows
 
 _MOTION_SCALE_M = 3.0
@@ -58,7 +58,7 @@ class _Collate:
 
 
 def pretrain(
-    model: RagTpModel, train: AgentSamples, validation: AgentSamples, recipe: Recipe, checkpoints: Path
+    model: RagTpModel, train: AgentSamples, validation: AgentSamples, recipe: RagTpRecipe, checkpoints: Path
 ) -> Metrics:
     """Train `model.pretrained` in place, and start the trainable encoders from it."""
     settings = recipe.pretrain

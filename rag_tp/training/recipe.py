@@ -41,7 +41,7 @@ class TrafficTraining(_Step):
     resized: float = Field(ge=0, lt=1)
 
 
-class Recipe(Settings):
+class RagTpRecipe(Settings):
     base: str | None
     model: dict[str, Any]
     seed: NonNegativeInt
@@ -53,9 +53,9 @@ class Recipe(Settings):
     traffic: TrafficTraining
 
 
-def load_recipe(name: PathName = "default", overrides: Overrides = ()) -> Recipe:
+def load_recipe(name: PathName = "default", overrides: Overrides = ()) -> RagTpRecipe:
     """A built-in recipe or a YAML file, with `overrides` such as "model.uses_lanes=false" on top."""
     fields = read_recipe(RECIPES, name, overrides)
     shared = {"trainer": fields.pop("trainer")}
     fields |= {step: merged(shared, fields[step]) for step in ("pretrain", "finetune", "traffic")}
-    return validated(Recipe, fields, RECIPES, name)
+    return validated(RagTpRecipe, fields, RECIPES, name)

@@ -18,13 +18,13 @@ from rag_tp.modeling import BUNDLED, RagTpModel
 from rag_tp.retrieval import open_retriever
 from rag_tp.training.finetuning import finetune
 from rag_tp.training.pretraining import pretrain
-from rag_tp.training.recipe import Recipe
+from rag_tp.training.recipe import RagTpRecipe
 from rag_tp.training.traffic import train_traffic
 
 _FIXED_AT_START = ("base", "model", "seed", "validation")
 
 
-def config_of(recipe: Recipe) -> RagTpConfig:
+def config_of(recipe: RagTpRecipe) -> RagTpConfig:
     """The model that `recipe` trains. The encoders of a `base` bring their own settings."""
     settings = dict(recipe.model)
     if recipe.base:
@@ -39,7 +39,7 @@ def config_of(recipe: Recipe) -> RagTpConfig:
     return config
 
 
-def _write_start(recipe: Recipe, samples: AgentSamples, folder: Path) -> None:
+def _write_start(recipe: RagTpRecipe, samples: AgentSamples, folder: Path) -> None:
     set_seed(recipe.seed)
     model = RagTpModel(config_of(recipe))
     if recipe.base:
@@ -50,7 +50,7 @@ def _write_start(recipe: Recipe, samples: AgentSamples, folder: Path) -> None:
     model.save_pretrained(folder)
 
 
-def split_samples(samples: AgentSamples, recipe: Recipe) -> tuple[AgentSamples, AgentSamples]:
+def split_samples(samples: AgentSamples, recipe: RagTpRecipe) -> tuple[AgentSamples, AgentSamples]:
     """Training and validation samples: by scenario, or by track if there are fewer than ten scenarios."""
     groups = (
         samples["scenario"] if len(set(samples["scenario"])) >= 10 else samples["scenario"] + "/" + samples["track"]
@@ -64,7 +64,7 @@ def split_samples(samples: AgentSamples, recipe: Recipe) -> tuple[AgentSamples, 
     )
 
 
-def train(samples: AgentSamples, recipe: Recipe, out: Path) -> dict[str, Metrics]:
+def train(samples: AgentSamples, recipe: RagTpRecipe, out: Path) -> dict[str, Metrics]:
     """Run the steps that `out` does not hold yet. Returns each step's validation metrics."""
     training, validation = split_samples(samples, recipe)
     data = hashlib.sha256("\n".join(samples["id"]).encode() + samples["history"][:, 0].round(2).tobytes()).hexdigest()

@@ -16,7 +16,7 @@ from rag_tp.batching import futures_of, tensors_of
 from rag_tp.losses import final_errors, modes_loss
 from rag_tp.modeling import RagTpModel
 from rag_tp.traffic_search import TrafficMemory
-from rag_tp.training.recipe import Recipe, TrafficTraining
+from rag_tp.training.recipe import RagTpRecipe, TrafficTraining
 
 _SPARE = 2  # times as many tracks are found as are shown, so that a thinner memory can be drawn from them
 
@@ -72,7 +72,7 @@ class _Trainer(SeededTrainer):
 
 
 def train_traffic(
-    model: RagTpModel, train: AgentSamples, validation: AgentSamples, recipe: Recipe, checkpoints: Path
+    model: RagTpModel, train: AgentSamples, validation: AgentSamples, recipe: RagTpRecipe, checkpoints: Path
 ) -> Metrics:
     """Train `model.traffic` in place."""
     assert model.traffic is not None

@@ -9,7 +9,7 @@ from av2.datasets.motion_forecasting.eval.submission import ChallengeSubmission
 from data_builders.reading.tracks import read_samples
 from data_builders.scenarios.cutting import TrackCut
 from data_builders.scenarios.samples import Shape
-from rag_tp.forecasts import Forecast
+from rag_tp.forecasts import AgentForecast
 from rag_tp.metrics import errors_of
 from rag_tp.predictions import write_predictions
 from tests import scenario_builders as builders
@@ -33,7 +33,7 @@ def test_the_metrics_are_av2s(seed):
     rng = np.random.default_rng(seed)
     modes, truth, chances = rng.normal(0, 2, (6, 60, 2)), rng.normal(0, 2, (60, 2)), rng.dirichlet(np.ones(6))
     best = av2.compute_fde(modes, truth).argmin()
-    assert errors_of(Forecast(modes, chances), truth) == pytest.approx(
+    assert errors_of(AgentForecast(modes, chances), truth) == pytest.approx(
         {
             "min_ade": av2.compute_ade(modes, truth)[best],
             "min_fde": av2.compute_fde(modes, truth)[best],
@@ -50,7 +50,7 @@ def test_av2_reads_our_submission_and_we_score_its(rag_tp_cli, tmp_path):
     write_predictions(
         tmp_path / "ours.parquet",
         read_samples([source], TrackCut(Shape(50, 60), focal=True)),
-        [Forecast(modes, chances)],
+        [AgentForecast(modes, chances)],
     )
     submission = ChallengeSubmission.from_parquet(tmp_path / "ours.parquet")
     assert submission.predictions["ring"][0] == pytest.approx(chances)

@@ -10,7 +10,9 @@ from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.files.frames import Frame
 
 
-class Command(NamedTuple):
+class LoggedCommand(NamedTuple):
+    """A log of commands has one of these for each frame. Speed is in m/s, and yaw rate in rad/s."""
+
     number: int
     time: float | None
     speed: float
@@ -18,9 +20,9 @@ class Command(NamedTuple):
     frame: Frame | None
 
 
-def drive_of_commands(name: str, commands: Iterable[Command], frame_rate: float, skipped: Counter[str]) -> Drive:
+def drive_of_commands(name: str, commands: Iterable[LoggedCommand], frame_rate: float, skipped: Counter[str]) -> Drive:
     """Where a number is missing or the clock was reset, the drive has a hole, which no clip or window crosses."""
-    rows: list[Command] = []
+    rows: list[LoggedCommand] = []
     last, time = None, 0.0
     for command in sorted(commands, key=lambda command: command.number):
         if last is None:
@@ -33,7 +35,7 @@ def drive_of_commands(name: str, commands: Iterable[Command], frame_rate: float,
             step = (command.time or 0) - (last.time or 0) if timed else (command.number - last.number) / frame_rate
             is_hole, step = command.number > last.number + 1 or step < 0, max(step, 1e-3)
             if is_hole:
-                rows.append(Command(-1, time + step / 2, np.nan, np.nan, None))
+                rows.append(LoggedCommand(-1, time + step / 2, np.nan, np.nan, None))
             time += step
         rows.append(command._replace(time=time))
         last = command

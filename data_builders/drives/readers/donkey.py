@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from data_builders.drives.readers.commands import Command, drive_of_commands
+from data_builders.drives.readers.commands import LoggedCommand, drive_of_commands
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import named_frame
@@ -100,7 +100,7 @@ def read_donkey_tub(folder: Path, throttle_scale: float, angle_scale: float, fra
                 skipped[controls] += 1
                 continue
             speed, yaw_rate = controls[0] * throttle_scale, -controls[1] * angle_scale  # their angle is to the right
-            command = Command(int(number or record["_index"]), _time(record), speed, yaw_rate, frame)
+            command = LoggedCommand(int(number or record["_index"]), _time(record), speed, yaw_rate, frame)
         except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
             skipped["torn line"] += 1
             continue

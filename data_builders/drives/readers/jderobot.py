@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from data_builders.drives.readers.commands import Command, drive_of_commands
+from data_builders.drives.readers.commands import LoggedCommand, drive_of_commands
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import FileFrame, named_frame
@@ -27,7 +27,7 @@ def _number_of(name: str) -> int | None:
     return int(digits[1]) if digits else None
 
 
-def _from_csv(path: Path, skipped: Counter[str]) -> list[Command]:
+def _from_csv(path: Path, skipped: Counter[str]) -> list[LoggedCommand]:
     table = read_table(path, required=["image_name", "v", "w"])
     speeds, yaw_rates = table.numbers("v"), table.numbers("w")
     times = table.moments("timestamp").tolist() if "timestamp" in table else [None] * len(speeds)
@@ -35,11 +35,11 @@ def _from_csv(path: Path, skipped: Counter[str]) -> list[Command]:
     for row, name in enumerate(table.texts("image_name")):
         if (number := _number_of(name)) is None:
             raise InputError(f"{table.place(row)}: image_name is {name[:40]!r}. Give a numbered image, such as 12.png.")
-        commands.append(Command(number, times[row], speeds[row], yaw_rates[row], named_frame(path.parent, name)))
+        commands.append(LoggedCommand(number, times[row], speeds[row], yaw_rates[row], named_frame(path.parent, name)))
     return commands
 
 
-def _from_json(path: Path, skipped: Counter[str]) -> list[Command]:
+def _from_json(path: Path, skipped: Counter[str]) -> list[LoggedCommand]:
     """The objects run together, and may hold unquoted words, so this is no JSON. The nth is the nth image's."""
     folder = next((path.parent / name for name in _IMAGES if (path.parent / name).is_dir()), path.parent / _IMAGES[0])
     files = (file for file in folder.glob("[!.]*") if file.suffix.lower() in (".png", ".jpg", ".jpeg"))
@@ -52,7 +52,7 @@ def _from_json(path: Path, skipped: Counter[str]) -> list[Command]:
         v, w = (re.search(rf'"{name}"\s*:\s*"?{_NUMBER}"?\s*[,}}]', text) for name in "vw")
         if v and w:
             frame = FileFrame(images.get(number, folder / f"{number}.png"))
-            commands.append(Command(position, None, float(v[1]), float(w[1]), frame))
+            commands.append(LoggedCommand(position, None, float(v[1]), float(w[1]), frame))
         else:
             skipped["torn line"] += 1
     return commands

@@ -14,7 +14,7 @@ from data_builders.drives.readers.drive_csv import write_drive_csv
 from data_builders.files.frames import BytesFrame, encode
 from data_builders.reading.clips import read_clips
 from data_builders.report import page as pages
-from data_builders.report.content import Detail, Entry, Line, Report, Scene
+from data_builders.report.content import Detail, Entry, Line, Report, SceneView
 from data_builders.simulator.courses import simulate_course
 from kept.evaluation.report import scene_of
 from tests import builders, scenario_builders
@@ -58,7 +58,7 @@ def made_up(entries, frame=lambda row: None):
     return Report(
         "</title>" + HOSTILE,
         entries,
-        lambda row: Detail(Scene(entries[row].id, frame(row), (), [Line("truth", np.eye(2))])),
+        lambda row: Detail(SceneView(entries[row].id, frame(row), (), [Line("truth", np.eye(2))])),
         flags=("collision", "fallback"),
     )
 

@@ -1,4 +1,4 @@
-"""Whether a drive's frames agree with its track, in time and in sign.
+"""This measures the time offset between a drive's video and its track, and finds a mirrored video.
 
 Turning left moves the view to the right, and standing leaves it as it is. Both are compared with the track at each lag.
 """
