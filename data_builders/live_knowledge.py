@@ -17,7 +17,7 @@ from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.shards import FrameShards, StoredFrame
 from data_builders.knowledge.store import locked
 from data_builders.report.files import ReportFiles
-from data_builders.sources import PathName, optional_path
+from data_builders.sources import PathName
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -136,7 +136,7 @@ class LiveKnowledgeBase(ABC):
 
     def info(self, report: PathName | None = None) -> dict[str, Any]:
         """What `kb info --json` prints. `report` names an HTML page to write, which shows the entries by cluster."""
-        files = ReportFiles(optional_path(report))
+        files = ReportFiles.named(report)
         files.check(self.folder)
         if report and not len(self):
             raise InputError(f"{self._name}: is empty, so there is nothing to show.")

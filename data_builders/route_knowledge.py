@@ -17,7 +17,7 @@ from data_builders.files.clocks import is_epoch
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import locked
-from data_builders.live_knowledge import LiveKnowledgeBase
+from data_builders.live_knowledge import LiveKnowledgeBase, Names
 from data_builders.progress import notices
 from data_builders.sources import PathName
 
@@ -132,6 +132,10 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
         counts = super()._add(add, skipped)
         self._warn_of(self._rows_by_drive().keys() - before)
         return counts
+
+    def remove(self, ids: Names = (), *, drive: Names = ()) -> dict[str, int]:
+        """Remove entries by id, and whole drives by name. Returns the counts `removed` and `entries`."""
+        return self._remove(ids, drive)
 
     def _ranked(self, passes: list["Pass"], keep: str) -> list["Pass"]:
         """The faulty ones come last. The best is the one that agrees most with the others."""

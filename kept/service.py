@@ -1,17 +1,16 @@
 """KEPT behind the server and the ROS 2 node."""
 
-from functools import cached_property
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
+from data_builders.drives.clip import Clip
 from data_builders.drives.cutting import cut_clips
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
-from data_builders.hub.embedding import build_or_add
 from data_builders.hub.pretrained import ModelName
-from data_builders.knowledge.base import KnowledgeBase
 from data_builders.serving import starting
 from data_builders.serving.messages import EncodedFrame, Number, Point, Pose, Request, Step
 from data_builders.serving.vehicle import DrivingService
@@ -59,30 +58,28 @@ class KeptService(DrivingService):
         wait: float = 0.025,
     ) -> None:
         super().__init__(knowledge_base)
-        self._model, self._max_speed, self._wait = load_model(model, device), max_speed, wait
-        if self.folder is None or self.stored():
-            self.new_driver()  # so that a fault shows now
+        self._model = load_model(model, device)
+        self._max_speed = max_speed
+        self._wait = wait
+        self.check_driver()
 
     def new_driver(self) -> Driver:
         return Driver(self.folder, self._model, max_speed=self._max_speed, wait=self._wait)
 
-    def learn(self, drive: Drive, folder: Path) -> KnowledgeBase:
+    def new_pipeline(self) -> TrajectoryPlanningPipeline:
+        return TrajectoryPlanningPipeline(self._model, self.folder, device=self._model.device)
+
+    def cut_samples(self, drive: Drive) -> list[Clip]:
         clips = [clip for clip in cut_clips(drive) if clip.future is not None]
         if not clips:
             raise InputError(f"{drive.name}: is too short. KEPT needs 6 s of a drive with no gap.")
+        return clips
 
-        def add(base: KnowledgeBase) -> KnowledgeBase:
-            open_knowledge_base(base.folder, self._model).add(clips)
-            return KnowledgeBase(base.folder)
+    def build_knowledge_base(self, samples: Sequence[Clip], folder: Path) -> None:
+        build_knowledge_base(samples, folder, self._model)
 
-        return build_or_add(folder, lambda new: build_knowledge_base(clips, new, self._model), add)
-
-    @cached_property
-    def _pipeline(self) -> TrajectoryPlanningPipeline:
-        return TrajectoryPlanningPipeline(self._model, self.folder, device=self._model.device)
-
-    def plan(self, request: dict[str, Any]) -> dict[str, Any]:
-        return self._pipeline(request)
+    def add_samples(self, samples: Sequence[Clip], folder: Path) -> None:
+        open_knowledge_base(folder, self._model).add(samples)
 
 
 def serve(
@@ -105,3 +102,19 @@ def serve(
         wait: the seconds for which a step waits for a new plan.
     """
     starting.serve(lambda: KeptService(knowledge_base, model, max_speed, device, wait), host, port)
+
+
+def ros(
+    knowledge_base: PathName | None = None,
+    model: ModelName = None,
+    *,
+    arguments: Sequence[str] = (),
+    max_speed: float | None = None,
+    device: str | None = None,
+    wait: float = 0.025,
+) -> None:
+    """Run a ROS 2 node that turns `image` and `odom` into `cmd_vel`, until it is interrupted.
+
+    `arguments` are remappings and parameters for ROS. The other arguments are `serve`'s.
+    """
+    starting.run_node(lambda: KeptService(knowledge_base, model, max_speed, device, wait), arguments)

@@ -1,18 +1,15 @@
 """memDCCP behind the server and the ROS 2 node."""
 
 from collections import Counter
-from functools import cached_property
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from pydantic import Field
 
 from data_builders.drives.record import Drive
-from data_builders.drives.windows import FRAMES, cut_windows
+from data_builders.drives.windows import FRAMES, Window, cut_windows
 from data_builders.errors import InputError
-from data_builders.hub.embedding import build_or_add
 from data_builders.hub.pretrained import ModelName
-from data_builders.knowledge.base import KnowledgeBase
 from data_builders.serving import starting
 from data_builders.serving.messages import EncodedFrame, Request, Step
 from data_builders.serving.vehicle import DrivingService
@@ -38,30 +35,27 @@ class MemDCCPService(DrivingService):
         device: str | None = None,
     ) -> None:
         super().__init__(knowledge_base)
-        self._model, self._max_speed = load_model(model, device), max_speed
-        if self.folder is None or self.stored():
-            self.new_driver()  # so that a fault shows now
+        self._model = load_model(model, device)
+        self._max_speed = max_speed
+        self.check_driver()
 
     def new_driver(self) -> Driver:
         return Driver(self.folder, self._model, max_speed=self._max_speed)
 
-    def learn(self, drive: Drive, folder: Path) -> KnowledgeBase:
+    def new_pipeline(self) -> DrivingControlPipeline:
+        return DrivingControlPipeline(self._model, self.folder, device=self._model.device)
+
+    def cut_samples(self, drive: Drive) -> list[Window]:
         windows = cut_windows(drive, (0, 1), 1, Counter())
         if len(windows) < 2:
             raise InputError(f"{drive.name}: is too short. memDCCP needs ten frames with no gap.")
+        return windows
 
-        def add(base: KnowledgeBase) -> KnowledgeBase:
-            open_knowledge_base(base.folder, self._model).add(windows)
-            return KnowledgeBase(base.folder)
+    def build_knowledge_base(self, samples: Sequence[Window], folder: Path) -> None:
+        build_knowledge_base(samples, folder, self._model)
 
-        return build_or_add(folder, lambda new: build_knowledge_base(windows, new, self._model), add)
-
-    @cached_property
-    def _pipeline(self) -> DrivingControlPipeline:
-        return DrivingControlPipeline(self._model, self.folder, device=self._model.device)
-
-    def plan(self, request: dict[str, Any]) -> dict[str, Any]:
-        return self._pipeline(request)
+    def add_samples(self, samples: Sequence[Window], folder: Path) -> None:
+        open_knowledge_base(folder, self._model).add(samples)
 
 
 def serve(
@@ -82,3 +76,18 @@ def serve(
         max_speed: in m/s. None is the most that the teacher did.
     """
     starting.serve(lambda: MemDCCPService(knowledge_base, model, max_speed, device), host, port)
+
+
+def ros(
+    knowledge_base: PathName | None = None,
+    model: ModelName = None,
+    *,
+    arguments: Sequence[str] = (),
+    max_speed: float | None = None,
+    device: str | None = None,
+) -> None:
+    """Run a ROS 2 node that turns `image` and `odom` into `cmd_vel`, until it is interrupted.
+
+    `arguments` are remappings and parameters for ROS. The other arguments are `serve`'s.
+    """
+    starting.run_node(lambda: MemDCCPService(knowledge_base, model, max_speed, device), arguments)

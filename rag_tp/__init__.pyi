@@ -1,4 +1,5 @@
 from data_builders.errors import InputError as InputError
+from data_builders.hub.sharing import push as push
 from rag_tp.api.data import inspect as inspect
 from rag_tp.api.data import prepare as prepare
 from rag_tp.api.data import read_samples as read_samples

@@ -1,8 +1,8 @@
 """`push`, and the `kb` verbs that are the same for every model."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 
 import typer
@@ -11,7 +11,6 @@ from data_builders.command_line.groups import add_verbs
 from data_builders.command_line.options import AsJson, KnowledgeFolder, ReportFile
 from data_builders.command_line.running import describe_fields, reporting
 from data_builders.command_line.upkeep import add_upkeep_verbs, describe_knowledge
-from data_builders.errors import InputError
 
 
 def add_shared_verbs(
@@ -41,19 +40,11 @@ def add_shared_verbs(
         ] = False,
         as_json: AsJson = False,
     ) -> None:
-        from data_builders.files.text import read_json
-        from data_builders.hub.publishing import push_folder
+        from data_builders.hub import sharing
 
-        with reporting(as_json, describe_fields) as result, TemporaryDirectory() as scratch:
-            figures, run = read_json(metrics) if metrics else None, folder
-            if metrics and not isinstance(figures, dict):
-                raise InputError(f"{metrics}: is not a JSON object. Give the output of `{command} evaluate --json`.")
-            if merged and merge:
-                folder = Path(scratch) / "merged"
-                merge(run, folder)
-            result |= push_folder(
-                folder, repo_id, private=private or None, revision=revision, terms=terms, metrics=figures, run=run
-            )
+        upload = partial(sharing.push_merged, merge) if merged and merge else sharing.push
+        with reporting(as_json, describe_fields) as result:
+            result |= upload(folder, repo_id, private=private, revision=revision, terms=terms, metrics=metrics)
 
     @kb_app.command(help=f"Remove entries, or whole {group}s.\n\nExample: {command} kb remove my-kb --{group} tuesday")
     def remove(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from data_builders.arguments import require_suffix
 from data_builders.files.outputs import require_apart
 from data_builders.progress import is_main_process, notices, track
+from data_builders.sources import PathName, optional_path
 
 if TYPE_CHECKING:
     from data_builders.report.content import Report
@@ -18,8 +19,13 @@ class ReportFiles:
     report: Path | None = None
     video: Path | None = None
 
+    @classmethod
+    def named(cls, report: PathName | None, video: PathName | None = None) -> "ReportFiles":
+        """Take the names as a public function's caller gave them."""
+        return cls(optional_path(report), optional_path(video))
+
     def check(self, *sources: Any) -> None:
-        """Before the long part."""
+        """Refuse a wrong suffix, or a file that would replace a source. Call this before the long part of the work."""
         require_suffix(self.report, "report", ".html", ".htm")
         require_suffix(self.video, "video", ".mp4", ".gif")
         for path in (self.report, self.video):

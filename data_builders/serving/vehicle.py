@@ -2,7 +2,9 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,6 +16,7 @@ from data_builders.errors import InputError
 from data_builders.files.hub import is_local, locate
 from data_builders.files.outputs import require_vacant
 from data_builders.geometry import FloatArray
+from data_builders.hub.embedding import build_or_add
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.manifest import is_stored
 from data_builders.serving.recorder import Recorder
@@ -43,12 +46,40 @@ class DrivingService(ABC):
     def new_driver(self) -> Driver: ...
 
     @abstractmethod
-    def learn(self, drive: Drive, folder: Path) -> KnowledgeBase:
-        """Add it to the knowledge base in `folder`, or build one there."""
+    def new_pipeline(self) -> Callable[[dict[str, Any]], dict[str, Any]]: ...
 
     @abstractmethod
+    def cut_samples(self, drive: Drive) -> Sequence[Any]:
+        """Cut a taught drive into the model's samples, and refuse a drive that is too short."""
+
+    @abstractmethod
+    def build_knowledge_base(self, samples: Sequence[Any], folder: Path) -> None: ...
+
+    @abstractmethod
+    def add_samples(self, samples: Sequence[Any], folder: Path) -> None: ...
+
+    def check_driver(self) -> None:
+        """Make a driver at once, unless the route is yet to be taught, so that a fault shows before any request."""
+        if self.folder is None or self.stored():
+            self.new_driver()
+
+    def learn(self, drive: Drive, folder: Path) -> KnowledgeBase:
+        """Add a drive to the knowledge base in `folder`, or build one there."""
+        samples = self.cut_samples(drive)
+
+        def add(base: KnowledgeBase) -> KnowledgeBase:
+            self.add_samples(samples, base.folder)
+            return KnowledgeBase(base.folder)
+
+        return build_or_add(folder, partial(self.build_knowledge_base, samples), add)
+
+    @cached_property
+    def _pipeline(self) -> Callable[[dict[str, Any]], dict[str, Any]]:
+        return self.new_pipeline()
+
     def plan(self, request: dict[str, Any]) -> dict[str, Any]:
-        """The pipeline's result, for the fields of a `plan_request`."""
+        """Return the pipeline's result for the fields of a `plan_request`."""
+        return self._pipeline(request)
 
     def stored(self) -> KnowledgeBase | None:
         return KnowledgeBase(self.folder) if self.folder is not None and is_stored(self.folder) else None

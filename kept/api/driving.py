@@ -9,7 +9,7 @@ from data_builders.closed_loop.worlds import WorldNames, WorldSpec, open_worlds,
 from data_builders.drives.cutting import Cut, cut_clips
 from data_builders.drives.record import Drive
 from data_builders.report.files import ReportFiles
-from data_builders.sources import PathName, optional_path
+from data_builders.sources import PathName
 from kept.api.knowledge import build_knowledge_base
 from kept.driver import ChargedDriver, Driver
 from kept.planning.loading import load_model
@@ -47,7 +47,8 @@ def drive(
     """
     require_one_of(knowledge_base=knowledge_base is not None, teach=teach)
     require_baseline(baseline, teach or knowledge_base is not None)
-    names, files = world_names(worlds), ReportFiles(optional_path(report), optional_path(video))
+    names = world_names(worlds)
+    files = ReportFiles.named(report, video)
     files.check(*names)
     opened, loaded = open_worlds(names), load_model(model, device)
 

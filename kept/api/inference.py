@@ -1,5 +1,6 @@
 """Planning many clips, and scoring plans."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from data_builders.arguments import require_one_of, setting
@@ -8,7 +9,7 @@ from data_builders.drives.formats import ReaderKeywords, ReaderOptions
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
 from data_builders.reading import clips as drive_sources
-from data_builders.reading.clips import NO_FUTURE, ClipSources
+from data_builders.reading.clips import NO_FUTURE, ClipList, ClipSources
 from data_builders.report.files import ReportFiles
 from data_builders.results import Predictions
 from data_builders.sources import Part, PathName, optional_path, parse_part
@@ -25,6 +26,18 @@ from kept.planning.plans import PlanOptions
 
 if TYPE_CHECKING:
     from data_builders.hub.pretrained import ModelName
+
+
+def _require_writable(clips: ClipList, out: Path | None, forecasts: PathName | None, files: ReportFiles) -> None:
+    """Refuse any output that would replace an input."""
+    require_apart(out, *clips.sources)
+    require_apart(out, forecasts)
+    files.check(*clips.sources)
+
+
+def _with_guidance(clips: ClipList, command: str | None, forecasts: PathName | None) -> ClipList:
+    """Give each clip its command and the forecasts of the road users around it."""
+    return with_forecasts(with_command(clips, command), optional_path(forecasts))
 
 
 def predict(
@@ -76,13 +89,12 @@ def predict(
         templates: a folder of prompt templates.
         int8: multiply in 8-bit integers, on an x86 CPU.
     """
-    out, files = optional_path(out), ReportFiles(optional_path(report), optional_path(video))
+    out = optional_path(out)
+    files = ReportFiles.named(report, video)
     clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
-    require_apart(out, *clips.sources)
-    files.check(*clips.sources)
+    _require_writable(clips, out, forecasts, files)
     clips = (clips.with_waypoint() if waypoint else clips).require_clips()
-    require_apart(out, forecasts)
-    clips = with_forecasts(with_command(clips, command), optional_path(forecasts))
+    clips = _with_guidance(clips, command, forecasts)
 
     has_frames = any(clip.frames for clip in clips)
     options = PlanOptions(
@@ -153,19 +165,17 @@ def evaluate(
         )
     require_rule(collision)
     out, predictions = optional_path(out), optional_path(predictions)
-    files = ReportFiles(optional_path(report), optional_path(video))
+    files = ReportFiles.named(report, video)
     clips = drive_sources.read_clips(sources, Cut(stride, parse_part(part)), ReaderOptions(**reader))
-    require_apart(out, *clips.sources)
-    files.check(*clips.sources)
+    _require_writable(clips, out, forecasts, files)
     # A planner that sees no frames can do without the absent ones. The others still serve the report.
     sees_frames = not (no_frames or predictions or baseline not in (None, "retrieval-only"))
     if sees_frames:
         clips = clips.with_whole_frames()
     clips = (clips.with_waypoint() if waypoint else clips).with_future().require_clips()
-    require_apart(out, forecasts)
     require_one_of(command=command, baseline=baseline, predictions=predictions)
     require_one_of(forecasts=forecasts, baseline=baseline, predictions=predictions)
-    clips = with_forecasts(with_command(clips, command), optional_path(forecasts))
+    clips = _with_guidance(clips, command, forecasts)
 
     sees_frames = sees_frames and any(clip.frames for clip in clips)
     options = PlanOptions(

@@ -13,7 +13,6 @@ from data_builders.drives.formats import ReaderKeywords
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
-from data_builders.live_knowledge import Names
 from data_builders.reading.clips import ClipSources
 from data_builders.reading.offsets import check_alignments
 from data_builders.route_knowledge import RouteKnowledgeBase
@@ -86,10 +85,6 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
 
         keys = keys_for(before, locate_encoder(model or self._model), choose_device(device or self._device))
         return self._add(lambda base: add_to_knowledge_base(base, clips, keys, replace), clips.skipped)
-
-    def remove(self, ids: Names = (), *, drive: Names = ()) -> dict[str, int]:
-        """Remove entries by id, and whole drives by name. Returns the counts `removed` and `entries`."""
-        return self._remove(ids, drive)
 
     def encode(self, model: "ModelName" = None, *, device: str | None = None) -> dict[str, int]:
         """Store a model's visual tokens for every frame, so that no exemplar is encoded again."""

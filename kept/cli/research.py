@@ -41,11 +41,12 @@ def reproduce(
 
     Example: accelerate launch -m kept reproduce data/nuscenes --out runs/paper
     """
-    recipe: dict[str, Any] = {"config": config, "base": base, "overrides": overrides}
     return kept.reproduce(
         nuscenes,
         out,
-        **recipe,
+        config=config,
+        base=base,
+        overrides=overrides,
         collision=collision,
         missing_images=missing_images,
         dry_run=dry_run,
@@ -66,7 +67,7 @@ def navsim(
         Path | None, typer.Option(help="The split's folder in sensor_blobs, if it is elsewhere.")
     ] = None,
     model: Model = None,
-    kb: KnowledgeBase = None,
+    knowledge_base: KnowledgeBase = None,
     device: Device = None,
 ) -> dict[str, Any]:
     """Plan NAVSIM's scenes, and write its submission file.
@@ -76,5 +77,12 @@ def navsim(
     from kept.navsim import write_submission
 
     return write_submission(
-        logs, out, team=team, tokens=tokens, model=model, knowledge_base=kb, image_root=image_root, device=device
+        logs,
+        out,
+        team=team,
+        tokens=tokens,
+        model=model,
+        knowledge_base=knowledge_base,
+        image_root=image_root,
+        device=device,
     )

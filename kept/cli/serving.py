@@ -1,6 +1,5 @@
 """`kept serve` and `kept ros`."""
 
-from functools import partial
 from typing import Annotated
 
 import typer
@@ -24,7 +23,6 @@ def ros(vehicle: VehicleOptions, arguments: RosArguments = None, wait: Wait = 0.
 
     Example: kept ros --kb road-kb
     """
-    from data_builders.serving import starting
-    from kept.service import KeptService
+    from kept import service
 
-    starting.run_node(partial(KeptService, **vars(vehicle), wait=wait), arguments or ())
+    service.ros(**vars(vehicle), arguments=arguments or (), wait=wait)

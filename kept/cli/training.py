@@ -68,7 +68,7 @@ def ablate(
     how: ClipOptions,
     fitting: FittingOptions,
     model: Model = None,
-    kb: KnowledgeBase = None,
+    knowledge_base: KnowledgeBase = None,
     out: Annotated[
         Path | None, typer.Option(help="A folder for plans and, with --data, the models without Stage A or B.")
     ] = None,
@@ -83,7 +83,7 @@ def ablate(
     return kept.ablate(
         sources,
         model=model,
-        knowledge_base=kb,
+        knowledge_base=knowledge_base,
         out=out,
         collision=collision,
         device=device,

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from data_builders.arguments import require_one_of, require_suffix
 from data_builders.closed_loop import runs as closed_loop
@@ -20,6 +20,18 @@ from memdccp.api.knowledge import build_knowledge_base
 from memdccp.closed_loop import lap_figures, write_gif
 from memdccp.driver import Driver
 from memdccp.loading import load_model
+
+
+class RetrievalKeywords(TypedDict, total=False):
+    """These are the retrieval settings that `predict` describes."""
+
+    key: str | None
+    k: int | None
+    alpha: float | None
+    reach: float | None
+    residual: bool | None
+    by_situation: bool | None
+    same_circuit: bool | None
 
 
 def drive(
@@ -42,7 +54,7 @@ def drive(
     tilt: float = 0.0,
     noise: float = 0.0,
     seed: int = 0,
-    **retrieval: Any,
+    **retrieval: Unpack[RetrievalKeywords],
 ) -> dict[str, Any]:
     """Drive each world in closed loop, as `kept.drive` does. Here `sim:<seed>` is a circuit.
 
@@ -62,7 +74,8 @@ def drive(
     require_one_of(knowledge_base=knowledge_base is not None, teach=teach)
     require_one_of(expert=expert, baseline=baseline)
     require_baseline(baseline, teach or knowledge_base is not None)
-    names, files = world_names(worlds), ReportFiles(optional_path(report), optional_path(video))
+    names = world_names(worlds)
+    files = ReportFiles.named(report, video)
     gif, conditions = optional_path(gif), Conditions(look, shift, tilt, noise)
     files.check(*names)
     require_suffix(gif, "gif", ".gif")
@@ -78,7 +91,9 @@ def drive(
         settings: dict[str, Any] = {"controller": "expert"}
     else:
         loaded = load_model(model, device)
-        searching = {"key": None} | retrieval | ({"key": "place"} if baseline else {})
+        searching: dict[str, Any] = {"key": None, **retrieval}
+        if baseline:
+            searching["key"] = "place"
 
         def learn(taught: Drive, folder: Path) -> None:
             build_knowledge_base(cut_windows(taught, (0, 1), 1, Counter()), folder, loaded)

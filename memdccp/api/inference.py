@@ -1,12 +1,13 @@
 """Controlling many windows, and scoring controls."""
 
+from pathlib import Path
 from typing import Any, Unpack
 
 from data_builders.arguments import require_one_of
 from data_builders.drives.formats import ReaderKeywords
 from data_builders.files.outputs import require_apart, write_json_lines
 from data_builders.hub.pretrained import ModelName
-from data_builders.reading.windows import WindowSources
+from data_builders.reading.windows import WindowList, WindowSources
 from data_builders.report.content import Report
 from data_builders.report.files import ReportFiles
 from data_builders.results import Predictions
@@ -19,6 +20,16 @@ from memdccp.predictions import read_predictions, result_lines
 from memdccp.report import control_report, rows_of
 
 _FRAMES_A_SECOND = 10  # in a video
+
+
+def _read_checked(
+    sources: WindowSources, out: Path | None, files: ReportFiles, part: Part, every: int, reader: ReaderKeywords
+) -> WindowList:
+    """Read at least one window, and refuse any output that would replace a source."""
+    windows = read_windows(sources, part=part, every=every, **reader)
+    require_apart(out, *windows.sources)
+    files.check(*windows.sources)
+    return windows.require_windows()
 
 
 def predict(
@@ -60,11 +71,9 @@ def predict(
         by_situation: search only among the same kind of turn.
         same_circuit: search only this circuit's entries.
     """
-    out, files = optional_path(out), ReportFiles(optional_path(report), optional_path(video))
-    windows = read_windows(sources, part=part, every=every, **reader)
-    require_apart(out, *windows.sources)
-    files.check(*windows.sources)
-    windows.require_windows()
+    out = optional_path(out)
+    files = ReportFiles.named(report, video)
+    windows = _read_checked(sources, out, files, part, every, reader)
     searching = {"key": key, "k": k, "by_situation": by_situation, "same_circuit": same_circuit}
     controller = load_controller(
         model, knowledge_base, device, alpha=alpha, reach=reach, residual=residual, **searching
@@ -117,11 +126,8 @@ def evaluate(
     """
     require_one_of(baseline=baseline, predictions=predictions, out=out)
     out, predictions = optional_path(out), optional_path(predictions)
-    files = ReportFiles(optional_path(report), optional_path(video))
-    windows = read_windows(sources, part=part, every=every, **reader)
-    require_apart(out, *windows.sources)
-    files.check(*windows.sources)
-    windows.require_windows()
+    files = ReportFiles.named(report, video)
+    windows = _read_checked(sources, out, files, part, every, reader)
     searching = {"key": key, "k": 0 if predictions else k, "by_situation": by_situation, "same_circuit": same_circuit}
     controller = load_controller(
         model, knowledge_base, device, alpha=alpha, reach=reach, residual=residual, **searching

@@ -10,7 +10,6 @@ from data_builders.drives.formats import ReaderKeywords
 from data_builders.drives.windows import WINDOWS, windows_of
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
-from data_builders.live_knowledge import Names
 from data_builders.reading.offsets import check_alignments
 from data_builders.reading.windows import WindowSources
 from data_builders.route_knowledge import RouteKnowledgeBase
@@ -77,10 +76,6 @@ class MemDCCPKnowledgeBase(RouteKnowledgeBase):
 
         loaded = load_model(model or self._model, device or self._device)
         return self._add(lambda base: add_to_knowledge_base(loaded, base, windows, replace), windows.skipped)
-
-    def remove(self, ids: Names = (), *, drive: Names = ()) -> dict[str, int]:
-        """Remove entries by id, and whole drives by name. Returns the counts `removed` and `entries`."""
-        return self._remove(ids, drive)
 
 
 def open_knowledge_base(

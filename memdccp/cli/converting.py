@@ -5,10 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from data_builders.arguments import require_suffix
+import memdccp
 from data_builders.command_line.options import Model
 from data_builders.command_line.running import describe_fields, prints
-from data_builders.files.outputs import require_vacant
 
 
 @prints(describe_fields)
@@ -29,14 +28,9 @@ def import_keras(
 
     Example: memdccp import memdccp.h5 --out runs/imported --lower-half
     """
-    require_vacant(folder := out or Path(file.stem))
-    from memdccp import keras_files
-
-    model = keras_files.import_keras(
-        file, lower_half=lower_half, v_range=list(v_range), w_range=list(w_range), as_declared=as_declared
+    return memdccp.import_keras(
+        file, out, lower_half=lower_half, v_range=v_range, w_range=w_range, as_declared=as_declared
     )
-    model.save_pretrained(folder)
-    return {"out": str(folder)} | {n: getattr(model.config, n) for n in ("image_height", "image_width", "gate")}
 
 
 @prints(describe_fields)
@@ -45,10 +39,4 @@ def export(out: Annotated[Path, typer.Option(help="FILE.onnx.")], model: Model =
 
     Example: memdccp export --model runs/f1 --out f1.onnx
     """
-    require_suffix(out, "out", ".onnx")
-    from memdccp.loading import load_model
-    from memdccp.onnx_files import export_onnx
-
-    loaded = load_model(model, "cpu")
-    export_onnx(loaded, out)
-    return {"out": str(out)} | {n: getattr(loaded.config, n) for n in ("image_height", "image_width", "lower_half")}
+    return memdccp.export(out, model)

@@ -1,7 +1,5 @@
 """`memdccp serve` and `memdccp ros`."""
 
-from functools import partial
-
 import memdccp
 from data_builders.command_line.serving import Host, Port, RosArguments, VehicleOptions
 
@@ -19,7 +17,4 @@ def ros(vehicle: VehicleOptions, arguments: RosArguments = None) -> None:
 
     Example: memdccp ros --kb road-kb
     """
-    from data_builders.serving import starting
-    from memdccp.service import MemDCCPService
-
-    starting.run_node(partial(MemDCCPService, **vars(vehicle)), arguments or ())
+    memdccp.ros(**vars(vehicle), arguments=arguments or ())

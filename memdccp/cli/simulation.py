@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -10,11 +10,7 @@ import memdccp
 from data_builders.command_line.driving import TeachingOptions, Worlds, describe_runs
 from data_builders.command_line.options import ReportOptions
 from data_builders.command_line.running import describe_fields, prints
-from data_builders.files.outputs import require_vacant
 from memdccp.cli.options import ControlOptions
-
-if TYPE_CHECKING:
-    from data_builders.simulator.circuits import Circuit, Conditions
 
 CircuitName = Annotated[str, typer.Argument(metavar="CIRCUIT", help="A CSV or GeoJSON centre line, or sim:<seed>.")]
 
@@ -32,11 +28,6 @@ class LapOptions:
     tilt: Annotated[float, _option(help="Radians by which the camera points further down.")] = 0.0
     noise: Annotated[float, _option(help="The share of pixels that turn black or white.")] = 0.0
     seed: Annotated[int, typer.Option(min=0, help="Of a random look, and the wobble.", rich_help_panel="Simulator")] = 0
-
-    def on(self, circuit: str) -> tuple["Circuit", "Conditions"]:
-        from data_builders.simulator.circuits import Circuit, Conditions
-
-        return Circuit.load(circuit, self.scale, self.reverse), Conditions(self.look, self.shift, self.tilt, self.noise)
 
 
 @prints(describe_runs)
@@ -69,10 +60,4 @@ def record(
 
     Example: memdccp record sim:3 --shift 0.5 --out laps/sim3-1
     """
-    from data_builders.drives.readers.drive_csv import write_drive_csv
-    from data_builders.simulator.circuits import record_lap
-
-    require_vacant(out)
-    recorded = record_lap(*lap.on(circuit), lap.seed, out.name, wobble)
-    write_drive_csv(recorded, out)
-    return {"frames": len(recorded.time), "out": str(out)}
+    return memdccp.record(circuit, out, wobble=wobble, **vars(lap))

@@ -50,7 +50,7 @@ def tune(
     sources: Sources,
     how: WindowOptions,
     model: Model = None,
-    kb: KnowledgeBase = None,
+    knowledge_base: KnowledgeBase = None,
     out: Annotated[Path | None, typer.Option(help="A new folder for the model with the chosen settings.")] = None,
     device: Device = None,
 ) -> dict[str, Any]:
@@ -58,4 +58,4 @@ def tune(
 
     Example: memdccp tune laps/held-out --model runs/f1 --out runs/f1-tuned
     """
-    return memdccp.tune(sources, model=model, knowledge_base=kb, out=out, device=device, **vars(how))
+    return memdccp.tune(sources, model=model, knowledge_base=knowledge_base, out=out, device=device, **vars(how))

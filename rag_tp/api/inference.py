@@ -50,7 +50,7 @@ def predict(
         same_place: retrieve from a sample's own junction or city, if the knowledge base has it.
     """
     out, picture = optional_path(out), optional_path(picture)
-    files = ReportFiles(optional_path(report), optional_path(video))
+    files = ReportFiles.named(report, video)
     require_suffix(picture, "picture", ".png")
     from data_builders.report.picture import write_picture
     from rag_tp.loading import load_forecaster
@@ -124,7 +124,7 @@ def evaluate(
     require_one_of(model=model, baseline=baseline, predictions=predictions)
     require_one_of(predictions=predictions, out=out)
     out, predictions = optional_path(out), optional_path(predictions)
-    files = ReportFiles(optional_path(report), optional_path(video))
+    files = ReportFiles.named(report, video)
     shape, forecaster = shape_of(history, future), None
     if baseline:
         forecaster = _baseline(baseline, shape, data or knowledge_base, data_stride)

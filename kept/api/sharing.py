@@ -1,0 +1,23 @@
+"""A model, a knowledge base or a prepared dataset is shared on the Hub."""
+
+from functools import partial
+from typing import Any
+
+from data_builders.hub import sharing
+from data_builders.sources import PathName
+from kept.api.training import merge
+
+
+def push(
+    folder: PathName,
+    repo_id: str,
+    *,
+    private: bool = False,
+    revision: str | None = None,
+    terms: str | None = None,
+    metrics: PathName | None = None,
+    merged: bool = False,
+) -> dict[str, Any]:
+    """Upload a folder to the Hub, as `rag_tp.push` does. `merged` uploads whole weights in place of adapters."""
+    upload = partial(sharing.push_merged, merge) if merged else sharing.push
+    return upload(folder, repo_id, private=private, revision=revision, terms=terms, metrics=metrics)
