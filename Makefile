@@ -24,11 +24,10 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Readers, prompts and planning, with no training, browser or download.
+# Every test that is not marked `slow`.
 quick: setup
 	$(BIN)/ruff check .
-	$(BIN)/pytest -q -n 2 --dist loadfile tests/prompts tests/data_builders/{drives,files,scenarios} tests/data_builders/test_places.py \
-		tests/kept/test_{choices,feasibility,pipeline,planner,reasoning}.py tests/memdccp/test_control.py tests/rag_tp/test_forecasting.py
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test: lint docs
 	$(BIN)/pytest -q -n 2 --dist loadfile

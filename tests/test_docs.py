@@ -41,6 +41,7 @@ def unknown_flags(line):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -67,6 +68,7 @@ def test_every_verb_has_an_example_that_parses_and_the_version_prints(cli, packa
     assert re.fullmatch(r"\d+\.\d+\.\d+\n", cli(package, "--version").out)
 
 
+@pytest.mark.slow
 def test_the_quickstart_runs_as_typed_on_a_video_and_a_gps_track(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for day in ("monday", "tuesday"):
@@ -78,6 +80,7 @@ def test_the_quickstart_runs_as_typed_on_a_video_and_a_gps_track(cli, tmp_path, 
     assert "without the memory" in (tmp_path / "tuesday.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_each_example_shows_what_the_memory_or_the_forecast_takes_off(script, capsys):
     runpy.run_path(str(script))

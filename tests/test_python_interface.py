@@ -104,6 +104,7 @@ def test_building_adding_predicting_and_evaluating_give_what_the_commands_print(
         memory.remove(**{GROUP[name]: "nowhere"})
 
 
+@pytest.mark.slow
 @every_package
 def test_training_gives_what_the_command_prints(cli, tmp_path, name):
     result = import_module(name).train(out=tmp_path / "ours", **TRAINING[name])
@@ -155,6 +156,7 @@ def test_clips_with_an_absent_image_are_left_out_until_frames_are_given_up(tmp_p
     assert (len(clips.without_frames()), len(clips.with_future().without_frames())) == (11, 5)
 
 
+@pytest.mark.slow
 @every_package
 def test_a_stock_trainer_lowers_the_loss(tmp_path, name):
     model, samples = model_of(name), READ[name]()
@@ -222,6 +224,7 @@ def test_every_public_name_is_listed_and_documented(name):
         assert all(p.annotation is not p.empty for p in inspect.signature(function).parameters.values())
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_a_first_plan_is_silent():
     program = """
 import sys, kept, rag_tp, memdccp

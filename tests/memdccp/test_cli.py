@@ -33,6 +33,7 @@ def training(out, *settings):
     ]
 
 
+@pytest.mark.slow
 def test_the_demo_completes_a_lap_and_one_remembered_lap_helps(memdccp_cli, tmp_path):
     result = memdccp_cli("demo", "--out", tmp_path, "--json").json
     scores = {name: row["mae"] for name, row in result["controllers"].items()}
@@ -41,6 +42,7 @@ def test_the_demo_completes_a_lap_and_one_remembered_lap_helps(memdccp_cli, tmp_
     assert Image.open(tmp_path / "lap.gif").n_frames > 100
 
 
+@pytest.mark.slow
 def test_the_expert_laps_a_ring_in_the_time_that_geometry_gives_and_going_straight_does_not(memdccp_cli, tmp_path):
     path = tmp_path / "ring.csv"
     np.savetxt(path, builders.circle(np.linspace(0, 8 * np.pi, 200))[:, :2], delimiter=",", header="x,y", comments="")
@@ -65,6 +67,7 @@ def test_disturbances_move_hide_or_speckle_the_line():
     assert np.isin(seen(noise=0.4)[0], (0, 255)).all(axis=2).mean() == pytest.approx(0.4, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_recorded_lap_is_remembered_tuned_on_and_scored(memdccp_cli, tmp_path):
     for seed in (1, 2):
         memdccp_cli("record", "sim:0", "--scale", 0.7, "--shift", 1, "--seed", seed, "--out", tmp_path / f"lap{seed}")
@@ -85,6 +88,7 @@ def test_a_recorded_lap_is_remembered_tuned_on_and_scored(memdccp_cli, tmp_path)
     assert (stored["failed"], stored["rag"]["mae"]) == (0, pytest.approx(scores["rag"]["mae"]))
 
 
+@pytest.mark.slow
 def test_training_learns_and_takes_a_time_split_of_one_circuit(memdccp_cli, tmp_path):
     sources = ("--data", "sim:0", "--test", "sim:0")
     assert "sim0: is both a training and a test circuit" in memdccp_cli(*training(tmp_path), *sources).error
@@ -96,6 +100,7 @@ def test_training_learns_and_takes_a_time_split_of_one_circuit(memdccp_cli, tmp_
     assert (config["training_circuits"], config["v_range"]) == (["sim0"], pytest.approx([6.5, 16]))
 
 
+@pytest.mark.slow
 def test_pilotnet_trains_in_two_processes(tmp_path):
     network = ("model.network=pilotnet", "model.image_height=66", "model.image_width=66", "trainer.max_steps=40")
     steps = in_two_processes(

@@ -12,6 +12,7 @@ def experiences(rag_tp_cli, *arguments):
     return [exemplar for line in lines for exemplar in line["exemplars"]]
 
 
+@pytest.mark.slow
 def test_the_demo_beats_the_baselines_and_draws_a_picture(rag_tp_cli, tmp_path):
     scores = {
         name: row["min_fde"]

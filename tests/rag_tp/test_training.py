@@ -37,6 +37,7 @@ def training(tmp_path_factory):
     return arguments
 
 
+@pytest.mark.slow
 def test_the_decoder_of_remembered_traffic_learns_where_places_were_recorded_twice(rag_tp_cli, training, tmp_path):
     briefly = "pretrain.trainer.max_steps=2", "finetune.trainer.max_steps=2"
     step = rag_tp_cli(*training(tmp_path, *briefly, data="sim:junction0-2/0-3"), "--stride", "2").json["steps"][
@@ -46,6 +47,7 @@ def test_the_decoder_of_remembered_traffic_learns_where_places_were_recorded_twi
     assert load_file(tmp_path / "model.safetensors")["traffic.output.weight"].any()
 
 
+@pytest.mark.slow
 def test_one_command_trains_all_while_the_query_encoder_stays_frozen(rag_tp_cli, training, tmp_path):
     steps = rag_tp_cli(*training(tmp_path / "run")).json["steps"]
     assert list(steps) == ["pretrain", "knowledge", "finetune", "traffic"]
@@ -63,6 +65,7 @@ def test_one_command_trains_all_while_the_query_encoder_stays_frozen(rag_tp_cli,
     ).json
 
 
+@pytest.mark.slow
 def test_the_reranker_learns_to_keep_the_candidate_that_helps():
     torch.manual_seed(0)
     fusion = Fusion(RagTpConfig(hidden_size=16, num_experts=2))
@@ -101,6 +104,7 @@ def test_the_papers_sizes_are_the_default():
     )
 
 
+@pytest.mark.slow
 def test_a_map_free_model_without_retrieval_writes_a_submission(rag_tp_cli, training, tmp_path):
     settings = (
         "model.history_steps=50",
@@ -116,6 +120,7 @@ def test_a_map_free_model_without_retrieval_writes_a_submission(rag_tp_cli, trai
     assert ChallengeSubmission.from_parquet(out).predictions["ring"][1]["7"].shape == (6, 60, 2)
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does_at_the_same_global_batch(rag_tp_cli, training, tmp_path):
     def settings(batch):
         each = (

@@ -15,6 +15,8 @@ from data_builders.serving.donkeycar_part import KeptPilot
 from memdccp.service import MemDCCPService
 from tests.vehicles.serving import TAUGHT, TODAY, drive_through, expert_moments, serving
 
+pytestmark = pytest.mark.slow
+
 THROTTLE, ANGLE = 30.0, 4.0
 
 

@@ -47,6 +47,7 @@ def network(tmp_path_factory):
     return file
 
 
+@pytest.mark.slow
 def test_the_exported_network_drives_as_the_model_does_with_the_listed_packages_alone(network):
     folder, moments = network.parent, expert_moments(TODAY, 30)
     venv.create(folder / "clean", symlinks=True)

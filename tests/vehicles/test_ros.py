@@ -69,6 +69,7 @@ class Robot:
         self.until(lambda: any(report.status[0].message in states for report in self.reports))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", ["kept", "memdccp"])
 def test_a_road_is_taught_and_driven_and_the_robot_stops_when_frames_do(package, tmp_path):
     options = ["--wait", "60"] if package == "kept" else []

@@ -12,6 +12,8 @@ from kept.service import KeptService
 from memdccp.service import MemDCCPService
 from tests.vehicles.serving import TAUGHT, TODAY, Client, as_text, drive_through, expert_moments, serving, step_of
 
+pytestmark = pytest.mark.slow
+
 TOKEN = "a token of some length"
 
 

@@ -284,6 +284,7 @@ def test_inspect_says_what_it_understood_and_draws_it(kept_cli, tmp_path):
     assert (page.count('"frame": null'), "<b>" in page) == (8, False)  # a second at each end, in quarters
 
 
+@pytest.mark.slow
 def test_a_table_is_read_in_a_few_times_its_size_and_a_huge_one_is_refused_at_once(tmp_path):
     rows = np.arange(400_000) / 100
     np.savetxt(

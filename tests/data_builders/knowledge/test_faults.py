@@ -26,6 +26,7 @@ def files_in(folder):
     return {path for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["build", "add", "remove", "save"])
 def test_a_kill_at_any_file_operation_leaves_the_old_state_or_the_new_for_every_reader(tmp_path, change):
     assert kill_at_each_operation(tmp_path, change).keys() == {"old", "new"}

@@ -36,6 +36,7 @@ def files_of(hub, kind, name, branch="main"):
     return repo.commits[repo.branches[branch]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", TASKS)
 def test_a_private_model_and_knowledge_base_predict_as_before_and_each_took_one_commit(hub, package):
     assert hub.pull[package] == hub.push[package]
@@ -44,15 +45,18 @@ def test_a_private_model_and_knowledge_base_predict_as_before_and_each_took_one_
     assert (hub.repos["model", f"us/{package}"].private, len(hub.repos["model", f"us/{package}"].commits)) == (True, 2)
 
 
+@pytest.mark.slow
 def test_the_encoder_travels_alone_and_the_cache_serves_offline(hub):
     assert (hub.pull["encoder"], hub.pull["offline"]) == (hub.push["encoder"], hub.push["memdccp"])
 
 
+@pytest.mark.slow
 def test_a_revision_has_its_own_entries_and_none_of_the_old_files(hub):
     assert hub.push["rag_tp"]["exemplars"][0]["id"] not in [e["id"] for e in hub.pull["smaller"]["exemplars"]]
     assert sum(name.startswith("rows/") for name in files_of(hub, "dataset", "us/rag_tp-kb", "smaller")) == 1
 
 
+@pytest.mark.slow
 def test_a_kept_push_holds_adapters_and_names_its_base_unless_it_is_merged(hub):
     adapters, merged = (files_of(hub, "model", f"us/{name}") for name in ("adapters", "merged"))
     assert [name for name in adapters if name.endswith(".safetensors")] == ["adapters/c/adapter_model.safetensors"]
@@ -67,6 +71,7 @@ def test_a_kept_push_holds_adapters_and_names_its_base_unless_it_is_merged(hub):
         assert flattened(hub.pull[name]) == pytest.approx(flattened(hub.push["adapters"]), abs=2e-4)
 
 
+@pytest.mark.slow
 def test_cards_state_inputs_data_terms_and_metrics(hub):
     model, dataset = (
         files_of(hub, *repo)["README.md"].decode() for repo in (("model", "us/rag_tp"), ("dataset", "us/kept-kb"))
@@ -77,6 +82,7 @@ def test_cards_state_inputs_data_terms_and_metrics(hub):
     assert all(text in dataset for text in ("seven front frames", "`simulator`", "`<b>ours</b>`"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("verb", "name", "message"),
     [

@@ -63,6 +63,7 @@ def made_up(entries, frame=lambda row: None):
     )
 
 
+@pytest.mark.slow
 def test_a_drive_whose_name_is_html_is_shown_as_text_and_can_be_stepped_through(kept_cli, visit, tmp_path):
     kept_cli("evaluate", builders.write_circle(tmp_path / HOSTILE, images=True), "--report", tmp_path / "r.html")
     page = visit(tmp_path / "r.html")
@@ -79,6 +80,7 @@ def test_a_drive_whose_name_is_html_is_shown_as_text_and_can_be_stepped_through(
     assert page.inner_text("#name") == f"{HOSTILE}/10"
 
 
+@pytest.mark.slow
 def test_a_click_on_the_route_or_the_errors_goes_to_that_moment_and_it_plays(visit, tmp_path):
     entries = [Entry(str(n), "x", n, (), 100.0 + n, (10.0 * n, 0.0), 2.0 * n, 1 - n / 4) for n in range(5)]
     pages.write_page(replace(made_up(entries), error_unit="m"), tmp_path / "r.html")
@@ -106,6 +108,7 @@ def test_a_click_on_the_route_or_the_errors_goes_to_that_moment_and_it_plays(vis
     expect(page.locator("#play")).to_have_text("Play")
 
 
+@pytest.mark.slow
 def test_remembered_traffic_is_drawn_with_six_modes_that_can_be_told_apart(rag_tp_cli, visit, tmp_path):
     rag_tp_cli("kb", "build", "sim:junction3/1", "--by-position", "--stride", "1", "--out", tmp_path / "kb")
     rag_tp_cli("evaluate", "sim:junction3/0", "--kb", tmp_path / "kb", "--report", tmp_path / "r.html")
@@ -118,6 +121,7 @@ def test_remembered_traffic_is_drawn_with_six_modes_that_can_be_told_apart(rag_t
     assert page.locator("#errors polyline.unaided").count()
 
 
+@pytest.mark.slow
 def test_the_list_sorts_by_error_and_filters_by_flag(visit, tmp_path):
     entries = [Entry("a", "x", 0.2), Entry("b", "x", None, ("fallback",)), Entry("</script>", "y", 3.0, ("collision",))]
     pages.write_page(made_up(entries), tmp_path / "r.html")
@@ -130,6 +134,7 @@ def test_the_list_sorts_by_error_and_filters_by_flag(visit, tmp_path):
     assert (listed(page), page.inner_text("#name"), page.inner_text("#left-out")) == (["</script>"], "</script>", "")
 
 
+@pytest.mark.slow
 def test_a_page_of_many_samples_is_bounded_keeps_the_worst_and_says_what_it_left_out(visit, tmp_path):
     noise = encode(Image.fromarray(np.random.default_rng(0).integers(0, 255, (360, 640, 3), np.uint8)), "BMP")
     entries = [Entry(f"drive-{row // 40}/{row}", f"drive-{row // 40}", row / 1000) for row in range(12_000)]
@@ -143,6 +148,7 @@ def test_a_page_of_many_samples_is_bounded_keeps_the_worst_and_says_what_it_left
     assert (page.inner_text("#name"), page.locator("#detail img").count()) == ("drive-299/11999", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("package", "write", "word"),
     [
@@ -181,6 +187,7 @@ def test_a_video_has_a_picture_for_each_sample_and_never_replaces_a_recording(ke
     assert "Choose another" in kept_cli("predict", drive / "drive.csv", "--video", drive / "front.mp4").error
 
 
+@pytest.mark.slow
 def test_a_controller_s_commands_are_charted_and_every_sample_shows_them(visit, tmp_path, monkeypatch):
     monkeypatch.setattr(pages, "MAX_DETAILED", 3)
     memory = memdccp.build_knowledge_base("sim:course3/0", tmp_path / "kb", part=(0, 0.4))
@@ -198,6 +205,7 @@ def test_a_controller_s_commands_are_charted_and_every_sample_shows_them(visit, 
     assert int(page.input_value("#slider")) >= 21 + 19  # in real time, at 10 Hz
 
 
+@pytest.mark.slow
 def test_a_late_video_is_named_with_its_offset_and_one_slider_moves_frame_and_track(kept_cli, visit, tmp_path):
     write_drive_csv(simulate_course(3, 0), tmp_path / "lap")
     assert kept_cli("inspect", tmp_path / "lap", "--video-offset", "2", "--report", tmp_path / "r.html").status == 0
@@ -209,6 +217,7 @@ def test_a_late_video_is_named_with_its_offset_and_one_slider_moves_frame_and_tr
     assert (len(set(shown)), page.locator(".chart .result").count()) == (4, 1)
 
 
+@pytest.mark.slow
 def test_fingers_pan_and_zoom_the_map(visit, tmp_path):
     pages.write_page(made_up([Entry("a", "x")]), tmp_path / "r.html")
     page = visit(tmp_path / "r.html")
@@ -225,6 +234,7 @@ def test_fingers_pan_and_zoom_the_map(visit, tmp_path):
     assert pinched[2] == pytest.approx(first[2] / 2, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [390, 1400])
 def test_a_click_takes_the_nearest_point_of_two_at_one_time_and_shows_it(visit, tmp_path, width):
     entries = [Entry(f"{error} at {time}", "x", error, time=time) for time in (0, 1, 2) for error in (0.0, 9.0)]
@@ -238,6 +248,7 @@ def test_a_click_takes_the_nearest_point_of_two_at_one_time_and_shows_it(visit, 
         expect(page.locator(".canvas")).to_be_in_viewport(ratio=0.9)
 
 
+@pytest.mark.slow
 def test_the_map_shows_gain_and_cost_and_the_keyboard_s_focus_is_outlined(visit, tmp_path):
     entries = [Entry(str(n), "x", 1.0, (), n, (n, 0.0), unaided, 0.5) for n, unaided in enumerate((0.0, 2.0))]
     pages.write_page(replace(made_up(entries), error_unit="m"), tmp_path / "r.html")
@@ -250,6 +261,7 @@ def test_the_map_shows_gain_and_cost_and_the_keyboard_s_focus_is_outlined(visit,
     assert page.evaluate("getComputedStyle(document.activeElement).outlineWidth") == "3px"
 
 
+@pytest.mark.slow
 def test_the_driven_path_lies_on_the_modes_and_scenarios_of_one_moment_have_a_chart(rag_tp_cli, visit, tmp_path):
     (tmp_path / "run").mkdir()
     rag_tp_cli("evaluate", scenario_builders.write_argoverse(tmp_path / "run"), "--report", tmp_path / "r.html")
@@ -258,6 +270,7 @@ def test_the_driven_path_lies_on_the_modes_and_scenarios_of_one_moment_have_a_ch
     assert page.locator("#errors polyline.error[stroke-width='5']").count() == len(listed(page)) > 0
 
 
+@pytest.mark.slow
 def test_a_model_car_s_drive_uses_its_memory_is_not_all_stopping_and_says_that_it_has_no_boxes(visit, tmp_path):
     memory = kept.build_knowledge_base("sim:course3/0", tmp_path / "kb")
     scores = kept.evaluate("sim:course3/1", knowledge_base=memory, report=tmp_path / "r.html")

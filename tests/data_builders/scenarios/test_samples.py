@@ -56,6 +56,7 @@ def test_the_future_changes_no_input():
     assert all((a[name] == b[name]).all() for name in ("pose", "history", "lanes"))
 
 
+@pytest.mark.slow
 def test_a_prepared_dataset_holds_the_same_samples_unpadded_whatever_the_processes(tmp_path):
     sources = [str(builders.write_argoverse(tmp_path)), "sim:0-3"]
     SampleStream(sources, TrackCut(), workers=2).save(tmp_path / "prepared")

@@ -70,6 +70,7 @@ def test_the_environment_follows_the_gymnasium_api():
     assert env.reset(seed=0)[0].shape == (80, 160, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steer", [True, False])
 def test_the_expert_finishes_a_lap_and_driving_straight_does_not(steer):
     env = DrivingEnv(Road.from_centre_line(ring(20)))
