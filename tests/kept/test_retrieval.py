@@ -5,7 +5,7 @@ import pytest
 
 from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
-from kept.evaluation.baselines import RetrievalOnly
+from kept.evaluation.retrieval_rules import RetrievalOnly
 from kept.planning.plans import PlanOptions
 from kept.retrieval.index import ClusteredIndex, IndexSettings
 from kept.retrieval.keys import KeyMaker, PlaceKeys
