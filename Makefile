@@ -5,7 +5,7 @@ BIN := .venv/bin
 # These stop glibc from handing memory back after every training step.
 KEEP_MEMORY := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 
-.PHONY: setup demo lint quick test docs bench metadrive vehicles bundled
+.PHONY: setup demo lint quick test docs bench metadrive vehicles bundled bundled-kept
 
 setup: .venv/installed
 
@@ -71,14 +71,15 @@ vehicles: .venv/ros .venv/donkeycar
 	PYTHONPATH=.:$$(echo $(CURDIR)/.venv/lib/python*/site-packages) DONKEYCAR_PYTHON=$(CURDIR)/.venv/donkeycar/bin/python \
 		unshare --net --map-root-user sh -c 'ip link set lo up && .venv/ros/bin/python -m pytest -q tests/vehicles/test_ros.py tests/vehicles/test_donkeycar.py'
 
+KEPT_DRIVES := sim:route1000-1349/0-1 sim:course1000-1399/0-1 sim:course1400-1419/0-7 sim:1000-1099 \
+	sim:recovery-route1000-1299/0 sim:recovery-course1000-1399/0
+
+# Trains the bundled KEPT from random weights, into runs/bundled/kept.
+bundled-kept: setup
+	$(KEEP_MEMORY) OMP_NUM_THREADS=1 $(BIN)/kept train all --config bundled $(addprefix --data ,$(KEPT_DRIVES)) --out runs/bundled/kept
+
 # Retrains the three bundled models. RAG-TP keeps its pretrained encoders, so that knowledge bases stay valid.
-bundled: setup
-	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled --data sim:route1000-1399/0-2 --data sim:course1000-1279/0-4 --data sim:1000-1499 --out runs/bundled/first
-	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-recovery --base runs/bundled/first --data sim:recovery-course1000-1399/0-1 --data sim:recovery-route1000-1399/0-1 --data sim:route1000-1299/0 --data sim:course1000-1279/0 --data sim:1000-1199 --out runs/bundled/recovery
-	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-gate --base runs/bundled/recovery --set memory.gate=runs/bundled/first --data sim:route1400-1489/0-1 --data sim:course1400-1489/0-2 --data sim:course1490-1513/0-9 --data sim:recovery-course1400-1513/0-1 --data sim:recovery-route1400-1489/0-1 --out runs/bundled/gate
-	$(KEEP_MEMORY) $(BIN)/kept train all --config bundled-reasons --base runs/bundled/gate --data sim:route1600-1779/0-1 --data sim:course1600-1749/0-2 --data sim:course1750-1759/0-9 --data sim:recovery-course1600-1719/0 --data sim:recovery-route1600-1719/0 --data sim:1000-1199 --out runs/bundled/kept
-	$(KEEP_MEMORY) $(BIN)/python -m kept.training.dagger runs/bundled/kept
-	rm -r runs/bundled/kept/checkpoints
+bundled: bundled-kept
 	$(KEEP_MEMORY) $(BIN)/rag-tp train --config bundled --base rag_tp/bundled --data sim:1000-1799 --data sim:junction1000-1039/0-3 --stride 1 --out runs/bundled/rag_tp
 	$(KEEP_MEMORY) $(BIN)/memdccp train --config bundled --data sim:1000-1039 --data sim:recovery-circuit1000-1011/0-1 --out runs/bundled/memdccp
 	for name in kept rag_tp memdccp; do rm -rf $$name/bundled && cp -r runs/bundled/$$name $$name/bundled; done

@@ -11,12 +11,14 @@ from transformers import AutoProcessor
 from benchmarks.full_size import IMAGE_SIZE
 from benchmarks.measuring import Row
 from data_builders.reading.clips import read_clips
-from kept.batching import Batcher, Example
+from kept.batching import Batcher
 from kept.modeling import KeptModel
+from kept.planning.prompting import example_of
+from kept.retrieval.draft import draft_of
+from kept.retrieval.exemplars import Exemplar, Retrieved
 from kept.storage import config_on_base
 from kept.trajectories.kinematics import as_shown
 from prompts.answer import write_answer
-from prompts.messages import plan_prompt
 from prompts.templates import Templates
 from tests.checkpoints import QWEN2_VL_2B, write_settings
 
@@ -58,8 +60,8 @@ def flops():
     def batch(layout, templates, first):
         config.layout = layout
         target, *known = (clips[first + 10 * n] for n in range(3))
-        shown = as_shown(target), [as_shown(clip, future=True) for clip in known]
-        return batcher([Example(plan_prompt(Templates.load(templates), *shown, similarities=[0.9, 0.8]))])
+        draft = draft_of(target.history, Retrieved(Exemplar(clip, 0.9) for clip in known), len(known))
+        return batcher([example_of(Templates.load(templates), as_shown(target), draft, len(known))])
 
     frame, stock = frame_flops(model, batcher, clips[0].frames[0]), batch("paper", "default", 0)
     prompt, answer = stock["input_ids"].shape[1], len(processor.tokenizer.encode(write_answer(clips[0].future)))

@@ -23,6 +23,7 @@ from data_builders.simulator.passes import PassWorld, route_rng
 from data_builders.simulator.routes import build_route
 from kept.evaluation.scoring import score, score_choices
 from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
 
 RECORDINGS = {
     "nuscenes-poses/val": (None, Data(("nuscenes-poses/val",))),
@@ -40,18 +41,23 @@ def _plans(planner, clips):
 
 def radii(bench, recordings=RECORDINGS):
     for name, (memory, test) in recordings.items():
-        clips = bench.clips(test)
-        plans = _plans(KeptPlanner(bench.model, bench.retriever(memory)), clips)
-        scores = score_choices(clips, [plan.to_json() for plan in plans])
-        error = score(clips, [plan.trajectory for plan in plans])["l2"]["noavg"]["3s"]
-        yield {
-            "case": name,
-            "clips": len(clips),
-            "coverage": scores["coverage"]["3s"],
-            "radius": scores["radius"]["3s"],
-            "rank_correlation": scores["rank_correlation"],
-            "best_over_plan": scores["best_candidate_l2"]["noavg"]["3s"] / error,
-        }
+        yield from (_radii_of(name, bench, memory, test, top_k) for top_k in (None, 0))
+
+
+def _radii_of(name, bench, memory, test, top_k):
+    clips = bench.clips(test)
+    plans = _plans(KeptPlanner(bench.model, bench.retriever(memory), PlanOptions(top_k)), clips)
+    scores = score_choices(clips, [plan.to_json() for plan in plans])
+    error = score(clips, [plan.trajectory for plan in plans])["l2"]["noavg"]["3s"]
+    return {
+        "case": name,
+        "memory": top_k is None,
+        "clips": len(clips),
+        "coverage": scores["coverage"]["3s"],
+        "radius": scores["radius"]["3s"],
+        "rank_correlation": scores["rank_correlation"],
+        "best_over_plan": scores["best_candidate_l2"]["noavg"]["3s"] / error,
+    }
 
 
 def _forked_routes(first_seed):

@@ -34,7 +34,8 @@ MOVED_CAMERAS = {
 
 
 class Bench:
-    def __init__(self, scratch):
+    def __init__(self, scratch, only=None):
+        self.only = only
         self.scratch, self.taught = scratch, cache(self._taught)
         self.kept = kept.KeptModel.from_pretrained("bundled")
         self.memdccp = memdccp.MemDCCPModel.from_pretrained("bundled")
@@ -57,7 +58,7 @@ class Bench:
         return RepeatDriver(planner.route) if name == "repeat" else planner
 
     def rows(self, case, drivers, worlds, faults=None, taught=None):
-        for name in drivers:
+        for name in (name for name in drivers if not self.only or name in self.only):
             pairs = zip(worlds, taught or worlds, strict=True)
             totals = summarise([drive_world(one, self.driver(name, other), faults or Faults()) for one, other in pairs])
             runs = totals.pop("worlds")
@@ -122,11 +123,13 @@ def main():
     known = usual | {"metadrive": metadrive}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"Of {', '.join(known)}.")
-    parts = parser.parse_args().parts or usual
+    parser.add_argument("--driver", action="append", help="Only this one, such as kept, repeat, memdccp or top-0.")
+    arguments = parser.parse_args()
+    parts = arguments.parts or usual
     if unknown := set(parts) - known.keys():
         parser.error(f"{', '.join(unknown)}: no such part. The parts are {', '.join(known)}.")
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(scratch)
+        bench = Bench(scratch, arguments.driver)
         for part in parts:
             for row in known[part](bench):
                 print(json.dumps(row), flush=True)

@@ -18,11 +18,9 @@ from benchmarks.measuring import Row, device, in_turn
 from data_builders.drives.clip import constant_velocity
 from data_builders.files.outputs import staged
 from data_builders.reading.clips import read_clips
-from kept.batching import Example
 from kept.planning.loading import load_model
 from kept.planning.planner import KeptPlanner
 from kept.planning.plans import PlanOptions
-from kept.retrieval.exemplars import Recalled
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever
@@ -30,7 +28,7 @@ from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
 from tests.checkpoints import QWEN2_VL_2B, write_checkpoint
-from tests.kept.plain import allowed_after
+from tests.kept.plain import allowed_after, example_with
 
 CHECKPOINT = Path("runs/qwen2-vl-2b-random")
 IMAGE_SIZE = [252, 448]  # 144 tokens a frame
@@ -63,7 +61,7 @@ def with_a_head_that_reads(model):
 @torch.no_grad()
 def gap_from_uncached(planner, clip, plan):
     """How far `plan` is from that of one plain pass, over how far that is from constant velocity."""
-    batch = planner.batcher([Example(planner.prompt_of(clip))])
+    batch = planner.batcher([planner.prompt(clip, planner.retrieve([clip])[0].branches[0])])
     plain = planner.model(**{name: value.to(planner.model.device) for name, value in batch.items()})["trajectory"]
     plain = plain[0, :, :2].float().cpu().numpy()
     return float(abs(plan.trajectory[:, :2] - plain).max() / abs(plain - constant_velocity(clip.history)[:, :2]).max())
@@ -88,10 +86,10 @@ def lora_step():
 class _InStoredOrder(Retriever):
     """So that the same two exemplars make the same prompt, whichever is the nearer."""
 
-    def recall(self, *arguments, **options):
+    def retrieve(self, *arguments, **options):
         return [
-            Recalled(sorted(found, key=lambda exemplar: self.base.rows[exemplar.clip.id]), found.place)
-            for found in super().recall(*arguments, **options)
+            found.only(sorted(found, key=lambda exemplar: self.base.rows[exemplar.clip.id]))
+            for found in super().retrieve(*arguments, **options)
         ]
 
 
@@ -100,7 +98,7 @@ def _with_two_exemplars():
     keys = KeyMaker(None)
     with tempfile.TemporaryDirectory() as name:
         base = build_knowledge_base(read_clips(["sim:1"]).with_future().clips[:2], Path(name) / "kb", keys)
-        yield KeptPlanner(_load(), _InStoredOrder(base, keys))
+        yield KeptPlanner(_load(), _InStoredOrder.of(base, keys))
 
 
 def first_plan():
@@ -153,7 +151,7 @@ def int8_plans():
 def _stock_answer(planner, clip, exemplars):
     """`generate` on the stock model, under the same grammar, so that the answer has its full length."""
     tokenizer, vlm = planner.batcher.tokenizer, planner.model.vlm
-    batch = planner.batcher([Example(planner.prompt(clip, exemplars))])
+    batch = planner.batcher([example_with(planner, clip, exemplars)])
     inputs = {name: batch[name] for name in ("input_ids", "attention_mask", "pixel_values", "image_grid_thw")}
     if vlm.config.model_type == "idefics3":
         del inputs["image_grid_thw"]
@@ -176,7 +174,7 @@ def _stock_answer(planner, clip, exemplars):
 def _shortfall(planner, clip, exemplars, tokens):
     """By how much at most the logit of a token of ours is below the best allowed one, in one plain pass."""
     model, tokenizer = planner.model, planner.batcher.tokenizer
-    batch = planner.batcher([Example(planner.prompt(clip, exemplars))], planner.caches.vision)
+    batch = planner.batcher([example_with(planner, clip, exemplars)], planner.caches.vision)
     ids = torch.cat([batch["input_ids"], torch.tensor([tokens[:-1]])], dim=1)
     batch = {
         name: v if name == "image_tokens" else v.to(model.device) for name, v in (batch | {"input_ids": ids}).items()
@@ -197,7 +195,8 @@ def compare_plans(model, size, rounds):
         # Two knowledge bases of two clips each: changing between them makes all exemplars new.
         pairs = [known[:2], known[2:4]]
         bases = [
-            _InStoredOrder(build_knowledge_base(pair, Path(name) / str(n), keys), keys) for n, pair in enumerate(pairs)
+            _InStoredOrder.of(build_knowledge_base(pair, Path(name) / str(n), keys), keys)
+            for n, pair in enumerate(pairs)
         ]
         head = KeptPlanner(model, bases[0])
         text = KeptPlanner(model, bases[0], PlanOptions(decoding="text"), head.caches)
@@ -212,7 +211,7 @@ def compare_plans(model, size, rounds):
             clip, before = next(steps), head.caches.prefix.passes
             (made,) = planner.plan([clip])
             last.update(
-                clip=clip, exemplars=planner.recall([clip])[0][: planner.top_k], reused=head.caches.prefix.reused
+                clip=clip, exemplars=planner.retrieve([clip])[0].branches[0].retrieved, reused=head.caches.prefix.reused
             )
             last["passes"] = head.caches.prefix.passes - before
             return made, dict(last)

@@ -1,6 +1,6 @@
 """The small model, trained alike in both layouts: python -m benchmarks.layouts DRIVES OUT
 
-DRIVES holds udacity/mountain. The models have no gate, so only the prompt can carry the memory. Each run is a line of
+DRIVES holds udacity/mountain. The models have no draft, so only the prompt can carry the memory. Each run is a line of
 JSON, and one that OUT holds already is not trained again.
 """
 

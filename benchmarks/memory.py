@@ -15,8 +15,9 @@ from kept.evaluation.baselines import ConstantVelocity
 from kept.evaluation.ego_mlp import EgoMLP
 from kept.evaluation.metrics import by_protocol
 from kept.evaluation.retrieval_rules import MotionRetrieval, RetrievalOnly
+from kept.planning.answering import Caches
 from kept.planning.loading import load_model
-from kept.planning.planner import Caches, KeptPlanner
+from kept.planning.planner import KeptPlanner
 from kept.planning.plans import PlanOptions
 from kept.retrieval.key_choice import place_keys
 from kept.retrieval.knowledge import build_knowledge_base
@@ -42,6 +43,8 @@ class Case:
     by_position: bool = False
     without_frames: bool = False
     """Whether to score the same without frames too."""
+    shuffled: bool = False
+    """Whether to score it with the exemplars shuffled among the clips too."""
 
 
 def _cases():
@@ -57,8 +60,16 @@ def _cases():
     jungle = Data(("udacity/jungle",), stride=0.25)
     roads = range(ROADS)
     return [
-        Case("a simulated course, pass 0 -> pass 1", [(course(seed, 0, 0.25), course(seed, 1)) for seed in roads]),
-        Case("a simulated route, pass 0 -> pass 1", [(road(seed, 0, 0.25), road(seed, 1)) for seed in roads]),
+        Case(
+            "a simulated course, pass 0 -> pass 1",
+            [(course(seed, 0, 0.25), course(seed, 1)) for seed in roads],
+            shuffled=True,
+        ),
+        Case(
+            "a simulated route, pass 0 -> pass 1",
+            [(road(seed, 0, 0.25), road(seed, 1)) for seed in roads],
+            shuffled=True,
+        ),
         Case("mountain 0:0.8 -> 0.8:1", [(mountain, mountain_end)]),
         Case("donkey-days first -> second", [(first_day, second_day)]),
         Case("six courses, pass 0 once", [(course(seed, 0), course(seed, 1)) for seed in range(6)]),
@@ -79,13 +90,28 @@ def _cases():
     ]
 
 
+class Shuffled(KeptPlanner):
+    """A control, in which each clip is given the exemplars and the draft's weights of another clip of its drive."""
+
+    def retrieve(self, clips, *arguments):
+        queries = super().retrieve(clips, *arguments)
+        others = queries[len(queries) // 2 :] + queries[: len(queries) // 2]
+        return [replace(query, branches=other.branches) for query, other in zip(queries, others, strict=True)]
+
+
 def _errors(planner, clips):
-    """Each clip's L2 TemAvg, whether it fell back, and the memory's share in its plan."""
-    plans = [plan for start in range(0, len(clips), 32) for plan in planner.plan(clips[start : start + 32])]
+    """Each clip's L2 TemAvg, whether it fell back, the memory's share, its draft's L2, and its change to that."""
+
+    def l2(one, other):
+        return by_protocol(np.linalg.norm(one[:, :2] - other[:, :2], axis=1))["temavg"]["avg"]
+
+    batches = np.array_split(np.arange(len(clips)), -(-len(clips) // 64))
+    plans = [plan for rows in batches for plan in planner.plan([clips[row] for row in rows])]
     rows = []
     for plan, clip in zip(plans, clips, strict=True):
-        distances = np.linalg.norm(plan.trajectory[:, :2] - clip.future[:, :2], axis=1)
-        rows.append([by_protocol(distances)["temavg"]["avg"], plan.fallback is not None, plan.memory_weight])
+        draft = plan.trajectory if plan.draft is None else plan.draft
+        errors = l2(plan.trajectory, clip.future), l2(draft, clip.future), l2(plan.trajectory, draft)
+        rows.append([errors[0], plan.fallback is not None, plan.memory_weight, *errors[1:]])
     return np.array(rows)
 
 
@@ -102,6 +128,9 @@ def _summary(results, clips):
         "change_from_top_0": (kept[0] / top_0[0] - 1).round(3),
         "change_interval": interval(means["kept"] / means["top-0"] - 1),
         "change_from_retrieval_only": interval(means["kept"] / means["retrieval-only"] - 1),
+        "draft": kept[3].round(3),
+        "metres_from_the_draft": kept[4].round(3),
+        "change_when_shuffled": interval(means["shuffled"] / means["kept"] - 1) if "shuffled" in means else None,
         "fallbacks": kept[1].round(3),
         "memory_weight": kept[2].round(2),
     }
@@ -123,7 +152,7 @@ class Bench:
         if memory is None:
             return open_retriever(self.model.folder, None, None, self.model.device)
         keys, folder = place_keys(None), Path(tempfile.mkdtemp(dir=self.scratch))
-        return Retriever(build_knowledge_base(self.clips(memory), folder, keys, by_position=by_position), keys)
+        return Retriever.of(build_knowledge_base(self.clips(memory), folder, keys, by_position=by_position), keys)
 
     def _ego_mlp(self, memories):
         """Unlike KEPT, it is trained on the remembered drives."""
@@ -143,6 +172,7 @@ class Bench:
             "retrieval-only": RetrievalOnly(retriever, PlanOptions()),
             "motion-retrieval": MotionRetrieval(retriever, PlanOptions()),
             **(blind if case.without_frames else {}),
+            **({"shuffled": Shuffled(self.model, retriever, None, self.caches)} if case.shuffled else {}),
             "top-0": kept(top_k=0),
             "kept": kept(),
         }

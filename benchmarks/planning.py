@@ -92,7 +92,7 @@ def scaling():
 
     works = {
         "prepare": lambda clips, out, _: save_dataset(clip_samples([replace(c, views={}) for c in clips]), out),
-        "kb build": lambda clips, out, planner: build_knowledge_base(clips, out, planner.retriever.keys),
+        "kb build": lambda clips, out, planner: build_knowledge_base(clips, out, planner.retriever.rows.keys),
         "evaluate": lambda clips, _, planner: score(clips, list(map(path_of, plan_all(planner, clips)))),
     }
     deque(seconds(work, 1) for work in works.values())  # imports

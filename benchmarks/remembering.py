@@ -5,12 +5,13 @@ DATA holds `places` and `drives`, with the recordings that docs/results.md names
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
 from benchmarks import choices, control_memory, memory, places, written
 
 PARTS = {"places": places.rows, "kept": memory.rows, "memdccp": control_memory.rows}
-PARTS |= {"written": written.rows, "choices": choices.rows}
+PARTS |= {"written": written.rows, "head": partial(written.rows, writes=False), "choices": choices.rows}
 
 
 def main():

@@ -31,6 +31,7 @@ from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
 from kept.training.visual_tokens import RunTokens
 from prompts.templates import Templates
+from tests.kept.plain import drafts_with
 
 NAME = "HuggingFaceTB/SmolVLM-256M-Instruct"
 _ROUNDING = {torch.float32: 0.05, torch.float16: 0.25, torch.bfloat16: 0.25}
@@ -40,7 +41,7 @@ _INT8_GAP = 0.5
 
 def _load(layout):
     model = load_model(NAME, device())
-    model.config.layout, model.config.plans_with_head = layout, True
+    model.config.update({"layout": layout, "plans_with_head": True, "candidates": 0})
     model.templates = Templates.load("fast" if layout == "fast" else "default")
     return with_a_head_that_reads(model)
 
@@ -51,7 +52,7 @@ class _FastStream:
     def __init__(self, folder, int8=False, side=512):
         keys, known, model = PlaceKeys(), read_clips(["sim:1"]).with_future().clips[:12], _load("fast")
         model.config.image_size = [side, side]
-        retriever = Retriever(build_knowledge_base(known, folder, keys), keys)
+        retriever = Retriever.of(build_knowledge_base(known, folder, keys), keys)
         self.planner = KeptPlanner(model, retriever, PlanOptions(int8=int8))
         self.clips = iter(read_clips(["sim:0"]).clips)
         self(0)
@@ -248,7 +249,9 @@ def training_step():
     clips = read_clips(["sim:0"]).with_future().clips
 
     def task(model):
-        return PlanningTask(clips[:1], model.templates, recipe.c, lambda _: [Exemplar(c, 0.9) for c in clips[20:40:10]])
+        return PlanningTask(
+            clips[:1], model.templates, recipe.c, drafts_with(clips, [Exemplar(c, 0.9) for c in clips[20:40:10]])
+        )
 
     with tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):
         model = _load("fast")

@@ -1,4 +1,4 @@
-"""What exemplars are worth to written answers, with the gate off, so that only the prompt can carry the memory."""
+"""What exemplars are worth to written answers, with no draft, so that only the prompt can carry the memory."""
 
 import tempfile
 
@@ -33,12 +33,13 @@ def _planners(bench):
         "written, top-0": kept(decoding="text", top_k=0),
         "written, top-2": kept(decoding="text", top_k=2, gate=False),
         "written, random": kept(decoding="text", top_k=2, gate=False, random_exemplars=True),
+        "written, with the draft": kept(decoding="text"),
         "head, top-0": kept(top_k=0),
         "head, top-2": kept(top_k=2, gate=False),
-        "head, with the gate": kept(),
+        "head, with the draft": kept(),
     }
     if has_onednn(bench.model.device) and bench.model.config.base_model:
-        planners |= {"head, top-0, int8": kept(top_k=0, int8=True), "head, with the gate, int8": kept(int8=True)}
+        planners |= {"head, top-0, int8": kept(top_k=0, int8=True), "head, with the draft, int8": kept(int8=True)}
     return planners
 
 
@@ -49,10 +50,12 @@ def _row(clip, plan):
     return [by_protocol(distances)["temavg"]["avg"], plan.fallback is not None, agrees]
 
 
-def measure(bench, pairs):
+def measure(bench, pairs, writes=True):
     clips = [clip for _, test in pairs for clip in bench.clips(test)]
     stretches, means = [clip.drive if len(pairs) > 1 else clip.time // _STRETCH_S for clip in clips], {}
     for name, planner_for in _planners(bench).items():
+        if name.startswith("written") and not writes:
+            continue
         each = []
         for memory, test in pairs:
             planner = planner_for(bench.retriever(memory))
@@ -62,10 +65,12 @@ def measure(bench, pairs):
         row = {"planner": name, "clips": len(each), "l2": l2, "interval": interval(means[name]), "fallbacks": fallbacks}
         if name.startswith("written"):
             row |= {"change_from_top_0": interval(means[name] / means["written, top-0"] - 1), "agreement": agreement}
+        if name.startswith("head"):
+            row["change_from_retrieval_only"] = interval(means[name] / means["retrieval-only"] - 1)
         yield row
 
 
-def rows(data, model):
+def rows(data, model, writes=True):
     """The bundled model on courses that it has not seen, or another on the end of `udacity/mountain`."""
     with tempfile.TemporaryDirectory() as scratch:
-        yield from measure(Bench(data / "drives", model, scratch), MOUNTAIN if model else COURSES)
+        yield from measure(Bench(data / "drives", model, scratch), MOUNTAIN if model else COURSES, writes)

@@ -28,7 +28,8 @@ Names = str | Iterable[str]
 
 
 class _Searcher(Protocol):
-    base: KnowledgeBase
+    @property
+    def base(self) -> KnowledgeBase: ...
 
 
 Searcher = TypeVar("Searcher", bound=_Searcher)

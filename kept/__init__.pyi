@@ -9,6 +9,7 @@ from kept.api.knowledge import KeptKnowledgeBase as KeptKnowledgeBase
 from kept.api.knowledge import build_knowledge_base as build_knowledge_base
 from kept.api.knowledge import open_knowledge_base as open_knowledge_base
 from kept.api.reproducing import reproduce as reproduce
+from kept.api.sharing import push as push
 from kept.api.training import ablate as ablate
 from kept.api.training import merge as merge
 from kept.api.training import train as train
@@ -19,6 +20,7 @@ from kept.encoder.configuration import TFSFConfig as TFSFConfig
 from kept.encoder.modeling import TFSFModel as TFSFModel
 from kept.modeling import KeptModel as KeptModel
 from kept.pipeline import register as register
+from kept.service import ros as ros
 from kept.service import serve as serve
 
 __version__: str

@@ -11,15 +11,19 @@ from PIL import Image, ImageOps
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from data_builders.drives.clip import STEP_S, Clip, constant_velocity
+from data_builders.drives.clip import FUTURE_TIMES, STEP_S, Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode, encode
 from kept.backbones.families import backbone_of
 from kept.backbones.layout import shown_shape
 from kept.configuration import KeptConfig
+from kept.legacy import inputs as legacy
 from kept.modeling import IGNORED
-from kept.retrieval.exemplars import EVIDENCE_SIZE, PATH_POINTS, Exemplar
-from kept.trajectories.kinematics import GUIDED_SCENE_SIZE, box_vector, guidance_vector, scene_vector
+from kept.retrieval.alignment import align
+from kept.retrieval.draft import Draft, without_draft
+from kept.retrieval.exemplars import Exemplar
+from kept.trajectories.kinematics import box_vector
+from kept.trajectories.markers import EVIDENCE_SIZE, exemplar_numbers, target_numbers
 from prompts.answer import chosen_spans
 from prompts.messages import MARKER, Box, Prompt
 
@@ -33,8 +37,10 @@ class Example:
     answer: str | None = None
     """The text to learn."""
     mirrored: bool = False
-    candidates: Sequence[Exemplar] | None = None
-    """What the memory gate is to weigh, as they were recalled. None leaves the gate out."""
+    draft: Draft | None = None
+    """Its exemplars are the prompt's, in the same order."""
+    for_the_gate: Sequence[Exemplar] | None = None
+    """What the memory gate of an earlier format is to weigh. None leaves the gate out."""
     choices_only: bool = False
     """Whether to learn only the tokens of a plan's answer that the grammar leaves to the model."""
 
@@ -50,12 +56,64 @@ class _MirroredFrame:
         return encode(ImageOps.mirror(decode(self.frame)), "BMP")
 
 
-def _numbers_of(scene: Clip | Box, prompt: Prompt) -> np.ndarray:
-    if isinstance(scene, Box):
-        numbers = box_vector(scene.outline, scene.camera)
-        return np.pad(numbers, (0, GUIDED_SCENE_SIZE - len(numbers)))
-    assert prompt.target is not None
-    return np.concatenate([scene_vector(scene), guidance_vector(prompt.target, prompt.hints.get(scene))])
+def _evidence(draft: Draft) -> np.ndarray:
+    """Return how each exemplar was found, and its weight: (exemplars, `EVIDENCE_SIZE`) numbers of about 1."""
+    aligned = draft.aligned
+    found = [
+        [
+            2.0,
+            each.is_by_place,
+            each.query_pose is not None,
+            each.yaw is not None,
+            2 * (each.recognition or 0.0),
+            each.similarity,
+            0.0 if each.probability is None else 2 + math.log(each.probability + 1e-5) / 3,
+            2 * each.on_map,
+        ]
+        for each in aligned.exemplars
+    ]
+    weights = [2 * draft.weights, np.log1p(100 * draft.weights) / 2]
+    mismatches = [2 * aligned.mismatches[:, -1].clip(max=1.5), 2 * aligned.mismatches.mean(axis=1).clip(max=1.5)]
+    columns = [np.reshape(found, (-1, 8)), *weights, *mismatches, np.arcsinh(20 * aligned.misalignments)]
+    return np.column_stack(columns).reshape(-1, EVIDENCE_SIZE)
+
+
+def _no_draft(history: np.ndarray, clips: Sequence[Clip]) -> Draft:
+    return without_draft(history, align(history, [Exemplar(clip, 0.0) for clip in clips]))
+
+
+def _marker_numbers(example: Example, config: KeptConfig) -> list[np.ndarray]:
+    """Return the numbers for each of the prompt's markers."""
+    prompt, size = example.prompt, config.marker_size
+    target, numbers = prompt.target, {}
+    if target is not None and config.is_legacy:
+        scenes = [target, *prompt.exemplars]
+        numbers = {scene: legacy.marker_numbers(scene, target, prompt.aligned.get(scene))[:size] for scene in scenes}
+    elif target is not None:
+        draft = example.draft or _no_draft(target.history, prompt.exemplars)
+        aligned, history = draft.aligned, target.history
+        rows = exemplar_numbers(history, draft.trajectory, aligned.past_steps, aligned.futures, _evidence(draft))
+        numbers = dict(zip(prompt.exemplars, rows, strict=True))
+        numbers[target] = target_numbers(target, draft.trajectory, draft.certainty, float(draft.weights.sum()))
+    return [
+        np.pad(box_vector(scene.outline, scene.camera), (0, size))[:size] if isinstance(scene, Box) else numbers[scene]
+        for scene in prompt.scenes
+    ]
+
+
+def _draft_tensors(examples: Sequence[Example], markers: list[list[int]], readouts: list[int]) -> dict[str, Tensor]:
+    """Return what the head needs of each row's exemplars. One whose marker a template left out reads the target's."""
+    # At least one place, so that in training every process runs the head.
+    shape = len(examples), max(1, *(len(example.prompt.exemplars) for example in examples))
+    futures, weights = np.zeros((*shape, len(FUTURE_TIMES), 2), np.float32), np.zeros(shape, np.float32)
+    places = np.repeat(np.array(readouts)[:, None], shape[1], axis=1)
+    for row, example in enumerate(examples):
+        if (draft := example.draft) is not None:
+            count, place_of = len(draft.aligned), dict(zip(example.prompt.scenes, markers[row], strict=True))
+            futures[row, :count], weights[row, :count] = draft.aligned.futures, draft.weights
+            places[row, :count] = [place_of.get(clip, readouts[row]) for clip in example.prompt.exemplars]
+    arrays = {"exemplar_places": places, "exemplar_futures": futures, "draft_weights": weights}
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
 
 class Batcher:
@@ -155,17 +213,17 @@ class Batcher:
             batch |= images | {"image_grid_thw": self.grids_of(shapes)}
             batch["frame_steps"] = torch.tensor(ages)
         if any(markers):
-            numbers = [_numbers_of(scene, prompt) for prompt in prompts for scene in prompt.scenes]
-            batch["scenes"] = torch.from_numpy(np.array(numbers)[:, : self.config.scene_size])
+            numbers = [row for example in examples for row in _marker_numbers(example, self.config)]
+            batch["scenes"] = torch.from_numpy(np.array(numbers))
             batch["scene_places"] = torch.tensor(
                 [(row, place) for row, places in enumerate(markers) for place in places]
             )
         if targets := [prompt.target for prompt in prompts if prompt.target]:
             batch["constant_velocity"] = torch.tensor(np.array([constant_velocity(t.history) for t in targets])).float()
-            if any(example.candidates is not None for example in examples):
-                batch["history"] = torch.tensor(np.array([target.history[:, :2] for target in targets])).float()
-                candidates = [example.candidates or () for example in examples]
-                batch |= candidate_tensors(candidates, [example.mirrored for example in examples])
+            if any(example.for_the_gate is not None for example in examples):
+                batch |= legacy.gate_tensors(targets, [example.for_the_gate or () for example in examples])
+            elif self.config.candidates and not self.config.is_legacy:
+                batch |= _draft_tensors(examples, markers, readouts)
         if any(answers):
             batch["labels"] = _padded([[IGNORED] * len(q) + a for q, a in zip(questions, labels, strict=True)], IGNORED)
         return batch
@@ -178,24 +236,6 @@ def up_to_readout(batch: dict[str, Any], image_token: int) -> dict[str, Any]:
         end = batch["input_ids"].shape[1]
     cut = {name: batch[name][:, :end] for name in ("input_ids", "attention_mask")}
     return {name: value for name, value in batch.items() if name != "labels"} | cut
-
-
-def candidate_tensors(
-    candidates: Sequence[Sequence[Exemplar]], mirrored: Sequence[bool] | None = None
-) -> dict[str, Tensor]:
-    """What the memory gate reads of each row's exemplars."""
-    # At least one place, so that in training every process runs the gate.
-    shape = len(candidates), max(1, *map(len, candidates))
-    paths, evidence = np.zeros((*shape, PATH_POINTS, 2), np.float32), np.zeros((*shape, EVIDENCE_SIZE), np.float32)
-    mask = np.zeros(shape, bool)
-    for row, exemplars in enumerate(candidates):
-        for place, exemplar in enumerate(exemplars):
-            paths[row, place], evidence[row, place], mask[row, place] = exemplar.path(), exemplar.evidence(), True
-        if mirrored and mirrored[row]:
-            paths[row, ..., 1] *= -1
-            evidence[row, :, -1] *= -1
-    arrays = {"exemplar_paths": paths, "exemplar_evidence": evidence, "exemplar_mask": mask}
-    return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
 
 def _padded(rows: list[list[int]], value: int) -> Tensor:

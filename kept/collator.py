@@ -16,6 +16,7 @@ from kept.planning.inputs import clip_from_input
 from kept.planning.planner import KeptPlanner
 from kept.planning.plans import PlanOptions
 from kept.planning.prompting import with_answer
+from kept.retrieval.branches import nearest_branch
 from kept.retrieval.retriever import Retriever, open_retriever
 
 
@@ -38,7 +39,7 @@ class KeptCollator:
         self._retriever = open_retriever(model.folder, knowledge_base, None, "cpu", **model.hub_access or {})
 
     def _refreshed(self, old: Retriever) -> Retriever | None:
-        return up_to_date(old, lambda base: Retriever(base, old.keys))
+        return up_to_date(old, lambda base: Retriever.of(base, old.rows.keys))
 
     def __call__(self, items: Sequence[Any]) -> dict[str, Tensor]:
         require_columns(items, "frames", "future")
@@ -47,10 +48,11 @@ class KeptCollator:
         planner = KeptPlanner(self.model, self._retriever, self.options, training=True)
         clips = [clip_from_input(item, planner.uses_position(), future=True) for item in items]
         examples, futures = [], []
-        for clip, recalled in zip(clips, planner.recall(clips), strict=True):
+        for clip, query in zip(clips, planner.retrieve(clips), strict=True):
             if clip.future is None:
                 raise InputError(f"{clip.id}: has no recorded future. Train on read_clips(...).with_future().")
-            example = planner.example(clip, recalled)
+            # At a fork, it learns the branch that the clip went on to take.
+            example = planner.prompt(query.clip, nearest_branch(query.branches, clip.future))
             examples.append(with_answer(example, clip, self.model.config.reasons) if self.text else example)
             futures.append(clip.future)
         return planner.batcher(examples) | {"trajectory_labels": torch.tensor(np.array(futures), dtype=torch.float32)}

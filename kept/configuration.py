@@ -9,8 +9,9 @@ from transformers.configuration_utils import SubConfigSpec
 from data_builders.hub.pretrained import DrivingConfig, Stub
 from kept.trajectories.feasibility import Limits
 from kept.trajectories.kinematics import SCENE_SIZE
+from kept.trajectories.markers import MARKER_SIZE
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 STUB = Stub("kept", "Kept", "trajectory-planning", "TrajectoryPlanningPipeline")
 
 
@@ -33,23 +34,13 @@ class KeptConfig(DrivingConfig):
     image_size: list[int] | None = None
     """A fixed (height, width) for all frames. None keeps each frame's shape, within `max_pixels`."""
     top_k: int = 2
+    """How many exemplars are worked examples in the prompt."""
     layout: str = "paper"
     """Or `fast`, in which the frames before the present are pooled to four tokens each."""
-    # The next five default to what a model of format version 1 is.
     key_kind: str = "encoder"
     """What keys a new knowledge base gets: `place`, or `encoder` for the TFSF encoder's (with none, motion alone)."""
     candidates: int = 0
-    """How many retrieved clips the memory gate weighs. 0 for a model with no gate."""
-    plans_with_gate: bool = False
-    """Whether the memory gate has been trained."""
-    gate_reads_place: bool = False
-    """Whether it has weights for the localizer's evidence, as it does from format version 3 on."""
-    unrecognised_share: float = 1.0
-    """How much of the gate's change to a plan stands where no place is recognised. A gate that was trained on other
-    vehicles cannot tell whether mere like motion is to be trusted."""
-    exemplars_in_prompt: bool = True
-    scene_size: int = SCENE_SIZE
-    """How many numbers enter at a marker. From format version 4 on they hold an exemplar's hint, or the command."""
+    """How many clips are retrieved for the draft. With 0 there is no draft, as in the paper."""
     reasons: bool = False
     """Whether it has learnt to write its reasoning before a text answer."""
     history_seconds: float = 3.0
@@ -60,6 +51,26 @@ class KeptConfig(DrivingConfig):
     max_curvature: float = Limits.curvature
     adaptive_limits: bool = True
     """Whether the two limits widen for a vehicle that has been seen to exceed them."""
+
+    # Only models of format versions 1 to 4 read the next five. The defaults describe version 1.
+    plans_with_gate: bool = False
+    """Whether its memory gate has been trained. The gate weighs `candidates` clips."""
+    gate_reads_place: bool = False
+    """Whether the gate has weights for the localizer's evidence, as it does from format version 3 on."""
+    unrecognised_share: float = 1.0
+    """How much of the gate's change to a plan stands where no place is recognised."""
+    exemplars_in_prompt: bool = True
+    scene_size: int = SCENE_SIZE
+    """How many numbers enter at a marker."""
+
+    @property
+    def is_legacy(self) -> bool:
+        """Whether it blends its exemplars in by a memory gate, and starts from no draft."""
+        return self.format_version < 5
+
+    @property
+    def marker_size(self) -> int:
+        return self.scene_size if self.is_legacy else MARKER_SIZE
 
     def get_text_config(self, *args: Any, **kwargs: Any) -> PreTrainedConfig:
         return self.vlm_config.get_text_config(*args, **kwargs)

@@ -92,7 +92,7 @@ def run_demo(out: Path) -> dict[str, Any]:
     earlier = read_clips([f"{route}/0" for route in routes], Cut(stride=0.25)).with_future().clips
     clips, keys = read_clips([f"{route}/1" for route in routes]).with_future().clips, PlaceKeys()
     with TemporaryDirectory() as scratch:
-        scores = _show(clips, Retriever(build_knowledge_base(earlier, Path(scratch) / "memory", keys), keys), out)
+        scores = _show(clips, Retriever.of(build_knowledge_base(earlier, Path(scratch) / "memory", keys), keys), out)
     before, after = (scores[name]["l2"]["temavg"]["avg"] for name in (_FORGETFUL, "kept"))
     run = _drive(routes[0], out)
     return {

@@ -1,7 +1,7 @@
 """KEPT at the wheel: it plans in a thread of its own, and a tracker follows the latest plan."""
 
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import replace
+from dataclasses import asdict, replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,38 +11,36 @@ from data_builders.control import driver
 from data_builders.control.driver import Command, Situation
 from data_builders.control.follower import Branch, RouteFollower
 from data_builders.control.tracker import Tracker
-from data_builders.drives.clip import HORIZON_S, PAST_TIMES, STEP_S, Clip, history_from_positions
+from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip, history_from_positions
 from data_builders.drives.manoeuvres import require_command
 from data_builders.drives.road_users import RoadUser, road_users_from
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.progress import notices
+from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
-from kept.driving_gate import CANDIDATES, DrivingGate
-from kept.planning.conflicts import give_way
 from kept.planning.loading import load_model
 from kept.planning.planner import KeptPlanner
-from kept.planning.plans import PlanOptions
-from kept.planning.uncertainty import UNCALIBRATED, spread_of
-from kept.retrieval.branches import ways_of
-from kept.retrieval.exemplars import Recalled
-from kept.retrieval.retriever import open_retriever
-from kept.retrieval.route_memory import RouteMemory
+from kept.planning.plans import Plan
+from kept.planning.trust import Trust
+from kept.retrieval.retriever import Retriever, open_retriever
+from kept.retrieval.route_following import FollowerLocalizer, commanded_branch
+from kept.retrieval.route_rows import RouteRows
+from kept.retrieval.stored_rows import StoredRows
 
 if TYPE_CHECKING:
     from data_builders.hub.pretrained import ModelName
 
 _REPLAN_S = 0.19
 _FIRST_WAIT_S = 0.25
-_TRIAL_CLIPS, _MISLED = 16, 2.0
-_MOST_OVER_TAUGHT, _LEAST_LIMIT = 1.1, 0.3  # the latter of the top speed, to pass where the teacher waited
-_SURE_TO_UNSURE, _UNSURE_PACE = (0.4, 0.8), 0.6  # radii, as shares of 3 s at the top speed
+_LEAST_TRUST = 0.5  # with less, half of any braking is lost, and the user is told
+_MOST_OVER_TAUGHT = 1.1  # of the teacher's speed at this place
+_LEAST_LIMIT = 0.3  # of the top speed, to pass where the teacher waited
 
 
-class Intent(NamedTuple):
-    positions: FloatArray
-    """(6, 2) to pass."""
-    pace: float = 1.0
+class Planned(NamedTuple):
+    plan: Plan
     branch: Branch | None = None
+    """The way that a command chose at a fork."""
 
 
 class Driver(driver.Driver):
@@ -65,43 +63,33 @@ class Driver(driver.Driver):
         dtype: Any = "auto",
         wait: float | None = 0.025,
     ) -> None:
-        loaded, self._memory = load_model(model, device, dtype), None
+        loaded = load_model(model, device, dtype)
+        self._retriever = rows = None
         if knowledge_base is not None:
             known = open_retriever(loaded.folder, knowledge_base, None, loaded.device, **loaded.hub_access or {})
             assert known is not None
-            self._memory = RouteMemory(known)
-        self._planner, self._wait = KeptPlanner(loaded, None, PlanOptions(), remembered=self._memory), wait
-        self._gate = DrivingGate.of_model(loaded.folder)
+            assert isinstance(known.rows, StoredRows)
+            rows = RouteRows(known.rows)
+            self._retriever = Retriever(rows)
+        self._planner = KeptPlanner(loaded, self._retriever, drives=True)
+        self._wait = wait
         self._worker = ThreadPoolExecutor(1, "kept-planner")
-        super().__init__(None if self._memory is None else self._memory.route(), max_speed)
-        self._reads_frames = self._memory is None or not self._is_misled_by_frames(self._memory)
-        if self._memory is not None:  # the first plan of a thread is slow
-            self._worker.submit(self._plan, self._memory.clip(0), self._follower).result()
-
-    def _is_misled_by_frames(self, memory: RouteMemory) -> bool:
-        """Whether it plans the taught drive much worse with its frames, as a small model may on a strange camera."""
-        count = len(memory.known)
-        clips = [memory.clip(row) for row in range(0, count, -(-count // _TRIAL_CLIPS))]
-
-        def error(clip: Clip) -> float:
-            assert clip.future is not None
-            plan, _ = self._planner.own_plan(clip)
-            return float(np.linalg.norm(plan.trajectory[:3, :2] - clip.future[:3, :2], axis=1).mean())
-
-        is_misled = sum(map(error, clips)) > _MISLED * sum(error(replace(clip, frames=())) for clip in clips)
-        if is_misled:
+        super().__init__(None if rows is None else rows.route(), max_speed)
+        self._trust: Trust | None = None
+        if rows is not None:  # the first plan calibrates the model on the route, which must not hold up a step
+            self._trust = self._worker.submit(self._plan, rows.clip(0), None).result().plan.trust
+        if self._trust is not None and self._trust.along < _LEAST_TRUST:
             notices.warning(
-                "%s: this model misreads these frames, so it plans from motion and its memory. "
-                "It will see neither signals nor traffic. Fine-tune it on this camera.",
-                memory.known.base.folder,
+                "%s: this model adds little to its memory on these frames, so it keeps near the taught speed and path. "
+                "It will stop for neither signals nor traffic. Fine-tune it on this camera.",
+                self._planner.settings()["knowledge_base"],
             )
-        return is_misled
 
     def reset(self) -> None:
         super().reset()
         self._tracker: Tracker | None = None
-        self._pending: tuple[Future[Intent | None], FloatArray] | None = None
-        self._asked_at, self._started_at, self._pace = -np.inf, np.inf, 1.0
+        self._pending: tuple[Future[Planned], FloatArray] | None = None
+        self._asked_at, self._started_at = -np.inf, np.inf
         self._told: tuple[str | None, tuple[RoadUser, ...] | None] = None, None
 
     def _wants_a_plan(self, now: Situation) -> bool:
@@ -112,33 +100,17 @@ class Driver(driver.Driver):
             return True
         return now.sighting is not None and not now.sighting.is_repeated
 
-    def _caution(self, clip: Clip, positions: FloatArray, recalled: Recalled) -> float:
-        """The share of the taught speed to drive at, by the radius at 3 s. One pass is too little to calibrate on."""
-        assert self.route is not None
-        radius = UNCALIBRATED.factors[-1] * spread_of(clip.history, positions, recalled, 1.0)[-1]
-        return float(np.interp(radius / (HORIZON_S * self.route.top_speed), _SURE_TO_UNSURE, [1.0, _UNSURE_PACE]))
-
-    def _plan(self, clip: Clip, follower: RouteFollower | None) -> Intent | None:
-        """It runs in the worker, on a copy of the follower."""
-        if self._memory is None or follower is None:
-            plan, _ = self._planner.own_plan(clip)
-            if plan.fallback:  # constant velocity is no way to take a bend, so the last plan is left to run out
-                return None
-            positions, pace, branch = plan.trajectory[:, :2], 1.0, None
-        else:
-            branch = self._memory.branch_for(clip) if clip.command else None
+    def _plan(self, clip: Clip, follower: RouteFollower | None) -> Planned:
+        """Plan in the worker, on a copy of the follower."""
+        with turn_at(self._planner.model):
+            if self._retriever is None or follower is None:
+                return Planned(self._planner.plan([clip])[0])
+            # On a route, a command chooses the taught drive to follow. Away from a fork it asks for nothing.
+            branch = commanded_branch(self._retriever, clip)
             if branch is not None:
                 follower.take(branch, clip.time)
-            recalled = ways_of(self._memory.ahead_of(follower, clip, CANDIDATES))[0].recalled
-            plan, hidden = self._planner.own_plan(
-                replace(clip, frames=clip.frames if self._reads_frames else (), command=None)
-            )
-            hidden = hidden if self._reads_frames else None
-            positions = self._gate(self._gate.inputs(clip.history, plan.trajectory, hidden, recalled))
-            pace = self._caution(clip, positions, recalled)
-        if not np.isfinite(positions).all():
-            return None
-        return Intent(give_way(positions, [], clip.forecasts) if clip.forecasts else positions, pace, branch)
+            (plan,) = self._planner.plan([replace(clip, command=None)], FollowerLocalizer(follower))
+            return Planned(plan, branch)
 
     def step(
         self,
@@ -178,12 +150,14 @@ class Driver(driver.Driver):
         future, pose = self._pending
         is_first = now.time == self._started_at  # the vehicle stands, so waiting is safe
         wait([future], None if self._wait is None else max(self._wait, _FIRST_WAIT_S if is_first else 0))
-        if future.done():
-            self._pending = None
-            if (intent := future.result()) is not None:
-                self._tracker, self._pace = Tracker(intent.positions, pose, now.time), intent.pace
-                if intent.branch is not None and self._follower is not None:
-                    self._follower.take(intent.branch, now.time, float(np.linalg.norm(now.pose[:2] - pose[:2])))
+        if not future.done():
+            return
+        self._pending = None
+        plan, branch = future.result()
+        if not plan.is_constant_velocity:  # that is no way to take a bend, so the last plan is left to run out
+            self._tracker = Tracker(plan.trajectory[:, :2], pose, now.time)
+        if branch is not None and self._follower is not None:
+            self._follower.take(branch, now.time, float(np.linalg.norm(now.pose[:2] - pose[:2])))
 
     def _steer(self, now: Situation) -> tuple[float, float]:
         if len(self._trail.times) == 1:  # after a pause or a jump, old plans are in another frame
@@ -198,7 +172,7 @@ class Driver(driver.Driver):
         speed, curvature = self._tracker.steer(now.pose, now.time, self._governor.speed, now.interval)
         if (follower := self._follower) is not None:  # the teacher may have slowed for what no camera sees
             taught, _ = follower.route.motion_ahead(follower.position, STEP_S)
-            limit = _MOST_OVER_TAUGHT * self._pace * taught
+            limit = _MOST_OVER_TAUGHT * taught
             speed = min(speed, max(limit, _LEAST_LIMIT * follower.route.top_speed))
         return self._governor.command_for(speed), curvature
 
@@ -206,27 +180,21 @@ class Driver(driver.Driver):
         return None if self._tracker is None else self._tracker.path
 
     def settings(self) -> dict[str, Any]:
-        folder = None if self._memory is None else str(self._memory.known.base.folder)
         planning = {name: value for name, value in self._planner.settings().items() if name != "planner"}
-        planning["model_reads_frames"] = self._reads_frames
-        return (
-            {"driver": "kept"}
-            | planning
-            | {"knowledge_base": folder, "candidates": CANDIDATES if folder else 0}
-            | super().settings()
-        )
+        trust = None if self._trust is None else asdict(self._trust)
+        return {"driver": "kept"} | planning | {"model_reads_frames": True, "trust": trust} | super().settings()
 
 
-class ChargedDriver(Driver):
+class DriverWithLatency(Driver):
     """For a simulator whose clock stands during a step: a plan arrives as much later as it took to make."""
 
     _took = 0.0
 
-    def _plan(self, clip: Clip, follower: RouteFollower | None) -> Intent | None:
+    def _plan(self, clip: Clip, follower: RouteFollower | None) -> Planned:
         started = perf_counter()
-        intent = super()._plan(clip, follower)
+        planned = super()._plan(clip, follower)
         self._took = perf_counter() - started
-        return intent
+        return planned
 
     def _collect(self, now: Situation) -> None:
         assert self._pending is not None

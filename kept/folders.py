@@ -6,7 +6,6 @@ from typing import Any
 
 from data_builders.hub.folders import config_of, locate_or_bundled, part_of
 
-DRIVING = "driving"
 BUNDLED = Path(__file__).parent / "bundled"
 ENCODER, TEMPLATES, ADAPTERS = "encoder", "templates", "adapters"
 

@@ -45,22 +45,17 @@ def curvature_loss(trajectory: Tensor) -> Tensor:
     return (cross.square() / (length_squared**3 + 1)).mean(dim=1)
 
 
-def gate_loss(loss: Tensor, own_loss: Tensor, own_trajectory: Tensor) -> Tensor:
-    """The weighed plan's `loss`, in which doing worse than the model's own plan counts nearly twice.
-
-    So the gate leaves a doubtful memory alone. A slow vehicle's errors are few metres, so they are scaled up.
-    """
-    speed = own_trajectory[..., 2].detach().abs().mean(dim=1)
-    return (8 / (speed + 0.3)).sqrt() * (loss + 0.8 * (loss - own_loss.detach()).relu())
-
-
 def plan_loss(output: Mapping[str, Tensor], error_of: Callable[[Tensor], Tensor]) -> Tensor:
-    """The error of the model's plan. Where the gate made it, the mean of the gate's loss and the head's own error."""
+    """Return the error of the model's plan. Where it started from a draft, its own plan's error counts too.
+
+    So the model learns to read the road even where the memory alone is right. Beside a draft, a slow vehicle's errors
+    are scaled up, since they are few metres.
+    """
     loss = error_of(output["trajectory"])
     if "own_trajectory" not in output:
         return loss
-    own_loss = error_of(output["own_trajectory"])
-    return (own_loss + gate_loss(loss, own_loss, output["own_trajectory"])) / 2
+    speed = output["own_trajectory"][..., 2].detach().abs().mean(dim=1)
+    return (6 / (speed + 1)).sqrt() * (0.75 * loss + 0.25 * error_of(output["own_trajectory"]))
 
 
 def contrastive_loss(

@@ -1,6 +1,4 @@
-"""KEPT's model: a stock vision-language model with a kinematic projection, a time embedding, a numeric head
-and a memory gate.
-"""
+"""KEPT's model: a stock vision-language model, with a kinematic projection, a time embedding and a numeric head."""
 
 import os
 from collections.abc import Sequence
@@ -24,13 +22,15 @@ from kept.backbones.families import backbone_of
 from kept.backbones.layout import LAYOUTS, pooled, shown_shape
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import BUNDLED
+from kept.head import DraftHead, NumericMLP, integrate_correction
 from kept.legacy.gate import MemoryGate
-from kept.trajectories.kinematics import GUIDED_SCENE_SIZE
+from kept.trajectories.kinematics import SCENE_SIZE
+from kept.trajectories.markers import MARKER_SIZE, pace_of
 from prompts.templates import Templates
 
 IGNORED = -100
 ADDED_MODULES = ("kinematic_projection", "time_embedding", "numeric_head")
-GATE = "memory_gate"
+DRAFT_HEAD = "draft_head"
 _PLAN_SIZE = 3 * len(FUTURE_TIMES)
 
 
@@ -41,7 +41,7 @@ class KeptOutput(ModelOutput):
     trajectory: Tensor | None = None
     """(batch, 6, 3): x, y and speed."""
     own_trajectory: Tensor | None = None
-    """The numeric head's plan, where `trajectory` is what the memory gate made of it."""
+    """Constant velocity with the head's correction, where `trajectory` also has the exemplars in it."""
     exemplar_weights: Tensor | None = None
     """(batch, exemplars): each one's share in `trajectory`."""
     category_logits: Tensor | None = None
@@ -53,27 +53,6 @@ class KeptOutput(ModelOutput):
     logits: Tensor | None = None
     readout_state: Tensor | None = None
     """(batch, hidden): the state from which the numeric head read its plan."""
-
-
-class NumericMLP(nn.Module):
-    """Two hidden layers. Runs in its own dtype, even under autocast."""
-
-    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
-        super().__init__()
-        self.first = nn.Linear(inputs, hidden)
-        self.second = nn.Linear(hidden, hidden)
-        self.last = nn.Linear(hidden, outputs)
-
-    def forward(self, values: Tensor) -> Tensor:
-        with torch.autocast(values.device.type, enabled=False):
-            hidden = functional.gelu(self.first(values.to(self.first.weight.dtype)))
-            return self.last(hidden + functional.gelu(self.second(hidden)))
-
-
-def integrate_correction(outputs: Tensor, constant_velocity: Tensor) -> Tensor:
-    """Read (batch, 18) as accelerations at each step, and add their effect to constant-velocity plans (batch, 6, 3)."""
-    change = outputs.float().unflatten(1, (-1, 3)).cumsum(dim=1) * STEP_S
-    return constant_velocity.float() + torch.cat([change[..., :2].cumsum(dim=1) * STEP_S, change[..., 2:]], dim=2)
 
 
 class KeptModel(DrivingModel):
@@ -89,7 +68,8 @@ class KeptModel(DrivingModel):
     accepts_loss_kwargs = False
     _supports_sdpa = True
     _supports_flash_attn = True
-    _keep_in_fp32_modules_strict = (*ADDED_MODULES, GATE)  # bfloat16 would round a 30 m plan to 12 cm
+    # bfloat16 would round a 30 m plan to 12 cm.
+    _keep_in_fp32_modules_strict = (*ADDED_MODULES, DRAFT_HEAD, "memory_gate")
 
     def __init__(self, config: KeptConfig, vlm: PreTrainedModel | None = None) -> None:
         super().__init__(config)
@@ -98,10 +78,13 @@ class KeptModel(DrivingModel):
         self.backbone = backbone_of(config.vlm_config)
         self.vlm = vlm or AutoModelForImageTextToText.from_config(config.vlm_config)
         width = config.get_text_config().hidden_size
-        self.kinematic_projection = NumericMLP(config.scene_size, config.numeric_size, width)
+        self.kinematic_projection = NumericMLP(config.marker_size, config.numeric_size, width)
         self.time_embedding = nn.Embedding(len(PAST_TIMES), width)
         self.numeric_head = NumericMLP(width, config.numeric_size, _PLAN_SIZE + config.num_categories + 4)
-        self.memory_gate = MemoryGate(width, config.gate_reads_place) if config.candidates else None
+        self.draft_head = None if config.is_legacy else DraftHead(width)
+        self.memory_gate = (
+            MemoryGate(width, config.gate_reads_place) if config.is_legacy and config.candidates else None
+        )
         self.processor: Any = None
         self.templates: Templates | None = None
         self.state_when_loaded: Any = None
@@ -110,22 +93,17 @@ class KeptModel(DrivingModel):
             for weight in (*self.kinematic_projection.last.parameters(), *self.numeric_head.last.parameters()):
                 nn.init.zeros_(weight)
 
-    def set_candidates(self, count: int) -> None:
-        """Have the memory gate weigh that many clips. A model with none gains an untrained one, and 0 removes it."""
-        self.config.candidates, self.config.gate_reads_place = count, bool(count)
-        self.config.format_version = FORMAT_VERSION
-        if not count:
-            self.memory_gate, self.config.plans_with_gate = None, False
-        elif self.memory_gate is None:
-            self.memory_gate = MemoryGate(self.config.get_text_config().hidden_size).to(self.device)
-        else:
-            self.memory_gate.read_place()
-
-    def read_guidance(self) -> None:
-        """Let a model of an earlier format learn to read hints and commands. Until it has, it plans as before."""
-        first = self.kinematic_projection.first
-        first.weight = nn.Parameter(functional.pad(first.weight.data, (0, GUIDED_SCENE_SIZE - first.in_features)))
-        first.in_features = self.config.scene_size = GUIDED_SCENE_SIZE
+    def upgrade(self) -> None:
+        """Turn a model of an earlier format into one that can be trained on. An untrained head replaces its gate."""
+        if not self.config.is_legacy:
+            return
+        first, defaults = self.kinematic_projection.first, KeptConfig()
+        first.weight = nn.Parameter(functional.pad(first.weight.data[:, :SCENE_SIZE], (0, MARKER_SIZE - SCENE_SIZE)))
+        first.in_features = MARKER_SIZE
+        self.draft_head = DraftHead(self.config.get_text_config().hidden_size).to(self.device)
+        self.memory_gate = None
+        retired = "plans_with_gate", "gate_reads_place", "unrecognised_share", "exemplars_in_prompt", "scene_size"
+        self.config.update({name: getattr(defaults, name) for name in retired} | {"format_version": FORMAT_VERSION})
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, nn.Embedding):
@@ -232,31 +210,31 @@ class KeptModel(DrivingModel):
         return 0 * total
 
     def read_out(
-        self, hidden: Tensor, constant_velocity: Tensor | None, *memory: Any, **named: Any
+        self, hidden: Tensor, readout: Tensor, constant_velocity: Tensor | None = None, **memory: Any
     ) -> dict[str, Tensor]:
-        """What the numeric head and the memory gate make of hidden states (batch, hidden). The rest is `forward`'s."""
-        sizes = [_PLAN_SIZE, self.config.num_categories, 3, 1]
-        plan, category, size, distance = self.numeric_head(hidden).split(sizes, dim=1)
+        """Run the numeric head on the language model's states (batch, tokens, hidden). The rest is `forward`'s."""
+        rows = torch.arange(len(hidden), device=hidden.device)
+        state, sizes = hidden[rows, readout], [_PLAN_SIZE, self.config.num_categories, 3, 1]
+        correction, category, size, distance = self.numeric_head(state).split(sizes, dim=1)
         outputs = {"category_logits": category, "object_size": 2 + size, "object_distance": 20 + 10 * distance[:, 0]}
         if constant_velocity is None:
             return outputs
-        own = integrate_correction(plan, constant_velocity)
-        return outputs | {"readout_state": hidden} | self.weigh(own, hidden, *memory, **named)
+        if not self.config.is_legacy:
+            correction = correction * pace_of(constant_velocity[:, :1, 2] * STEP_S)
+        own = integrate_correction(correction, constant_velocity)
+        outputs |= {"readout_state": state} | self.gated(own, state, **memory)
+        if self.draft_head is not None and (places := memory.get("exemplar_places")) is not None:
+            futures, weights = memory["exemplar_futures"], memory["draft_weights"]
+            trajectory, shares = self.draft_head(own, state, hidden[rows[:, None], places], futures, weights)
+            outputs |= {"trajectory": trajectory, "own_trajectory": own, "exemplar_weights": shares}
+        return outputs
 
-    def weigh(
-        self,
-        own: Tensor,
-        hidden: Tensor,
-        history: Tensor | None = None,
-        exemplar_paths: Tensor | None = None,
-        exemplar_evidence: Tensor | None = None,
-        exemplar_mask: Tensor | None = None,
-        **unused: Any,
-    ) -> dict[str, Tensor]:
-        """What the memory gate makes of the model's `own` plans (batch, 6, 3), from its head or from its words."""
-        if self.memory_gate is None or exemplar_paths is None:
+    def gated(self, own: Tensor, state: Tensor, **memory: Any) -> dict[str, Tensor]:
+        """Return what an earlier format's memory gate makes of the model's `own` plans (batch, 6, 3), if it has one."""
+        if self.memory_gate is None or memory.get("exemplar_paths") is None:
             return {"trajectory": own}
-        trajectory, weights = self.memory_gate(own, hidden, history, exemplar_paths, exemplar_evidence, exemplar_mask)
+        inputs = (memory[name] for name in ("history", "exemplar_paths", "exemplar_evidence", "exemplar_mask"))
+        trajectory, weights = self.memory_gate(own, state, *inputs)
         return {"trajectory": trajectory, "own_trajectory": own, "exemplar_weights": weights}
 
     def logits_of(self, hidden: Tensor, tokens: list[int] | None = None) -> Tensor:
@@ -285,20 +263,25 @@ class KeptModel(DrivingModel):
         exemplar_evidence: Tensor | None = None,
         exemplar_mask: Tensor | None = None,
         trajectory_labels: Tensor | None = None,
+        exemplar_places: Tensor | None = None,
+        exemplar_futures: Tensor | None = None,
+        draft_weights: Tensor | None = None,
     ) -> KeptOutput:
         """Run a batch from `KeptCollator`.
 
         Args:
             image_tokens: the vision tower's (tokens, hidden) for each image, in place of `pixel_values`.
             frame_steps: (images,) how many half seconds old each image is.
-            scenes: (markers, `config.scene_size`) numbers, added at the (row, token) pairs in `scene_places`.
+            scenes: (markers, `config.marker_size`) numbers, added at the (row, token) pairs in `scene_places`.
             readout: (batch,) the prompt token that the numeric head reads. Attention is causal, so it cannot
                 see the answer.
             constant_velocity: (batch, 6, 3) the plans that the head corrects.
             logits_to_keep: logits for that many last tokens; 0 for all, and None for none.
-            history, exemplar_paths, exemplar_evidence, exemplar_mask: what `MemoryGate` reads.
+            history, exemplar_paths, exemplar_evidence, exemplar_mask: what the memory gate of an earlier format reads.
             labels: (batch, tokens) the answer's tokens, and -100 elsewhere.
             trajectory_labels: (batch, 6, 3) what was driven.
+            exemplar_places: (batch, exemplars) the token of each exemplar's marker.
+            exemplar_futures, draft_weights: the exemplars' aligned futures and weights, as `DraftHead` takes them.
         """
         embeddings, positions = self.embed(
             input_ids, attention_mask, pixel_values, image_grid_thw, image_tokens, frame_steps, scenes, scene_places
@@ -310,8 +293,18 @@ class KeptModel(DrivingModel):
         ).last_hidden_state
         outputs = {}
         if readout is not None:
-            read = hidden[torch.arange(len(hidden), device=hidden.device), readout]
-            outputs = self.read_out(read, constant_velocity, history, exemplar_paths, exemplar_evidence, exemplar_mask)
+            outputs = self.read_out(
+                hidden,
+                readout,
+                constant_velocity,
+                exemplar_places=exemplar_places,
+                exemplar_futures=exemplar_futures,
+                draft_weights=draft_weights,
+                history=history,
+                exemplar_paths=exemplar_paths,
+                exemplar_evidence=exemplar_evidence,
+                exemplar_mask=exemplar_mask,
+            )
         if labels is not None:
             outputs["answer_loss"] = self._answer_loss(hidden[:, :-1], labels[:, 1:])
             outputs["loss"] = outputs["answer_loss"].mean()

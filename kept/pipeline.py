@@ -14,16 +14,16 @@ from data_builders.sources import PathName
 from kept.configuration import STUB
 from kept.folders import BUNDLED
 from kept.modeling import KeptModel
+from kept.planning.answering import Caches
 from kept.planning.inputs import KEYS, clip_from_input
 from kept.planning.loading import suit_dtype
-from kept.planning.planner import Caches, KeptPlanner
+from kept.planning.planner import KeptPlanner
 from kept.planning.plans import Plan, PlanOptions
 from kept.planning.stream import PlanStream
-from kept.retrieval.following import Following, StreamLocalizers
+from kept.retrieval.growing_rows import CAPACITY, GrowingRows
 from kept.retrieval.key_choice import keys_of_model
-from kept.retrieval.memory import Memory
+from kept.retrieval.localization import Localize, StreamLocalizer, localize
 from kept.retrieval.retriever import Retriever, open_retriever
-from kept.retrieval.stream_memory import CAPACITY, StreamMemory
 from kept.trajectories.kinematics import steps_in
 from prompts.templates import Templates
 
@@ -58,7 +58,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
 
     def preprocess(self, item: Any) -> Clip:
         self._reopen()
-        by_position = self.retriever is not None and self.retriever.by_position
+        by_position = self.retriever is not None and self.retriever.rows.by_position
         return clip_from_input(item, by_position, history_seconds=self.model.config.history_seconds)
 
     def _reopen(self) -> None:
@@ -66,8 +66,8 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         self.retriever = up_to_date(self.retriever, self._retriever_of)
 
     def _retriever_of(self, base: KnowledgeBase) -> Retriever | None:
-        if self.retriever is not None and base.manifest.encoder == self.retriever.keys.fingerprint:
-            return Retriever(base, self.retriever.keys)  # a backbone need not be loaded again
+        if self.retriever is not None and base.manifest.encoder == self.retriever.rows.keys.fingerprint:
+            return Retriever.of(base, self.retriever.rows.keys)  # a backbone need not be loaded again
         return self._open_retriever(base)
 
     def _open_retriever(self, knowledge_base: PathName | None) -> Retriever | None:
@@ -75,12 +75,12 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         return open_retriever(self.model.folder, knowledge_base, self._encoder, self.device, **hub)
 
     def _forward(
-        self, clips: list[Clip], remembered: Memory | None = None, following: Following | None = None, **options: Any
+        self, clips: list[Clip], remembered: Retriever | None = None, localize: Localize = localize, **options: Any
     ) -> list[Plan]:
         self._reopen()
         planner = KeptPlanner(self.model, self.retriever, PlanOptions(**options), self.caches, remembered)
         steps = steps_in(self.model.config.horizon_seconds, "horizon_seconds", _LONGEST_HORIZON_S)
-        return [plan.reaching(steps) for plan in planner.plan(clips, following)]
+        return [plan.reaching(steps) for plan in planner.plan(clips, localize)]
 
     def stream(
         self,
@@ -98,18 +98,20 @@ class TrajectoryPlanningPipeline(BatchPipeline):
             by_position: search it by position. None does as the knowledge base does.
             name: the drive's name in the ids of its moments. None makes a new one.
         """
-        options, memory, following = self.options_with(options), None, StreamLocalizers()
+        options, memory, localizer = self.options_with(options), None, StreamLocalizer()
         if remember:
             known = self.retriever
-            keys = keys_of_model(self.model.folder, self.device) if known is None else known.keys
+            keys = keys_of_model(self.model.folder, self.device) if known is None else known.rows.keys
             if by_position is None:
-                by_position = known is not None and known.by_position
-            memory = StreamMemory(keys, capacity, by_position)
+                by_position = known is not None and known.rows.by_position
+            memory = GrowingRows(keys, capacity, by_position)
         elif by_position is not None or capacity != CAPACITY:
             raise InputError("capacity and by_position describe a stream's own memory. Pass remember=True as well.")
 
-        def plan(clip: Clip, remembered: Memory | None) -> dict[str, Any]:
-            return self.postprocess(self.forward([clip], remembered=remembered, following=following, **options)[0])
+        remembered = None if memory is None else Retriever(memory)
+
+        def plan(clip: Clip) -> dict[str, Any]:
+            return self.postprocess(self.forward([clip], remembered=remembered, localize=localizer, **options)[0])
 
         return PlanStream(plan, memory, name, turn_at(self.model))
 

@@ -9,10 +9,12 @@ from typing import Any, TypeVar
 
 import torch
 from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
 from transformers import AutoModelForImageTextToText, AutoProcessor
 
 from data_builders.errors import InputError
 from data_builders.files.hub import is_local
+from data_builders.files.outputs import write_json
 from data_builders.files.text import read_json
 from data_builders.hub.checkpoints import load_weights
 from data_builders.hub.folders import KNOWLEDGE_BASE, part_of, read_config
@@ -20,11 +22,14 @@ from data_builders.hub.pretrained import DrivingModel, copy_part
 from data_builders.runtime.weights import weights_state
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
-from kept.folders import ADAPTERS, DRIVING, ENCODER, TEMPLATES, locate_model
+from kept.folders import ADAPTERS, ENCODER, TEMPLATES, locate_model
+from kept.retrieval.draft import CANDIDATES
 from prompts.templates import Templates
 
 Model = TypeVar("Model", bound=DrivingModel)
 ADAPTER_CONFIG = "adapter_config.json"
+_ADAPTER_WEIGHTS = "adapter_model.safetensors"
+_NUMERIC_WEIGHTS = "numeric.safetensors"
 _OLDER_QWEN_NAMES = {r"^model\.(?=layers|embed_tokens)": "model.language_model.", r"^visual\.": "model.visual."}
 
 
@@ -112,6 +117,7 @@ def config_on_base(name: str | os.PathLike[str], folder: Path) -> KeptConfig:
     return KeptConfig(
         vlm_config=AutoConfig.from_pretrained(folder),
         key_kind="place",
+        candidates=CANDIDATES,
         base_model=str(folder.resolve()) if local else os.fspath(name).split("@")[0],
         base_revision=None if local else folder.name,  # the Hub's cache names a snapshot by its commit
     )
@@ -121,7 +127,7 @@ def _lora_settings(adapter: Path) -> dict[str, Any]:
     settings = read_json(adapter / ADAPTER_CONFIG)
     if not isinstance(settings, dict) or settings.get("peft_type") != "LORA" or settings.get("megatron_config"):
         raise InputError(f"{adapter}: is not a plain LoRA adapter. Other kinds can import code, so it was not loaded.")
-    if not (adapter / "adapter_model.safetensors").is_file():
+    if not (adapter / _ADAPTER_WEIGHTS).is_file():
         raise InputError(f"{adapter}: has no adapter_model.safetensors. Save the adapter as safetensors.")
     return settings
 
@@ -141,9 +147,39 @@ def _merge(model: Any, adapter: Path) -> None:
 
 def _merge_adapter(model: DrivingModel, folder: Path, name: str) -> None:
     adapter = folder / ADAPTERS / name
-    if not name.isalnum() or not (adapter / "adapter_model.safetensors").is_file():
+    if not name.isalnum() or not (adapter / _ADAPTER_WEIGHTS).is_file():
         raise InputError(f"{folder}: lacks the adapter {name!r} that its config.json names. Copy the whole model.")
-    _merge(model, adapter)
+    if model.config.is_legacy:
+        _merge(model, adapter)
+        return
+    _merge(model.vlm, adapter)
+    try:
+        weights = load_file(adapter / _NUMERIC_WEIGHTS)
+        is_whole = bool(weights) and not model.load_state_dict(weights, strict=False).unexpected_keys
+    except (OSError, SafetensorError, RuntimeError):
+        is_whole = False
+    if not is_whole:
+        raise InputError(f"{adapter / _NUMERIC_WEIGHTS}: is missing or damaged. Copy the model again.")
+
+
+def write_stage(trained: Path, folder: Path, config: KeptConfig) -> None:
+    """Write the adapter that PEFT saved in `trained` as a plain LoRA adapter of the stock vision-language model.
+
+    Our numeric modules, which the stage trained whole, go into a file of their own beside it.
+    """
+    outer, lora, numeric = "base_model.model.", {}, {}
+    for name, weight in load_file(trained / _ADAPTER_WEIGHTS).items():
+        if name.startswith(f"{outer}vlm."):
+            lora[outer + name.removeprefix(f"{outer}vlm.")] = weight
+        else:
+            numeric[name.removeprefix(outer)] = weight
+    settings = read_json(trained / ADAPTER_CONFIG)
+    settings["target_modules"] = settings["target_modules"].removeprefix(r"vlm\.")
+    settings |= {"base_model_name_or_path": config.base_model, "revision": config.base_revision}
+    folder.mkdir(exist_ok=True)
+    write_json(folder / ADAPTER_CONFIG, settings | {"modules_to_save": None, "auto_mapping": None})
+    save_file(lora, folder / _ADAPTER_WEIGHTS, {"format": "pt"})
+    save_file(numeric, folder / _NUMERIC_WEIGHTS, {"format": "pt"})
 
 
 def save_parts(model: DrivingModel, folder: Path) -> None:
@@ -152,8 +188,7 @@ def save_parts(model: DrivingModel, folder: Path) -> None:
         model.processor.save_pretrained(folder)
     if model.templates is not None:
         model.templates.save(folder / TEMPLATES)
-    for name in (ENCODER, DRIVING):
-        copy_part(name, model.folder, folder)
+    copy_part(ENCODER, model.folder, folder)
 
 
 def save_adapters(model: DrivingModel, folder: Path) -> None:

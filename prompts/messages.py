@@ -14,6 +14,7 @@ from data_builders.errors import InputError
 from data_builders.files.frames import Frame
 from data_builders.geometry import FloatArray
 from prompts.answer import write_answer
+from prompts.reasoning import exemplar_reasoning
 from prompts.templates import Templates
 
 MARKER = "<|quad_start|>"
@@ -37,7 +38,7 @@ class Box:
 
 
 @dataclass(frozen=True, eq=False)
-class Hint:
+class AlignedFuture:
     """What an exemplar means for the target."""
 
     carried: FloatArray
@@ -47,6 +48,8 @@ class Hint:
     similarity: float = 0.0
     mismatch: float = 0.0
     """How far its last step differs from the target's, over their pace."""
+    weight: float = 0.0
+    """Its share in the draft."""
 
 
 @dataclass
@@ -57,7 +60,10 @@ class Prompt:
     pictures: list[Picture] = field(default_factory=list)
     scenes: list[Clip | Box] = field(default_factory=list)
     target: Clip | None = None
-    hints: dict[Clip, Hint] = field(default_factory=dict)
+    exemplars: list[Clip] = field(default_factory=list)
+    """The worked examples, and after them the exemplars that are one marker each."""
+    aligned: dict[Clip, AlignedFuture] = field(default_factory=dict)
+    """For the worked examples."""
 
 
 class _Slots:
@@ -96,6 +102,7 @@ class _Scene:
     def __init__(self, clip: Clip, pictures: Sequence[Picture], slot: Callable[[Picture | Clip], str], marked: bool):
         self._clip, self.similarity, self.command = clip, 0.0, clip.command
         self.belief: float | None = None
+        self.weight = 0.0
         self._carried, self._driven_from = clip.future, clip.history
         self.marker = slot(clip) if marked else ""
         self.frames = [
@@ -117,9 +124,13 @@ class _Scene:
     def future(self) -> list[dict[str, float]]:
         return _points(self._clip.future)
 
-    def take(self, hint: Hint, target: Clip) -> None:
-        self.similarity, self.belief = hint.similarity, hint.belief
-        self._carried, self._driven_from = hint.carried, target.history
+    def take(self, aligned: AlignedFuture, target: Clip) -> None:
+        self.similarity, self.belief, self.weight = aligned.similarity, aligned.belief, aligned.weight
+        self._carried, self._driven_from = aligned.carried, target.history
+
+    @property
+    def reasoning(self) -> str | None:
+        return None if self._carried is None else exemplar_reasoning(self._driven_from, self._carried)
 
     @property
     def carried(self) -> list[dict[str, float]]:
@@ -146,6 +157,29 @@ class _Scene:
         return None if self._clip.future is None else write_answer(self._clip.future)
 
 
+class _Target(_Scene):
+    """The scene to plan. Where the memory gives no draft, that is constant velocity."""
+
+    def __init__(
+        self,
+        clip: Clip,
+        pictures: Sequence[Picture],
+        slot: Callable[[Picture | Clip], str],
+        marked: bool,
+        draft: FloatArray | None,
+    ) -> None:
+        super().__init__(clip, pictures, slot, marked)
+        self._draft = draft
+
+    @property
+    def draft(self) -> list[dict[str, float]]:
+        return self.steady if self._draft is None else _points(self._draft)
+
+    @property
+    def draft_answer(self) -> str:
+        return self.steady_answer if self._draft is None else write_answer(self._draft)
+
+
 def _front_pictures(clip: Clip) -> list[Picture]:
     times = PAST_TIMES[len(PAST_TIMES) - len(clip.frames) :].tolist()
     return [Picture(frame, abs(time)) for frame, time in zip(clip.frames, times, strict=True)]
@@ -159,23 +193,35 @@ def plan_prompt(
     surround: bool = False,
     markers: bool = True,
     reasoning: bool = False,
-    similarities: Sequence[float] = (),
-    hints: Sequence[Hint] = (),
+    aligned: Sequence[AlignedFuture] = (),
+    others: Sequence[Clip] = (),
+    draft: FloatArray | None = None,
 ) -> Prompt:
     """Ask for `target`'s plan. Whatever status, waypoint and command the clips have are shown.
 
-    `surround` shows the six present views in place of the front frames; `reasoning` invites words before the answer.
+    Args:
+        exemplars: the worked examples, the best first. `aligned` holds what each means for the target.
+        surround: show the six present views in place of the front frames.
+        markers: place the tokens at which the scenes' numbers enter.
+        reasoning: invite words before the answer.
+        others: further exemplars, which are one marker each.
+        draft: (6, 3) the exemplars' weighted mean.
     """
     if target.future is not None:
         raise ValueError("The target still holds its future. Remove it, so that no template can show it.")
-    slots, prompt = _Slots(), Prompt(target=target, hints=dict(zip(exemplars, hints, strict=False)))
+    slots = _Slots()
+    prompt = Prompt(target=target, exemplars=[*exemplars, *others], aligned=dict(zip(exemplars, aligned, strict=False)))
     own = [Picture(target.views[name].frame, camera=name) for name in SURROUND] if surround else _front_pictures(target)
     scenes = [_Scene(clip, _front_pictures(clip), slots, markers) for clip in exemplars]
-    for scene, similarity in zip(scenes, similarities, strict=False):
-        scene.similarity = similarity
-    for scene, hint in zip(scenes, hints, strict=False):
-        scene.take(hint, target)
-    values = {"target": _Scene(target, own, slots, markers), "exemplars": scenes, "reasoning": reasoning}
+    for scene, future in zip(scenes, aligned, strict=False):
+        scene.take(future, target)
+    values = {
+        "target": _Target(target, own, slots, markers, draft),
+        "exemplars": scenes,
+        "others": [{"marker": slots(clip)} for clip in others if markers],
+        "has_draft": draft is not None,
+        "reasoning": reasoning,
+    }
     slots.fill(prompt, "system", templates.render("system", **values))
     slots.fill(prompt, "user", templates.render("plan", **values))
     if markers and (not prompt.scenes or prompt.scenes[-1] is not target):

@@ -5,7 +5,6 @@ learns to read each later point off the earlier ones, and then only ever continu
 """
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import shapely
@@ -50,22 +49,32 @@ def obstacle_of(clip: Clip) -> int | None:
     return int(met[np.hypot(*met[:, :2].T).argmin(), Column.CATEGORY]) if len(met) else None
 
 
+def _bend_of(future: FloatArray) -> str:
+    course = _course(future)
+    return _STRAIGHT if abs(course) < _BEND_RAD else _LEFT if course > 0 else _RIGHT
+
+
+def _conclusion(history: FloatArray, future: FloatArray) -> str:
+    x, y = map(one_decimal, future[-1, :2])
+    return f"{_PLAN} {manoeuvre_of(history, future.round(1))}{_TO_X} {x}{_Y} {y}\n"
+
+
 def write_reasoning(
     history: FloatArray,
     future: FloatArray,
-    believed: Sequence[FloatArray] = (),
+    remembered: FloatArray | None = None,
     obstacle: int | None = None,
     sees: bool = True,
 ) -> str:
-    """The steps that lead to `future`. `believed` holds the futures of the exemplars to go by, the best first."""
-    ahead = _UNSEEN
-    if sees:
-        course = _course(future)
-        ahead = _STRAIGHT if abs(course) < _BEND_RAD else _LEFT if course > 0 else _RIGHT
-        ahead += "" if obstacle is None else _OBSTACLES[obstacle]
-    memory = f" {manoeuvre_of(history, believed[0])}" if len(believed) else _NO_MEMORY
-    manoeuvre, (x, y) = manoeuvre_of(history, future.round(1)), map(one_decimal, future[-1, :2])
-    return f"{_AHEAD}{ahead}{_MEMORY}{memory}{_PLAN} {manoeuvre}{_TO_X} {x}{_Y} {y}\n"
+    """Write the steps that lead to `future`. `remembered` is the future of the exemplar to go by, if there is one."""
+    ahead = _bend_of(future) + ("" if obstacle is None else _OBSTACLES[obstacle]) if sees else _UNSEEN
+    memory = _NO_MEMORY if remembered is None else f" {manoeuvre_of(history, remembered)}"
+    return f"{_AHEAD}{ahead}{_MEMORY}{memory}{_conclusion(history, future)}"
+
+
+def exemplar_reasoning(history: FloatArray, future: FloatArray) -> str:
+    """Write a worked example's steps, in the words that the model uses for its own. It had no memory to consult."""
+    return f"{_AHEAD}{_bend_of(future)}{_conclusion(history, future)}"
 
 
 def named_manoeuvre(reasoning: str) -> str | None:

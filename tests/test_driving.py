@@ -34,6 +34,7 @@ def new_driver(request, routes):
 
 
 @pytest.mark.parametrize("faults", [Faults(), Faults(every=3, dropped=0.1)], ids=["10 Hz", "slow and uneven"])
+@pytest.mark.slow
 def test_a_taught_road_is_driven_to_its_end(new_driver, faults):
     run = drive_world(world(), new_driver(), faults)
     summary, last = run.summary(), run.steps[-1].command
@@ -46,6 +47,7 @@ def test_on_another_road_it_says_that_it_is_lost_and_stays_on_the_road(new_drive
     assert (run.steps[-1].command.status, run.steps[-1].command.v, run.summary()["left_road"]) == ("lost", 0.0, False)
 
 
+@pytest.mark.slow
 def test_it_stops_while_the_camera_is_covered_and_then_goes_on(new_driver):
     run = drive_world(world(), new_driver(), Faults(covered=(4.0, 9.0)))
     late = [step.command for step in run.steps if 8.0 <= step.info["time"] < 9.0]
@@ -53,6 +55,7 @@ def test_it_stops_while_the_camera_is_covered_and_then_goes_on(new_driver):
     assert run.summary()["finished"]
 
 
+@pytest.mark.slow
 def test_it_never_exceeds_max_speed(new_driver):
     limit = 0.7 * new_driver().max_speed
     speeds = [step.command.v for step in drive_world(world(), new_driver(max_speed=limit), Faults(every=2)).steps]
@@ -97,6 +100,7 @@ def test_the_tracker_follows_a_circle_that_was_planned_a_while_ago():
 
 @pytest.mark.filterwarnings("ignore:.*symmetric and normalized")
 @pytest.mark.parametrize("source", ["sim:course3/1", "sim:route3/1", "sim:3", "sim:circuit3"])
+@pytest.mark.slow
 def test_every_kind_of_road_passes_gymnasiums_checker_and_its_expert_finishes(source):
     env = gymnasium.make("data_builders.simulator:KeptDriving-v0", source=source)
     check_env(env.unwrapped)
@@ -108,6 +112,7 @@ def test_every_kind_of_road_passes_gymnasiums_checker_and_its_expert_finishes(so
 
 
 @pytest.mark.parametrize("package", ["kept", "memdccp"])
+@pytest.mark.slow
 def test_the_command_teaches_drives_and_reports(cli, package, tmp_path):
     page = tmp_path / "drive.html"
     result = cli(package, "drive", ROAD, "--teach", "--baseline", "repeat", "--report", page, "--json").json

@@ -13,8 +13,6 @@ import memdccp
 KNOWLEDGE_BASES = {"kept": "KeptKnowledgeBase", "rag_tp": "RagTpKnowledgeBase", "memdccp": "MemDCCPKnowledgeBase"}
 OTHER_NAMES = {
     "kept navsim": "kept.navsim:write_submission",
-    "kept push": "kept.api.sharing:push",
-    "kept ros": "kept.service:ros",
     "memdccp import": "memdccp:import_keras",
 }
 
@@ -58,7 +56,7 @@ def test_each_flag_is_a_keyword_of_the_command_s_function(command, function):
 def test_push_refuses_metrics_that_are_no_json_object_in_the_same_words_as_its_command(cli, tmp_path, package):
     metrics = tmp_path / "metrics.json"
     metrics.write_text("[]")
-    push = resolve_name(OTHER_NAMES.get(f"{package} push", f"{package}:push"))
+    push = import_module(package).push
     with pytest.raises(memdccp.InputError, match="is not a JSON object") as refusal:
         push(str(tmp_path), "us/model", metrics=str(metrics))
     assert cli(package, "push", tmp_path, "us/model", "--metrics", metrics).error == f"error: {refusal.value}\n"

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from data_builders.arguments import setting
-from data_builders.control.follower import FOUND_ABOVE, Observation, RouteFollower
+from data_builders.control.follower import Observation, RouteFollower
 from data_builders.control.governor import Governor
 from data_builders.control.odometry import Motion, Odometry
 from data_builders.control.route import Route
@@ -19,7 +19,7 @@ from data_builders.errors import InputError
 from data_builders.files.frames import held_frame
 from data_builders.geometry import FloatArray, wrap_angle
 from data_builders.places.descriptors import PlaceDescriptor
-from data_builders.places.localizer import Fix
+from data_builders.places.localizer import KNOWN_FROM, Fix
 from data_builders.runtime.turns import OneCaller
 
 Status = Literal["driving", "lost", "arrived"]
@@ -110,7 +110,7 @@ class Driver(ABC):
     def _approach(self, follower: RouteFollower, travelled: float) -> None:
         """The last metres are counted by odometry, since a belief that passes the end leaves the map."""
         self._to_go = max(0.0, self._to_go - travelled)
-        is_sure = follower.probability > FOUND_ABOVE and not follower.is_lost
+        is_sure = follower.probability > KNOWN_FROM and not follower.is_lost
         if is_sure and self._to_go > _LAST_S * follower.route.top_speed:
             self._to_go = follower.remaining()
 

@@ -10,10 +10,10 @@ from PIL import Image
 from data_builders.control.odometry import Motion
 from data_builders.control.route import Route
 from data_builders.geometry import FloatArray, IntArray, to_ego_frame, wrap_angle
-from data_builders.places.localizer import Belief, FilterSettings, Fix, Localizer
+from data_builders.places.localizer import KNOWN_FROM, Belief, FilterSettings, Fix, Localizer
 from data_builders.places.shift import edge_spectrum
 
-LOST_BELOW, FOUND_ABOVE = 0.1, 0.6
+LOST_BELOW = 0.1  # a place that was known is given up only here, so that the status does not flicker
 _FRAME_S = 0.08  # a faster camera's other frames add nothing
 _FROZEN_S = 0.5  # until then, the same frame again is taken to come from a slow camera
 _FOUND_FOR_S = 0.25
@@ -121,7 +121,7 @@ class RouteFollower:
         self._along = float(route.axis.at(np.array([self.position]))[0])
         moved = abs(self._along - along)
         has_jumped = moved > 2 * route.axis.tolerance
-        if not has_jumped and self.probability > FOUND_ABOVE and not self.is_lost:
+        if not has_jumped and self.probability > KNOWN_FROM and not self.is_lost:
             self._mapped_m, self._measured_m = self._mapped_m + self._along - along, self._measured_m + motion.metres
         self._heading += motion.turn - (0.0 if has_jumped else route.turn(before, self.position))
         has_view = self.is_confirmed and route.places.keyframes[keyframe].image is not None
@@ -147,7 +147,7 @@ class RouteFollower:
             weights = belief.weights[passed]
             belief = Belief(belief.positions[passed], weights / weights.sum(), max(belief.on_map, _CHECKED))
         self.localizer.reset(belief)
-        self.localizer.support = belief.on_map - FOUND_ABOVE  # with one view, the probability alone decides
+        self.localizer.support = belief.on_map - KNOWN_FROM  # with one view, the probability alone decides
 
     def _localize(self, sighting: Observation | None, time: float, travelled: float, is_standing: bool) -> bool:
         """False if there was no new frame to weigh."""
@@ -199,7 +199,7 @@ class RouteFollower:
             self._heading, self._shear = self._heading_by_position(pose), 0.0
         else:
             self._follow_heading(before, motion, seconds)
-        if self.probability < FOUND_ABOVE:
+        if self.probability < KNOWN_FROM:
             self._doubted_at = time
             if not self.is_lost and self.probability < LOST_BELOW:
                 is_blind = sighting is None or sighting.is_repeated

@@ -2,8 +2,8 @@
 
 import math
 
-from data_builders.control.follower import FOUND_ABOVE
 from data_builders.control.route import Route
+from data_builders.places.localizer import KNOWN_FROM
 
 # Rates are given as the time between rest and the top speed, so that they suit a model car and a lorry.
 _STOPPING_S, _SETTING_OFF_S, _ARRIVING_S = 1.5, 2.0, 2.5
@@ -46,7 +46,7 @@ class Governor:
         speed = min(wanted, self.max_speed)
         if self.route is not None:
             top = self.route.top_speed
-            if probability < FOUND_ABOVE:
+            if probability < KNOWN_FROM:
                 speed = min(speed, max(_UNSURE_PACE * top, self.speed - top / _STOPPING_S * seconds))
             arriving = min(math.sqrt(2 * top / _ARRIVING_S * remaining), remaining / seconds)
             speed = min(speed, arriving, max(self.speed, self._measured_speed) + top / _SETTING_OFF_S * seconds)

@@ -17,7 +17,8 @@ from data_builders.knowledge.store import Store
 _MODEL_FILES = (
     *("config.json", "*_stub.py", "model*.safetensors", "model.safetensors.index.json", "generation_config.json"),
     *("tokenizer*.json", "*processor_config.json", "chat_template.*", "vocab.json", "merges.txt", "*_tokens*.json"),
-    *("templates/*.jinja", "adapters/*/adapter_*", "encoder/config.json", "encoder/model*.safetensors*"),
+    *("templates/*.jinja", "adapters/*/adapter_*", "adapters/*/numeric.safetensors"),
+    *("encoder/config.json", "encoder/model*.safetensors*"),
 )
 """What a push uploads and replaces. Checkpoints, the record with its local paths and a user's own files stay."""
 _STORED_FILES = ("rows/*.parquet", "frames/*.parquet", "index/*.bin")

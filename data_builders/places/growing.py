@@ -27,8 +27,8 @@ def require_capacity(capacity: int) -> int:
 class GrowingMap(Generic[Entry]):
     """The last `capacity` keyframes, each with what a model remembers of that moment."""
 
-    def __init__(self, descriptor: PlaceDescriptor, capacity: int) -> None:
-        self.descriptor = descriptor
+    def __init__(self, descriptor: PlaceDescriptor, capacity: int, always_hnsw: bool = False) -> None:
+        self.descriptor, self._always_hnsw = descriptor, always_hnsw
         self.entries: deque[Entry] = deque(maxlen=require_capacity(capacity))
         self.places: PlaceMap | None = None
         self._vectors, self._numbers = RowQueue(), RowQueue()
@@ -48,7 +48,7 @@ class GrowingMap(Generic[Entry]):
         self._vectors.append(vector, len(self))
         self._numbers.append(numbers, len(self))
         if self.places is None:
-            self.places = PlaceMap(self.descriptor, [keyframe], vector[None])
+            self.places = PlaceMap(self.descriptor, [keyframe], vector[None], always_hnsw=self._always_hnsw)
             return
         self.places.append(keyframe, vector, len(self))
         self._since_fitted += 1

@@ -48,6 +48,10 @@ _PACES, _PACE_WEIGHTS = np.array([0, 0.5, 1, 1.5, 2, 3]), np.array([0.08, 0.12, 
 """With no odometry: the vehicle's pace, over that of the remembered drive."""
 
 
+KNOWN_FROM = 0.6
+"""The probability from which a place counts as known, in driving and in planning alike."""
+
+
 @dataclass(frozen=True)
 class Fix:
     """The likeliest remembered frame."""
@@ -60,6 +64,11 @@ class Fix:
     """How far right things stand in the present frame than in that one, as a share of the width."""
     time: float | None = None
     """Of that frame on its drive's clock, if the map has one."""
+
+    @property
+    def certainty(self) -> float:
+        """It is 1 at a known place, and falls quickly to 0 below that, since a wrong place's paths can be far off."""
+        return min(1.0, self.probability / KNOWN_FROM) ** 2
 
     def to_json(self) -> dict[str, Any]:
         rounded = {"probability": round(self.probability, 4), "shift": round(self.shift, 4) + 0.0}

@@ -1,5 +1,6 @@
-"""Finding the remembered frames that are most like a query: exactly in a small map, by HNSW in a large one."""
+"""Finding the remembered vectors that are most like a query."""
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -20,19 +21,56 @@ def top_rows(scores: FloatArray, count: int) -> IntArray:
     return rows[np.argsort(-scores[rows], kind="stable")][:count]
 
 
-def hnsw_search(keys: FloatArray) -> Search:
-    import hnswlib
+class Graph:
+    """An HNSW graph over unit vectors. It can gain rows, and lose its oldest.
 
-    # Equal keys, as a parked car gives, would link only to one another and trap a search.
-    _, rows = np.unique(keys[:, :16].round(3), axis=0, return_index=True)
-    graph = hnswlib.Index("ip", keys.shape[1])
-    graph.init_index(len(rows), M=16, ef_construction=64)
-    graph.add_items(keys[np.sort(rows)], np.sort(rows), num_threads=1)  # one thread gives the same graph every time
+    Equal vectors, as a parked car gives, would link only to one another and trap a search. So they share one node.
+    """
 
-    def search(query: FloatArray, count: int) -> IntArray:
+    def __init__(self, size: int, capacity: int = 64) -> None:
+        import hnswlib
+
+        self._index = hnswlib.Index("ip", size)
+        self._index.init_index(max(capacity, 1), M=16, ef_construction=64, allow_replace_deleted=True)
+        self._index.set_ef(64)
+        self._node_of: dict[bytes, int] = {}
+        self._rows_at: dict[int, deque[int]] = {}
+        self._added: deque[bytes] = deque()
+
+    @classmethod
+    def of(cls, vectors: FloatArray, rows: IntArray | None = None) -> "Graph":
+        """Build the graph of those rows of `vectors`, or of all."""
+        graph = cls(vectors.shape[1], len(vectors))
+        for row in range(len(vectors)) if rows is None else rows.tolist():
+            graph.add(row, vectors[row])
+        return graph
+
+    def __len__(self) -> int:
+        return len(self._added)
+
+    def add(self, row: int, vector: FloatArray) -> None:
+        name = (vector * 1000).round().astype(np.int16).tobytes()
+        if name not in self._node_of:
+            if len(self._node_of) == self._index.max_elements:
+                self._index.resize_index(2 * self._index.max_elements)
+            self._index.add_items(vector[None], [row], num_threads=1, replace_deleted=True)
+            self._node_of[name], self._rows_at[row] = row, deque()
+        self._rows_at[self._node_of[name]].append(row)
+        self._added.append(name)
+
+    def drop_oldest(self) -> None:
+        name = self._added.popleft()
+        node = self._node_of[name]
+        self._rows_at[node].popleft()
+        if not self._rows_at[node]:
+            del self._node_of[name], self._rows_at[node]
+            self._index.mark_deleted(node)
+
+    def search(self, query: FloatArray, count: int) -> IntArray:
+        """Return about the `count` nearest rows, the nearest first."""
         try:
-            return graph.knn_query(query, min(count, len(rows)), num_threads=1)[0][0].astype(int)
+            nodes = self._index.knn_query(query, min(count, len(self._rows_at)), num_threads=1)[0][0]
         except RuntimeError:  # part of the graph cannot be reached
-            return top_rows(keys @ query, count)
-
-    return search
+            nodes = np.array(list(self._rows_at))
+            nodes = nodes[top_rows(self._index.get_items(nodes) @ query, count)]
+        return np.array([row for node in nodes.tolist() for row in self._rows_at[node]][:count], int)

@@ -15,7 +15,7 @@ from data_builders.places.axis import SAME_VIEW, Axis, require_metres
 from data_builders.places.descriptors import EDGES_SIZE, PlaceDescriptor
 from data_builders.places.keyframes import Keyframe
 from data_builders.places.localizer import Localizer
-from data_builders.places.nearest import EXACT_UP_TO, Search, hnsw_search, top_rows
+from data_builders.places.nearest import EXACT_UP_TO, Graph, Search, top_rows
 from data_builders.places.row_queue import RowQueue
 from data_builders.places.shift import edge_spectrum, fit_field_of_view, picture_likeness, shear_between, shift_between
 from data_builders.places.whitening import Whitening
@@ -50,6 +50,8 @@ class PlaceMap:
     """Remembered frames in the order in which they were driven. Any number of localizers can share one.
 
     `vectors` are the keyframes' descriptors. A knowledge base passes the `whitening` and `search` of its index.
+    With no `search`, a large map builds an HNSW graph, and a small or growing one is searched exactly, since that never
+    holds up a control step. With `always_hnsw`, the map keeps a graph of all its keyframes at every size.
     """
 
     def __init__(
@@ -59,20 +61,25 @@ class PlaceMap:
         vectors: FloatArray,
         whitening: Whitening | None = None,
         search: Search | None = None,
+        always_hnsw: bool = False,
     ) -> None:
         self.descriptor, self.keyframes = descriptor, list(keyframes)
         self.forgotten = 0
         """How many keyframes have been dropped from the start."""
         self._search: Search | None = None
+        self._graph: Graph | None = None
+        self._keeps_graph = always_hnsw and search is None
         self._spectrum = lru_cache(256)(lambda image: edge_spectrum(decode(image)))
         self.fit(vectors, whitening or Whitening.fit(vectors))
-        if search is not None or len(self) > EXACT_UP_TO:
-            self._search, self._indexed = search or hnsw_search(self.keys), len(self)
+        if search is not None or (len(self) > EXACT_UP_TO and not always_hnsw):
+            self._search, self._indexed = search or Graph.of(self.keys).search, len(self)
 
     def fit(self, vectors: FloatArray, whitening: Whitening) -> None:
         """Whiten all keyframes, and measure from them how the view changes along a drive."""
         self.whitening, self._keys = whitening, RowQueue(whitening(vectors))
         self._search, self._indexed = None, 0
+        if self._keeps_graph:
+            self._graph, self._graph_start = Graph.of(self.keys), self.forgotten
         self._changed()
         follows = np.array([keyframe.follows for keyframe in self.keyframes])
         similarities = self._similarities_along(np.cumsum(~follows))
@@ -143,6 +150,10 @@ class PlaceMap:
         self.keyframes.append(keyframe)
         self.forgotten += max(0, len(self) - keep)
         del self.keyframes[:-keep]
+        if self._graph is not None:
+            self._graph.add(self.forgotten - self._graph_start + len(self) - 1, self.keys[-1])
+            while len(self._graph) > keep:
+                self._graph.drop_oldest()
         self._changed()
 
     def _similarities_along(self, chains: IntArray) -> FloatArray:
@@ -170,6 +181,8 @@ class PlaceMap:
 
     def nearest(self, query: FloatArray, count: int) -> IntArray:
         """About the `count` keyframes that are most like `query`."""
+        if self._graph is not None:
+            return self._graph.search(query, count) - (self.forgotten - self._graph_start)
         recent = self._indexed + top_rows(self.keys[self._indexed :] @ query, count)
         return recent if self._search is None else np.concatenate([self._search(query, count), recent])
 

@@ -63,10 +63,6 @@ class ExpertDriver:
         shed = 2 * 0.7 * manner.braking * SPACING_M * np.arange(len(in_bend))
         self._safe_speed = np.sqrt(np.minimum.accumulate((in_bend + shed)[::-1])[::-1] - shed).tolist()
 
-    def steady(self, manner: DrivingStyle) -> None:
-        """Drive on in that manner, with no whims, and with no draw from the world's own chance."""
-        self.manner, self.rng = manner, np.random.default_rng(0)
-
     def wanted_speed(self, station: float) -> float:
         return min(self.manner.cruise_speed, self._safe_speed[self.road.index(station)])
 

@@ -34,10 +34,6 @@ class UnsteadyDriver(ExpertDriver):
         self._line = 0.2 * manner.restlessness + 0.8 * unsteadiness
         self._twitch = self._surge = self._lifted_for = self._lifted_to = 0.0
 
-    def steady(self, manner: DrivingStyle) -> None:
-        super().steady(manner)
-        self._surging = self._lifts_a_second = self._lifted_for = 0.0
-
     def wanted_speed(self, station: float) -> float:
         share = self._lifted_to if self._lifted_for > 0 else math.exp(self._surging * self._surge)
         return share * super().wanted_speed(station)

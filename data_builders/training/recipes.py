@@ -24,7 +24,6 @@ _HOLDING_NAMES = (
     "base",
     "backbone",
     "templates",
-    "gate",
     "name",
     "project",
     "revision",

@@ -11,7 +11,7 @@ from data_builders.drives.record import Drive
 from data_builders.report.files import ReportFiles
 from data_builders.sources import PathName
 from kept.api.knowledge import build_knowledge_base
-from kept.driver import ChargedDriver, Driver
+from kept.driver import Driver, DriverWithLatency
 from kept.planning.loading import load_model
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def drive(
         build_knowledge_base(cut_clips(taught, Cut()), folder, loaded, device=device)
 
     def new_driver(memory: PathName | None, _: WorldSpec) -> Driver:
-        return (ChargedDriver if charge_planning else Driver)(memory, loaded, max_speed=max_speed, wait=None)
+        return (DriverWithLatency if charge_planning else Driver)(memory, loaded, max_speed=max_speed, wait=None)
 
     shows = bool(report or video)
     runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, shows)

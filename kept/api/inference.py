@@ -82,7 +82,7 @@ def predict(
         ego_status: show the model speed, acceleration and yaw.
         waypoint: show it a point of the recorded future, which leaks the answer.
         random_exemplars: draw exemplars by lot, as a control.
-        gate: whether the memory gate weighs the plan. Without it, exemplars act through the prompt alone.
+        gate: whether the plan starts from the draft. With False, exemplars act through the prompt alone.
         command: "left", "straight" or "right". "recorded" cuts each clip's from its future, which leaks the answer.
         forecasts: FILE.jsonl from `rag_tp.predict` on the same drives. Plans give way to those road users.
         encoder: a TFSF encoder, in place of the model's own.
@@ -200,6 +200,7 @@ def evaluate(
 
     incomplete = clips.skipped[NO_FUTURE]
     scores = score(clips, paths, collision, frame, incomplete) | score_choices(clips, plans)
+    scores["fallbacks"] = sum(bool(plan.get("fallback")) for plan in plans)
     settings |= {"collision": collision, "frame": frame}
     written = files.write(
         lambda: plan_report(clips, plans, planner, settings, scores, incomplete), skipped=clips.skipped

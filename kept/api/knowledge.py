@@ -51,9 +51,9 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
         from kept.retrieval.retriever import open_retriever
 
         retriever = open_retriever(locate_model(self._model), self.folder, None, choose_device(self._device))
-        if retriever is None or retriever.places is None or not len(retriever.places.sample):
+        if retriever is None or retriever.rows.places is None or not len(retriever.rows.places.sample):
             raise InputError(f"{self._name}: holds no frames under place keys. Build it with frames, or a backbone.")
-        return retriever.places
+        return retriever.rows.places
 
     def _clusters(self) -> "Report":
         from kept.evaluation.report import knowledge_report
@@ -141,12 +141,12 @@ def build_knowledge_base(
     from data_builders.places.place_map import rate_map
     from kept.retrieval import knowledge
     from kept.retrieval.key_choice import keys_of_model, place_keys
-    from kept.retrieval.retriever import Retriever
+    from kept.retrieval.stored_rows import StoredRows
 
     place = choose_device(device)
     keys = keys_of_model(locate_model(model), place) if backbone is None else place_keys(backbone, place)
     settings = IndexSettings(clusters=clusters, probes=probes, ef=ef)
     stored = knowledge.build_knowledge_base(clips, Path(out), keys, settings, by_position)
     built = KeptKnowledgeBase(out, model, device)
-    built.skipped, built.distinctness = dict(clips.skipped), rate_map(Retriever(stored, keys).places)
+    built.skipped, built.distinctness = dict(clips.skipped), rate_map(StoredRows(stored, keys).places)
     return built

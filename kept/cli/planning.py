@@ -49,7 +49,9 @@ class PlanningOptions:
     gate: Annotated[
         bool | None,
         _option(
-            "--gate/--no-gate", help="Without the gate, exemplars act through the prompt alone.", show_default=False
+            "--gate/--no-gate",
+            help="--no-gate starts from no draft: exemplars act through the prompt alone.",
+            show_default=False,
         ),
     ] = None
     command: Annotated[

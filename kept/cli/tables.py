@@ -33,7 +33,7 @@ def describe_scores(result: dict[str, Any]) -> list[str | Table]:
         for kind, part in result["breakdown"].items()
         if part["l2"]
     ]
-    counts = {name: result[name] for name in ("samples", "failed", "skipped")}
+    counts = {name: result[name] for name in ("samples", "failed", "fallbacks", "skipped")}
     return [
         table(["", "1 s", "2 s", "3 s", "avg", "95% interval by drive"], rows),
         *describe_fields(counts | {"settings": result["settings"]}),

@@ -41,6 +41,7 @@ class PrefixCache:
         self._images: Any = None  # held, so that no other frame's tokens come to lie at their addresses
         self._positions = torch.empty(0)
         self._width = 0
+        self._hidden = torch.empty(0)
 
     def weights(self) -> tuple[Any, ...]:
         """What the cache is valid for. It is read from the device, so it is best read before that is given work."""
@@ -57,8 +58,8 @@ class PrefixCache:
         self._cache, self.passes = output.cache, self.passes + 1
         return output.last_hidden_state[0]
 
-    def read(self, batch: dict[str, Any], int8: bool = False, weights: Any = None) -> tuple[Tensor, Tensor]:
-        """The hidden states (1, hidden) at the `readout` and at the last token of the one prompt in `batch`."""
+    def read(self, batch: dict[str, Any], int8: bool = False, weights: Any = None) -> Tensor:
+        """Return the hidden states (tokens, hidden) of the one prompt in `batch`."""
         state = weights or self.weights(), int8
         embeddings, positions = self.model.embed(**batch, device=self.model.device)
         prompt = _contents(batch, positions, self.model.config.vlm_config.image_token_id)
@@ -70,7 +71,8 @@ class PrefixCache:
         self.prompt, self._images = prompt, batch.get("image_tokens")
         self._positions, self._width = positions, embeddings.shape[2]
         hidden = self._run(embeddings[:, self.reused :], positions[..., self.reused :], self.reused)
-        return hidden[None, readout - self.reused], hidden[-1:]
+        self._hidden = torch.cat([self._hidden[: self.reused], hidden]) if self.reused else hidden
+        return self._hidden
 
     def feed(self, tokens: list[int], after: int) -> Tensor:
         """The hidden states of `tokens`, which follow the prompt and the first `after` tokens fed so far."""

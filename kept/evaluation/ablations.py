@@ -17,6 +17,7 @@ from data_builders.progress import notices
 from data_builders.reading.clips import NO_FUTURE, ClipList
 from data_builders.runtime.sharding import on_main_process
 from data_builders.sources import PathName
+from kept.configuration import KeptConfig
 from kept.evaluation.baselines import BASELINES, load_baseline, require_unseen
 from kept.evaluation.collisions import require_rule
 from kept.evaluation.predictions import path_of, read_predictions
@@ -105,6 +106,9 @@ class Ablation:
         folder = locate_model(model)
         if not (training and self.out and (folder / RECORD).exists()):
             notices.info("Stages are ablated only with %s and %s, for a training run.", setting("data"), setting("out"))
+            return
+        if KeptConfig.from_pretrained(folder).is_legacy:
+            notices.warning("%s: is of an earlier format, so it cannot be trained again without a stage.", folder)
             return
         finished = RunFolder(folder).finished()
         for stage in (stage for stage in "ab" if stage in finished and "c" in finished):

@@ -23,13 +23,14 @@ _SAME_TRUTH_M = 0.5
 
 
 def path_of(result: Mapping[str, Any]) -> FloatArray | None:
-    """The planner's own (6, 2) path; None if it gave none that can be read, or fell back."""
+    """Return the planner's path (6, 2), or None if it cannot be read or fell back on anything but the draft."""
     try:
         rows = np.array(result.get("trajectory"), dtype=float)
     except (TypeError, ValueError, OverflowError):
         return None
     sound = rows.shape in ((6, 2), (6, 3)) and (abs(rows[:, :2]) < _FARTHEST_M).all()
-    return rows[:, :2] if sound and not result.get("fallback") else None
+    fallback = result.get("fallback")
+    return rows[:, :2] if sound and (not fallback or str(fallback).startswith("draft")) else None
 
 
 def write_predictions(path: Path, clips: Sequence[Clip], results: Sequence[Result]) -> None:

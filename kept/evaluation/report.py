@@ -136,7 +136,9 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
     """`unaided` is the plan with no memory."""
     retriever, path = getattr(planner, "retriever", None), np.array(result["trajectory"])
     found = [
-        (retriever.clip(retriever.base.rows[e["id"]]), e) for e in result.get("exemplars", ()) if retriever is not None
+        (retriever.rows.clip(retriever.base.rows[e["id"]]), e)
+        for e in result.get("exemplars", ())
+        if retriever is not None
     ]
     if unaided is None:
         lines = [_from_origin("baseline", constant_velocity(clip.history), "constant velocity", 0.0)]
@@ -271,15 +273,3 @@ def knowledge_report(base: KnowledgeBase) -> Report:
     if len(set(cells)) > 1:
         return cluster_report(base, [f"Cluster {cell}" for cell in cells], scene)
     return cluster_report(base, base.column("drive").to_pylist(), scene, "drive")
-
-
-def with_plan_beside(report: Report, others: Sequence[Result], label: str) -> Report:
-    """`report` with another planner's results in the place of the baseline."""
-
-    def detail(row: int) -> Detail:
-        shown = report.detail(row)
-        line = _from_origin("baseline", np.array(others[row]["trajectory"]), label, 0.3)
-        lines = [line if old.kind == line.kind else old for old in shown.scene.from_above]
-        return replace(shown, scene=replace(shown.scene, from_above=lines))
-
-    return replace(report, detail=detail)

@@ -4,35 +4,40 @@ from collections.abc import Sequence
 from typing import Any
 
 from data_builders.drives.clip import Clip
-from kept.planning.plans import Plan, PlanOptions
-from kept.retrieval.draft import weighted_mean
-from kept.retrieval.exemplars import Recalled
+from kept.planning.plans import Plan, PlanOptions, evidence_of
+from kept.retrieval.draft import CANDIDATES, draft_of
+from kept.retrieval.exemplars import Retrieved
 from kept.retrieval.retriever import Retriever
 
-_EXEMPLARS = 24
+
+def _as_plan(clip: Clip, retrieved: Retrieved) -> Plan:
+    draft = draft_of(clip.history, retrieved)
+    evidence = evidence_of(draft.aligned.exemplars, draft.weights)
+    fallback = None if retrieved else "constant-velocity: no exemplar was found"
+    return Plan(draft.trajectory, evidence, fallback, memory_weight=float(draft.weights.sum()), place=retrieved.place)
 
 
 class RetrievalOnly:
-    """The clips that KEPT's gate would weigh: those of the place, or where that is unsure, those of like motion."""
+    """KEPT's draft, with no model: the mean of the clips of the place, or where that is unsure, of like motion."""
 
     name = "retrieval-only"
 
     def __init__(self, retriever: Retriever, options: PlanOptions) -> None:
-        self.retriever, self.top_k = retriever, _EXEMPLARS if options.top_k is None else options.top_k
+        self.retriever, self.top_k = retriever, CANDIDATES if options.top_k is None else options.top_k
         self.options = PlanOptions(frames=options.frames, random_exemplars=options.random_exemplars)
 
-    def _recall(self, clips: Sequence[Clip]) -> list[Recalled]:
-        targets = [self.options.shown(clip, self.retriever.by_position) for clip in clips]
-        return self.retriever.recall(targets, self.top_k, random=self.options.random_exemplars)
+    def _retrieve(self, clips: Sequence[Clip]) -> list[Retrieved]:
+        targets = [self.options.shown(clip, self.retriever.rows.by_position) for clip in clips]
+        return self.retriever.retrieve(targets, self.top_k, random=self.options.random_exemplars)
 
     def plan(self, clips: Sequence[Clip]) -> list[Plan]:
-        return [weighted_mean(clip.history, found) for clip, found in zip(clips, self._recall(clips), strict=True)]
+        return [_as_plan(clip, found) for clip, found in zip(clips, self._retrieve(clips), strict=True)]
 
     def settings(self) -> dict[str, Any]:
         return {
             "planner": self.name,
             "knowledge_base": str(self.retriever.base.folder),
-            "inputs": self.options.inputs(self.retriever.by_position),
+            "inputs": self.options.inputs(self.retriever.rows.by_position),
             "top_k": self.top_k,
             "random_exemplars": self.options.random_exemplars,
         }
@@ -43,8 +48,8 @@ class MotionRetrieval(RetrievalOnly):
 
     name = "motion-retrieval"
 
-    def _recall(self, clips: Sequence[Clip]) -> list[Recalled]:
-        return self.retriever.recall_by_motion(clips, self.top_k)
+    def _retrieve(self, clips: Sequence[Clip]) -> list[Retrieved]:
+        return self.retriever.retrieve_by_motion(clips, self.top_k)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"inputs": ["history"], "random_exemplars": False}

@@ -1,4 +1,4 @@
-"""The memory gate, which weighs the model's own plan against its exemplars' paths.
+"""The memory gate of format versions 2 to 4, which weighs the model's own plan against its exemplars' paths.
 
 It sees no pixel and no metre: only the localizer's evidence for each exemplar, and how the paths agree, relative to the
 vehicle's own pace. So what it learns on one camera and vehicle carries over to others.
@@ -9,18 +9,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from data_builders.drives.clip import FUTURE_TIMES, STEP_S
-from kept.retrieval.exemplars import EVIDENCE_SIZE
+from kept.head import along_paths
+from kept.legacy.inputs import EVIDENCE_SIZE
 
 _STEPS = len(FUTURE_TIMES)  # a past has as many
 _WIDTH, _HEADS, _LAYERS, _CONTEXT = 64, 4, 2, 4
 _FIRST_EVIDENCE = 7  # what the gates of format version 2 read
 _FEATURES = 1 + 2 * _FIRST_EVIDENCE + 12 * _STEPS + 5 + _CONTEXT
-_ENDLESS_M = 1e4
 _MOST_FASTER = 3.0
-_RECOGNITION, IS_BY_PLACE, _PROBABILITY = 1, 7, 8  # columns of `Exemplar.evidence`
+_RECOGNITION, _IS_BY_PLACE, _PROBABILITY = 1, 7, 8  # columns of the evidence
 _LIKELY = 0.5  # in that column, a probability of 5%
 _APPEARANCE_PRIOR = 6.0
-_CATCHING_UP = 0.7
 
 
 def _squashed(values: Tensor) -> Tensor:
@@ -37,20 +36,6 @@ def _courses(steps: Tensor, pace: Tensor) -> Tensor:
 def _turned(points: Tensor, angles: Tensor) -> Tensor:
     x, y = points.unbind(dim=-1)
     return torch.stack([x * angles.cos() - y * angles.sin(), x * angles.sin() + y * angles.cos()], dim=-1)
-
-
-def along_paths(steps: Tensor, distances: Tensor) -> Tensor:
-    """The points (..., n, 2) that lie `distances` (..., n) along paths of `steps` (..., 6, 2) from the origin.
-
-    A path goes straight on beyond its end, and straight ahead if it never moved.
-    """
-    ahead = functional.pad(steps.new_full((1,), 1e-4), (0, 1))  # made on the device: a copy to it would wait
-    onward = steps[..., -1, :] + 0.02 * steps.sum(dim=-2) + ahead
-    steps = torch.cat([steps, _ENDLESS_M * functional.normalize(onward, dim=-1).unsqueeze(-2)], dim=-2)
-    lengths = steps.norm(dim=-1)
-    starts = functional.pad(lengths[..., :-1], (1, 0)).cumsum(dim=-1)
-    covered = (distances.unsqueeze(-1) - starts.unsqueeze(-2)) / lengths.clamp(min=1e-6).unsqueeze(-2)
-    return covered.clamp(0, 1) @ steps
 
 
 class _Comparison(nn.Module):
@@ -91,27 +76,14 @@ class _PlaceEvidence(nn.Module):
 class MemoryGate(nn.Module):
     """The model's own plan and each exemplar are proposals. Speed and path are trusted apart, at each step."""
 
-    def __init__(self, hidden_size: int, reads_place: bool = True, drives: bool = False) -> None:
-        """One that `drives` has exemplars of its own vehicle alone, and must follow faster ones to set off."""
+    def __init__(self, hidden_size: int, reads_place: bool = True) -> None:
         super().__init__()
-        self.drives = drives
         self.place = _PlaceEvidence() if reads_place else None
         self.context = nn.Linear(hidden_size, _CONTEXT)
         self.first = nn.Sequential(nn.Linear(_FEATURES, 2 * _WIDTH), nn.GELU(), nn.Linear(2 * _WIDTH, _WIDTH))
         self.layers = nn.ModuleList(_Comparison() for _ in range(_LAYERS))
         self.norm = nn.LayerNorm(_WIDTH)
         self.last = nn.Linear(_WIDTH, 5 * _STEPS)
-
-    def read_place(self) -> None:
-        """Let a gate of format version 2 learn to read the localizer's evidence."""
-        self.place = self.place or _PlaceEvidence().to(self.last.weight.device)
-
-    def start_from(self, trained: "MemoryGate") -> None:
-        """Take another model's gate. Only what reads the model's own hidden state cannot carry over."""
-        weights = {name: weight for name, weight in trained.state_dict().items() if not name.startswith("context.")}
-        self.load_state_dict(weights, strict=False)
-        for weight in self.context.parameters():
-            nn.init.zeros_(weight)
 
     def _judge(self, steps: Tensor, pace: Tensor, evidence: Tensor, present: Tensor, hidden: Tensor) -> Tensor:
         """(batch, proposals, 36), from `steps` (batch, proposals, 12, 2). The first proposal is the model's own."""
@@ -167,8 +139,7 @@ class MemoryGate(nn.Module):
             lengths = steps.norm(dim=-1)
             # Even a small share of a far faster vehicle's path would outweigh all the rest.
             past_pace = lengths[..., :_STEPS].mean(dim=2) + 0.15
-            if not self.drives:
-                present = present & (past_pace <= _MOST_FASTER * past_pace[:, :1])
+            present = present & (past_pace <= _MOST_FASTER * past_pace[:, :1])
             if self.place is not None:  # and so would one that was as slow, but only because it was setting off
                 later_pace = lengths[..., _STEPS:].mean(dim=2) + 0.15
                 is_elsewhere = evidence[..., _PROBABILITY] < _LIKELY
@@ -181,7 +152,7 @@ class MemoryGate(nn.Module):
                 # It starts from a mean that is weighted by appearance, which on real laps tells the vehicle's line too.
                 recognition = evidence[..., _RECOGNITION, None]
                 prior = _APPEARANCE_PRIOR * (recognition - recognition.amax(dim=1, keepdim=True))
-                prior = prior * evidence[..., IS_BY_PLACE, None]
+                prior = prior * evidence[..., _IS_BY_PLACE, None]
                 speed_trust, path_trust = speed_trust + prior, path_trust + prior
             speed_share = speed_trust.masked_fill(~present[..., None], -torch.inf).softmax(dim=1)
             path_share = path_trust.masked_fill(~present[..., None], -torch.inf).softmax(dim=1)
@@ -189,11 +160,7 @@ class MemoryGate(nn.Module):
             # An exemplar is driven again by this car: some of how its past differed from ours carries over.
             past_lengths, future_lengths = lengths.split(_STEPS, dim=2)
             faster = past_lengths[:, :1] - past_lengths
-            if self.drives:  # bounded, so that a standing vehicle's plan does not stick at zero, with no gradient
-                lasting = (now_gain - _CATCHING_UP * torch.arange(_STEPS, device=own.device)).sigmoid()
-                carried = lasting * faster[..., -1:] + 0.2 * usual_gain.tanh() * future_lengths
-            else:
-                carried = (1 + now_gain) * faster[..., -1:] + usual_gain * faster.mean(dim=2, keepdim=True)
+            carried = (1 + now_gain) * faster[..., -1:] + usual_gain * faster.mean(dim=2, keepdim=True)
             distances = (speed_share * (future_lengths + carried).clamp(min=0)).sum(dim=1).cumsum(dim=1)
             past_courses = _courses(steps[:, :, :_STEPS], pace)
             angles = (0.3 * turn_gain * (past_courses[:, :1] - past_courses)).sum(dim=2, keepdim=True)

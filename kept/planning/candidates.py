@@ -10,8 +10,9 @@ from data_builders.drives.road_users import RoadUser
 from data_builders.geometry import FloatArray
 from kept.planning.conflicts import conflicts_of, give_way
 from kept.planning.plans import Candidate, Plan
-from kept.planning.uncertainty import COVERAGE, DEVIATIONS, Calibration, spread_of
-from kept.retrieval.branches import Way
+from kept.planning.uncertainty import COVERAGE, DEVIATIONS, Radii, spread_of
+from kept.retrieval.branches import RetrievedBranch
+from kept.retrieval.draft import Draft
 from kept.trajectories.feasibility import Limits, violation
 from kept.trajectories.paths import deviated
 
@@ -33,7 +34,7 @@ def _distinct(candidates: Sequence[Candidate], apart: float) -> list[Candidate]:
 
 
 def candidates_of(
-    ways: Sequence[Candidate], spread: FloatArray, calibration: Calibration, is_possible: Callable[[FloatArray], bool]
+    ways: Sequence[Candidate], spread: FloatArray, calibration: Radii, is_possible: Callable[[FloatArray], bool]
 ) -> tuple[Candidate, ...]:
     """The likeliest first. `spread` is that of the first of `ways`."""
     (plan, probability), *others = ways
@@ -63,11 +64,13 @@ def clear_of(plan: Plan, users: Sequence[RoadUser]) -> Plan:
     return replace(plan, trajectory=trajectory, candidates=tuple(candidates), conflicts=conflicts, avoided=avoided)
 
 
-def with_choices(clip: Clip, ways: list[Way], plans: list[Plan], calibration: Calibration, limits: Limits) -> Plan:
-    """The first of `plans`, which has one for each way, with its radii, its alternatives and its conflicts."""
+def with_choices(
+    clip: Clip, branches: list[RetrievedBranch], plans: list[Plan], draft: Draft, calibration: Radii, limits: Limits
+) -> Plan:
+    """Return the first of `plans`, one for each branch, with its radii, its alternatives and its conflicts."""
     plan = plans[0]
-    spread = spread_of(clip.history, plan.trajectory[:, :2], ways[0].recalled, plan.memory_weight)
-    each_way = [Candidate(each.trajectory, way.probability) for way, each in zip(ways, plans, strict=True)]
+    spread = spread_of(clip.history, plan.trajectory[:, :2], draft)
+    each_way = [Candidate(each.trajectory, way.probability) for way, each in zip(branches, plans, strict=True)]
     candidates = candidates_of(each_way, spread, calibration, lambda path: not violation(path, clip.history, limits))
     radii = calibration.factors * spread
     for trajectory, probability in each_way[1:]:

@@ -10,14 +10,16 @@ from data_builders.drives.clip import Clip, future_from_positions
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.places.localizer import Fix
+from kept.planning.trust import Trust
+from kept.retrieval.exemplars import Exemplar
 from kept.trajectories.kinematics import as_shown
-from kept.trajectories.paths import continued
+from kept.trajectories.paths import continued, headings_along
 
 
 @dataclass(frozen=True)
 class PlanOptions:
     top_k: int | None = None
-    """Exemplars for each plan. None takes the model's own numbers: its `top_k`, and its gate's `candidates`."""
+    """Exemplars for each plan. None takes the model's own numbers: `top_k` worked examples, among its `candidates`."""
     decoding: str | None = None
     """`head` or `text`. None takes the head if it has been trained."""
     frames: bool = True
@@ -28,7 +30,7 @@ class PlanOptions:
     int8: bool = False
     """Multiply in 8-bit integers, on an x86 CPU."""
     gate: bool | None = None
-    """Whether the memory gate weighs the plan. None does so for the head, and for a model that learnt to reason."""
+    """Whether the plan starts from the draft. With False, the exemplars act through the prompt alone."""
 
     def inputs(self, position: bool = False) -> list[str]:
         chosen = {"frames": self.frames, "history": True, "ego_status": self.ego_status, "waypoint": self.waypoint}
@@ -53,6 +55,25 @@ class Evidence(NamedTuple):
     similarity: float
     weight: float
     """Its share in the plan, from 0 to 1."""
+
+
+def evidence_of(exemplars: Sequence[Exemplar], weights: FloatArray) -> tuple[Evidence, ...]:
+    pairs = zip(exemplars, weights.tolist(), strict=True)
+    return tuple(Evidence(exemplar.clip.id, exemplar.similarity, weight) for exemplar, weight in pairs)
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """What the model made of one prompt, before any check."""
+
+    trajectory: FloatArray | None
+    """None if its words hold none."""
+    weights: FloatArray
+    """Each exemplar's share in it."""
+    own: FloatArray | None = None
+    """The head's plan without the exemplars' paths."""
+    text: str | None = None
+    reasoning: str | None = None
 
 
 class Candidate(NamedTuple):
@@ -102,6 +123,15 @@ class Plan:
     """None if there were no forecasts to check it against."""
     avoided: tuple[Conflict, ...] = ()
     """Those that it would have had, had it not given way."""
+    draft: FloatArray | None = None
+    """(6, 3): the exemplars' weighted mean, which the model started from."""
+    trust: Trust | None = None
+    """How much of the model's change to the draft stands at a known place of this memory."""
+
+    @property
+    def is_constant_velocity(self) -> bool:
+        """Whether neither the model's answer nor the draft could be driven."""
+        return self.fallback is not None and self.fallback.startswith("constant-velocity")
 
     def reaching(self, steps: int) -> "Plan":
         """With that many steps. The radii of those beyond 3 s grow with the square of the time."""
@@ -116,7 +146,8 @@ class Plan:
         if radii is not None:
             radii = np.append(radii, radii[-1] * (np.arange(known + 1, steps + 1) / known) ** 2)[:steps]
         candidates = tuple(each._replace(trajectory=longer(each.trajectory)) for each in self.candidates)
-        return replace(self, trajectory=longer(self.trajectory), candidates=candidates, uncertainty=radii)
+        draft = None if self.draft is None else longer(self.draft)
+        return replace(self, trajectory=longer(self.trajectory), candidates=candidates, uncertainty=radii, draft=draft)
 
     def to_json(self) -> dict[str, Any]:
         result: dict[str, Any] = {
@@ -129,6 +160,8 @@ class Plan:
             "place": None if self.place is None else self.place.to_json(),
             "fallback": self.fallback,
         }
+        if self.draft is not None:
+            result |= {"draft": _rounded(self.draft), "headings": _rounded(headings_along(self.trajectory[:, :2]))}
         if self.answer is not None:
             result |= {"answer": self.answer, "reasoning": self.reasoning}
         if self.uncertainty is not None:

@@ -23,8 +23,7 @@ from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import Provenance
 from data_builders.runtime.turns import OneCaller
 from kept.planning.inputs import clip_from_input, pose_from_input
-from kept.retrieval.memory import Memory
-from kept.retrieval.stream_memory import StreamMemory
+from kept.retrieval.growing_rows import GrowingRows
 
 _LONGEST_REMEMBERED_GAP_S = 2.1 * STEP_S  # one dropped frame, at the lowest rate
 
@@ -37,8 +36,8 @@ class PlanStream:
 
     def __init__(
         self,
-        plan: Callable[[Clip, Memory | None], dict[str, Any]],
-        memory: StreamMemory | None = None,
+        plan: Callable[[Clip], dict[str, Any]],
+        memory: GrowingRows | None = None,
         name: str | None = None,
         turn: AbstractContextManager[Any] | None = None,
     ) -> None:
@@ -94,7 +93,7 @@ class PlanStream:
             origin="stream",
         )
 
-    def _remember(self, memory: StreamMemory, present: Clip) -> None:
+    def _remember(self, memory: GrowingRows, present: Clip) -> None:
         """Add the clips whose futures have now been driven, unless a gap lies in them."""
         while self._waiting and self._waiting[0].time + HORIZON_S <= self._now + TOLERANCE_S:
             clip = self._waiting.popleft()
@@ -160,4 +159,4 @@ class PlanStream:
             raise
         if self._memory is not None:
             self._remember(self._memory, present)
-        return self._plan(present, self._memory)
+        return self._plan(present)

@@ -1,40 +1,40 @@
-# The first run of `make bundled`, which trains the model that ships with the package, on the simulator alone.
+# The model that ships with the package, from random weights and on the simulator alone. `make bundled-kept` runs it.
 extends: small
-grow: { vocabulary: false }
-guidance: { reasons: false, command: 0.0, random_exemplars: 0.0 }
+architecture: { text_config: { num_hidden_layers: 3 } }
 
-split: { encoder: [0.0, 0.97], stages: [0.0, 0.97], knowledge: [0.0, 0.008], validation: [0.97, 1.0] }
+split: { encoder: [0.0, 0.98], stages: [0.0, 0.98], knowledge: [0.0, 0.01], validation: [0.98, 1.0] }
+validation_samples: 512
 
 memory:
-  exemplars_in_prompt: false
-  practice: { same_route: 0.8, partial: 0.25, other_drives: 30, by_position: 0.25 }
+  practice: { same_route: 0.85, partial: 0.2, other_drives: 6, by_position: 0.12 }
+guidance: { command: 0.15, random_exemplars: 0.03, without_draft: 0.1 }
 
-stage: { exemplars: [2], ego_status: 0.1, waypoint: 0.05, smoothness: 0.0002, curvature: 0.0 }
+trainer: { save_steps: 0.1, eval_steps: 0.25, dataloader_num_workers: 1 }
+stage:
+  exemplars: [0, 1, 2, 2, 2]
+  without_frames: 0.12
+  decoy_frames: 0.12
+  ego_status: 0.1
+  waypoint: 0.05
+  smoothness: 0.0002
+  curvature: 0.0
+  text_every: 1
 
-# Most steps go to the cheapest lesson: the present frame, the head and the gate. Then the text, and the older frames.
+# Most steps go to the cheapest lesson: the present frame, the markers and the head. Then the text, and the older frames.
 warmup:
   - optimizer: muon
     frames: 1
-    without_frames: 0.2
-    decoy_frames: 0.25
-    text_weight: 0
-    trainer: { max_steps: 8000, per_device_train_batch_size: 64, learning_rate: 2e-3, lr_scheduler_type: linear, warmup_steps: 0.02, weight_decay: 0.1 }
+    text_samples: 0
+    trainer: { max_steps: 8500, per_device_train_batch_size: 64, learning_rate: 2e-3, lr_scheduler_type: linear, warmup_steps: 0.02, weight_decay: 0.1 }
   - optimizer: muon
-    frames: 2
-    without_frames: 0.2
-    decoy_frames: 0.2
-    text_every: 1
-    trainer: { max_steps: 400, per_device_train_batch_size: 16, learning_rate: 6e-4, lr_scheduler_type: linear }
+    frames: 1
+    text_samples: 12
+    text_weight: 2.0
+    trainer: { max_steps: 6500, per_device_train_batch_size: 48, learning_rate: 1.2e-3, lr_scheduler_type: linear, warmup_steps: 0.02, weight_decay: 0.1 }
   - optimizer: muon
-    without_frames: 0.25
-    decoy_frames: 0.25
-    text_every: 8
-    trainer: { max_steps: 500, learning_rate: 4e-4, lr_scheduler_type: linear }
-a: { trainer: { max_steps: 100, learning_rate: 2e-4 } }
-b: { trainer: { max_steps: 25, learning_rate: 3e-5 } }
-c:
-  exemplars: [2]
-  text_every: 8
-  without_frames: 0.15
-  decoy_frames: 0.25
-  trainer: { max_steps: 400, learning_rate: 2e-4, lr_scheduler_type: linear }
+    text_samples: 12
+    text_weight: 2.0
+    trainer: { max_steps: 450, learning_rate: 4e-4, lr_scheduler_type: linear }
+a: { trainer: { max_steps: 100, learning_rate: 1e-4 } }
+b: { text_samples: 8, trainer: { max_steps: 30, learning_rate: 3e-5 } }
+c: { exemplars: [0, 2, 2], text_weight: 2.0, trainer: { max_steps: 200, learning_rate: 1.5e-4, lr_scheduler_type: linear } }

@@ -25,10 +25,8 @@ index: { clusters: 1, probes: 3, m: 16, ef_construction: 200, ef: 32 }
 
 memory:
   keys: place # or encoder: the TFSF encoder's, as in the paper. Only then does `train all` train it.
-  candidates: 12 # how many retrieved clips the memory gate weighs; 0 for no gate
-  gate: null # a KEPT model, such as `bundled`, whose trained gate Stage C starts from if the base has none
-  exemplars_in_prompt: true # false leaves them to the gate alone
-  # null has every sample recall from the run's knowledge base. With several passes of each route, in drives named
+  candidates: 24 # how many clips are retrieved for the draft; 0 for no draft, as in the paper
+  # null has every sample retrieve from the run's knowledge base. With several passes of each route, in drives named
   # ROUTE/PASS, each drive can be given a small memory of its own, which may help or mislead:
   #   same_route: the share of drives whose memory holds other passes of their route
   #   partial: the share of those in which the passes are cut short
@@ -41,6 +39,7 @@ guidance:
   reasons: true # the text answer follows short steps of reasoning, and only the tokens that the model chooses are learnt
   command: 0.3 # the share of samples that are told the route command, which is cut from their future
   random_exemplars: 0.1 # the share whose prompt has exemplars drawn by lot, so as to learn how far to believe one
+  without_draft: 0.1 # the share that starts from constant velocity, and has its exemplars in the prompt alone
 
 # For a small KEPT model as the base, or a new one. It applies only if a warm-up runs, which trains what is added.
 grow:
@@ -84,19 +83,18 @@ stage:
   numeric_weight: 1.0 # of equation 27 or 28
   text_weight: 1.0 # of the answer's cross-entropy
   text_every: 1 # the answer is learnt on every n-th step; the other steps read the prompt alone
-  text_samples: null # in such a step, by this many samples of the batch; null for all
-  trains_gate: true # false leaves the memory gate out, which is quicker
+  text_samples: null # this many samples of a batch have an answer and worked examples, the rest only markers; null for all
   error: squared # equation 28, or `distance`
   smoothness: 0.01
   curvature: 0.1
-  exemplars: [0] # each sample draws its number of exemplars from this list
+  exemplars: [0] # each sample draws its number of worked examples from this list; with 0 it has no memory
   frames: 7 # how many of the latest frames are shown
   # The share of samples that go without frames, show the status, show the waypoint, and are mirrored.
   without_frames: 0.0
   ego_status: 0.5
   waypoint: 0.5
   mirror: 0.0
-  decoy_frames: 0.0 # the share that is shown another clip's frames, distorted, so as to learn what not to believe
+  decoy_frames: 0.0 # the share that is shown another clip's frames, distorted, so as to learn to leave the draft alone
   trainer:
     num_train_epochs: 3
     per_device_train_batch_size: 1
@@ -106,14 +104,6 @@ stage:
     lr_scheduler_type: cosine
     warmup_steps: 0.1
     activation_checkpointing: true
-
-# Before Stage C, the gate can be trained alone, on stored hidden states. The model must have whole weights.
-gate:
-  epochs: 0
-  batch_size: 128
-  learning_rate: 1e-3
-  unfamiliar: 0.5 # the share of clips whose frames mean nothing to the model, while the localizer still sees them
-  without_frames: 0.2 # of those, the share for which the model sees no frames at all
 
 warmup: [] # phases that train all weights on Stage C's task; they run with `base: null`
 warm_up_base: false # true runs them on a base too, which must be a KEPT model with whole weights

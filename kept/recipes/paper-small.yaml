@@ -4,7 +4,7 @@ split: { encoder: [0.0, 0.75], stages: [0.0, 0.75], knowledge: [0.0, 0.75], vali
 validation_samples: 16
 index: { clusters: 10, probes: 1, ef: 50 }
 memory: { keys: encoder, candidates: 0 }
-guidance: { reasons: false, command: 0.0, random_exemplars: 0.0 }
+guidance: { reasons: false, command: 0.0, random_exemplars: 0.0, without_draft: 0.0 }
 trainer: { eval_steps: 0.99 }
 encoder: { hard_negatives: 4, trainer: { max_steps: 4, per_device_train_batch_size: 4, per_device_eval_batch_size: 4 } }
 stage: { trainer: { per_device_train_batch_size: 8 } }

@@ -8,7 +8,6 @@ skip: [a, b]
 
 split: { encoder: [0.0, 0.9], stages: [0.0, 0.9], knowledge: [0.0, 0.9], validation: [0.9, 1.0] }
 validation_samples: 16
-memory: { gate: bundled }
 guidance: { command: 0.1, random_exemplars: 0.15 }
 
 trainer: { dataloader_num_workers: 0, eval_strategy: steps, eval_steps: 0.99, save_steps: 0.1, logging_steps: 0.05 }
@@ -43,4 +42,4 @@ c:
   without_frames: 0.05
   numeric_weight: 0.3
   text_samples: 1 # an answer has fifteen times the tokens that the head needs
-  trainer: { max_steps: 800, per_device_train_batch_size: 4, learning_rate: 6e-4 }
+  trainer: { max_steps: 600, per_device_train_batch_size: 8, learning_rate: 6e-4 }

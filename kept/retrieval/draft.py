@@ -1,46 +1,94 @@
-"""How far to go by each exemplar, by a rule that needs no training."""
+"""The draft: the weighted mean of the exemplars' aligned futures. It needs no model, and the model starts from it."""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
 
 from data_builders.drives.clip import constant_velocity, future_from_positions
 from data_builders.geometry import FloatArray
-from kept.planning.plans import Evidence, Plan
-from kept.retrieval.exemplars import SMALLEST_SHARE, Exemplar, Recalled
+from kept.retrieval.alignment import AlignedExemplars, align
+from kept.retrieval.exemplars import Retrieved
 
-# A weight's logarithm gains this much for appearance, for the localizer's log probability, and for the last step.
-_RECOGNITION, _PROBABILITY, _MISMATCH = 6.0, 0.125, -3.0
-_SURE = 0.3  # the probability from which the place alone counts
-
-
-def _driven_again(history: FloatArray, exemplar: Exemplar) -> tuple[FloatArray, float]:
-    """The exemplar's future (6, 2) from this vehicle's speed on, and the logarithm of its weight."""
-    hint = exemplar.hint(history)
-    score = _MISMATCH * hint.mismatch
-    if exemplar.probability is not None:
-        score += _RECOGNITION * (exemplar.recognition or 0.0) + _PROBABILITY * np.log(exemplar.probability + 1e-9)
-    return hint.carried[:, :2], float(score)
+CANDIDATES = 24
+"""How many clips are retrieved for a draft, unless a model or a caller says otherwise."""
 
 
-def weighed_futures(history: FloatArray, found: Recalled) -> tuple[FloatArray, FloatArray]:
-    """The futures (exemplars, 6, 2) as a vehicle with that `history` would drive them, and weights that sum to 1."""
-    futures, scores = map(np.array, zip(*(_driven_again(history, exemplar) for exemplar in found), strict=True))
-    by_place, weights = np.array([exemplar.probability is not None for exemplar in found]), np.zeros(len(found))
-    trust = float(np.clip(found.probability / _SURE, 1e-6, 1 - 1e-6))
-    for kind, share in ((by_place, trust), (~by_place, 1 - trust)):
-        if kind.any():
-            weights[kind] = share * softmax(scores[kind])
-    return futures, weights / weights.sum()
+@dataclass(frozen=True)
+class DraftSettings:
+    """The terms of a weight's logarithm. They were chosen on splits of recorded laps and on simulated courses."""
+
+    recognition: float = 6.0
+    """For the cosine similarity of the two views."""
+    probability: float = 0.125
+    """For the logarithm of the localizer's probability."""
+    last_step: float = -3.0
+    """For the mismatch of the last steps."""
+    like_motion: float = 0.6
+    """The mean mismatch of the two pasts beyond which an exemplar of another place soon counts for nothing."""
+    constant_velocity: float = -1.0
+    """The whole logarithm for constant velocity, which competes with the exemplars of other places."""
+    least_weight: float = 0.005
+    """An exemplar with a smaller weight is left out of the draft and the prompt, unless it is among the `top_k`."""
+    most: int = 12
+    """How many of the heaviest exemplars make the draft. Further ones lengthen the prompt, and gain under 1%."""
 
 
-def weighted_mean(history: FloatArray, found: Recalled) -> Plan:
-    if not found:
-        return Plan(constant_velocity(history), fallback="constant-velocity: no exemplar was found")
-    futures, weights = weighed_futures(history, found)
-    evidence = tuple(
-        Evidence(exemplar.clip.id, exemplar.similarity, weight)
-        for exemplar, weight in zip(found, weights.tolist(), strict=True)
-        if weight >= SMALLEST_SHARE
-    )
-    trajectory = future_from_positions(np.tensordot(weights, futures, 1))
-    return Plan(trajectory, evidence, memory_weight=1.0, place=found.place)
+DRAFT = DraftSettings()
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    aligned: AlignedExemplars
+    """The exemplars, the heaviest first."""
+    weights: FloatArray
+    """Their shares. Constant velocity has what is left of 1."""
+    trajectory: FloatArray
+    """(6, 3): x, y and speed."""
+    certainty: float = 0.0
+    """1 at a known place, and 0 where the vehicle is lost."""
+
+    def mirrored(self) -> "Draft":
+        return Draft(self.aligned.mirrored(), self.weights, self.trajectory * [1, -1, 1], self.certainty)
+
+
+def _softmax(scores: FloatArray) -> FloatArray:
+    weights = np.exp(scores - scores.max(initial=-np.inf))
+    return weights / weights.sum()
+
+
+def _weights(aligned: AlignedExemplars, certainty: float) -> FloatArray:
+    """Return each exemplar's weight, and last that of constant velocity. The place's exemplars share `certainty`."""
+    by_place = np.array([exemplar.is_by_place for exemplar in aligned.exemplars], bool)
+    scores = DRAFT.last_step * aligned.mismatches[:, -1]
+    evidence = [
+        DRAFT.recognition * (exemplar.recognition or 0.0) + DRAFT.probability * np.log(exemplar.probability + 1e-9)
+        for exemplar in aligned.exemplars
+        if exemplar.probability is not None
+    ]
+    unlike = (aligned.mismatches[~by_place].mean(axis=1) / DRAFT.like_motion) ** 4
+    share = certainty if by_place.any() else 0.0
+    weights = np.zeros(len(aligned) + 1)
+    weights[:-1][by_place] = share * _softmax(scores[by_place] + evidence)
+    others = np.append(scores[~by_place] - unlike, DRAFT.constant_velocity)
+    weights[np.append(~by_place, True)] = (1 - share) * _softmax(others)
+    return weights
+
+
+def weigh(history: FloatArray, aligned: AlignedExemplars, certainty: float, at_least: int = 0) -> Draft:
+    """Return the draft of the exemplars that have a real share, or else of the `at_least` heaviest."""
+    weights = _weights(aligned, certainty)
+    order = np.argsort(-weights[:-1], kind="stable")
+    rows = order[: max(at_least, min(DRAFT.most, int((weights >= DRAFT.least_weight)[:-1].sum())))]
+    shares = weights[rows] / (weights[rows].sum() + weights[-1])
+    kept = aligned.take(rows)
+    positions = np.tensordot(shares, kept.futures, 1) + (1 - shares.sum()) * constant_velocity(history)[:, :2]
+    return Draft(kept, shares, future_from_positions(positions), certainty)
+
+
+def draft_of(history: FloatArray, retrieved: Retrieved, at_least: int = 0) -> Draft:
+    return weigh(history, align(history, retrieved), retrieved.certainty, at_least)
+
+
+def without_draft(history: FloatArray, aligned: AlignedExemplars, certainty: float = 0.0) -> Draft:
+    """Return constant velocity, beside exemplars that have no weight and so act through the prompt alone."""
+    return Draft(aligned, np.zeros(len(aligned)), constant_velocity(history), certainty)

@@ -1,43 +1,17 @@
-"""A retrieved clip with the evidence for it, and the numbers that the memory gate reads of it."""
+"""What retrieval returns: remembered clips, each with the evidence that it shows the present place."""
 
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
-from data_builders.drives.clip import FUTURE_TIMES, Clip, future_from_positions
-from data_builders.drives.manoeuvres import command_of
-from data_builders.geometry import FloatArray, rotation
-from data_builders.places.descriptors import unit_rows
+from data_builders.drives.clip import Clip
+from data_builders.geometry import FloatArray
 from data_builders.places.localizer import Fix
-from prompts.messages import Hint
-
-EVIDENCE_SIZE = 13
-PATH_POINTS = 13
-BELIEVED = 0.2
-"""The belief from which an exemplar is one to go by."""
-SMALLEST_SHARE = 0.002
-"""A result names every exemplar with this share in its plan."""
-SHIFT_GAIN = 0.6  # part of a shifted view is a sideways offset, and no turn
-_SPEED_KEPT = 0.5  # of the difference from an exemplar's speed, after each step
-_PRESENT = 6  # its place among them
-_MOST_LAG = 2
-_LONGER = PATH_POINTS + 2 * _MOST_LAG
-_SPLINE = make_interp_spline(np.arange(_LONGER), np.eye(_LONGER), bc_type="natural")
-"""Gives the weights of a path's points for a moment between them."""
 
 
-def _later_by(recorded: FloatArray, steps: float) -> FloatArray:
-    """The positions that many steps later. Beyond its ends, a path goes on at the speed that it had there."""
-    first, last = recorded[1] - recorded[0], recorded[-1] - recorded[-2]
-    longer = np.concatenate([recorded[0] - [[2], [1]] * first, recorded, recorded[-1] + [[1], [2]] * last])
-    return _SPLINE(np.arange(PATH_POINTS) + _MOST_LAG + steps) @ longer
-
-
-class Onward(NamedTuple):
+class RoadAhead(NamedTuple):
     """What followed a clip in its drive."""
 
     positions: FloatArray
@@ -69,123 +43,53 @@ class Exemplar:
     """How far left of this clip the query looks, if the shift between their views was measured."""
     familiarity: float = 0.0
     """About 1 if the query's camera and surroundings are like this memory's, wherever it is, and else less."""
-    onward: Callable[[], Onward] | None = None
+    road_ahead: Callable[[], RoadAhead] | None = None
     """Looks up how its drive went on."""
 
+    @property
+    def is_by_place(self) -> bool:
+        """Whether the localizer found it. The others were found by their motion, or by a key that names no place."""
+        return self.probability is not None
+
     def recorded(self) -> FloatArray:
-        """(13, 2): its past and future positions."""
+        """Return its past and future positions (13, 2), in its own frame."""
         assert self.clip.future is not None
         return np.concatenate([self.clip.history[:, :2], self.clip.future[:, :2]])
 
-    def _level(self, recorded: FloatArray) -> tuple[float, float]:
-        """After how many steps it was level with the query, and how far it had turned by then."""
-        before, after = np.diff(recorded[_PRESENT - 1 : _PRESENT + 2], axis=0).tolist()
-        velocity = np.add(before, after) / 2
-        if self.query_pose is None:
-            lag = self.ahead / (math.hypot(*velocity) + 0.01)
-        else:
-            lag = self.query_pose[:2] @ velocity / (velocity @ velocity + 1e-4)
-        lag = min(max(float(lag), -_MOST_LAG), _MOST_LAG)
-        cross, dot = before[0] * after[1] - before[1] * after[0], before[0] * after[0] + before[1] * after[1]
-        return lag, lag * math.atan2(cross, dot + 1e-3)
-
-    def misalignment(self) -> float:
-        """How far left the query heads of where this clip headed at the same place, as far as that is known."""
-        yaw = self.yaw if self.query_pose is None else float(self.query_pose[2])
-        return 0.0 if yaw is None else yaw - self._level(self.recorded())[1]
-
-    def path(self) -> FloatArray:
-        """`recorded`, from the moment at which it was level with the query, and in the query's heading."""
-        recorded = self.recorded()
-        if self.probability is None and self.query_pose is None:
-            return recorded
-        lag, turned = self._level(recorded)
-        shifted = _later_by(recorded, lag)
-        return (shifted - shifted[_PRESENT]) @ rotation(turned + self.misalignment())
-
-    def road(self) -> FloatArray:
-        """The future of `path`, and where its drive went after that. A pass that waited shows little in 3 s."""
-        if self.onward is None or not len(onward := self.onward().positions):
-            return self.path()[_PRESENT + 1 :]
-        recorded = self.recorded()
-        lag, turned = self._level(recorded)
-        ahead = np.vstack([recorded[_PRESENT + 1 + math.ceil(lag) :], onward])
-        return (ahead - _later_by(recorded, lag)[_PRESENT]) @ rotation(turned + self.misalignment())
-
     def belief(self) -> float | None:
-        """That the query is at its place: the localizer's probability, by how alike the two are."""
+        """Return the localizer's probability of its place, scaled by how alike the two clips are."""
         if self.probability is None:
             return None
         return self.on_map * (1.0 if self.recognition is None else min(max(self.similarity, 0.0), 1.0))
 
-    def hint(self, history: FloatArray) -> Hint:
-        """Its future, driven again by a vehicle with that `history`, whose own speed gives way to its."""
-        path = self.path() @ rotation((SHIFT_GAIN - 1) * self.misalignment())
-        past, future = np.split(np.diff(path, axis=0), [_PRESENT])
-        own = np.diff(history[:, :2], axis=0)
-        faster = np.linalg.norm(own[-1]) - np.linalg.norm(past[-1])
-        lengths = np.linalg.norm(future, axis=1) + faster * _SPEED_KEPT ** np.arange(1, len(FUTURE_TIMES) + 1)
-        positions = (unit_rows(future + np.array([1e-6, 0])) * lengths.clip(0)[:, None]).cumsum(axis=0)
-        pace = np.linalg.norm(np.vstack([own, past]), axis=1).mean() + 0.01
-        mismatch = float(np.linalg.norm(own[-1] - past[-1]) / pace)
-        return Hint(future_from_positions(positions), self.belief(), self.similarity, mismatch)
 
-    def evidence(self) -> list[float]:
-        """`EVIDENCE_SIZE` numbers of about 1 or less. Only the last changes, in sign, when left and right are swapped.
+class Retrieved(list[Exemplar]):
+    """A query's exemplars, the best first, and where the localizer puts the query.
 
-        Trained weights depend on this layout: changing it needs a new model format version.
-        """
-        appearance = (
-            [0.0, 0.0, 0.0] if self.recognition is None else [1.0, self.recognition, math.log10(self.entries) / 4]
-        )
-        position = [0.0, 0.0, 0.0, 0.0]
-        if self.query_pose is not None:
-            along, across, yaw = abs(self.query_pose).tolist()
-            reach = float(reach_of(self.recorded()))
-            position = [1.0, min(along / reach, 2.0), min(across / reach, 2.0), yaw]
-        belief = [0.0, 0.0] if self.probability is None else [1.0, 1 + math.log(self.probability + 1e-5) / 6]
-        familiar = min(max(3 * self.familiarity - 2, -1.0), 1.2)
-        return [*appearance, *position, *belief, self.on_map, familiar, self.yaw is not None, self.misalignment()]
+    `certainty` is the localization's: 1 at a known place, and 0 where the vehicle is lost.
+    """
 
-
-class Recalled(list[Exemplar]):
-    """A query's exemplars, the best first, and where the localizer puts it."""
-
-    def __init__(self, exemplars: Iterable[Exemplar] = (), place: Fix | None = None) -> None:
+    def __init__(self, exemplars: Iterable[Exemplar] = (), place: Fix | None = None, certainty: float = 0.0) -> None:
         super().__init__(exemplars)
         self.place = place
+        self.certainty = certainty
 
     @property
     def probability(self) -> float:
         return 0.0 if self.place is None else self.place.probability
 
+    @property
+    def is_known(self) -> bool:
+        return self.certainty == 1
+
+    def only(self, exemplars: Iterable[Exemplar]) -> "Retrieved":
+        """Return other exemplars for the same query at the same place."""
+        return Retrieved(exemplars, self.place, self.certainty)
+
 
 def place_count(count: int) -> int:
-    """How many of `count` exemplars are found by place. The rest show how this vehicle moves, wherever they were."""
+    """Return how many of `count` exemplars are found by place. The rest show how this vehicle moves anywhere."""
     return count - count // 3
-
-
-def fewer(exemplars: Sequence[Exemplar], count: int) -> list[Exemplar]:
-    """About those that recalling only `count` would have given."""
-    by_place = [exemplar for exemplar in exemplars if exemplar.probability is not None][: place_count(count)]
-    return [*by_place, *(exemplar for exemplar in exemplars if exemplar.probability is None)][:count]
-
-
-def obeying(exemplars: Sequence[Exemplar], command: str | None) -> list[Exemplar]:
-    """Those that went the commanded way."""
-    return [each for each in exemplars if command is None or command_of(each.path()[_PRESENT + 1 :]) == command]
-
-
-def best_of(remembered: Recalled, known: Recalled, count: int) -> Recalled:
-    """The exemplars of whichever knows the place better, a stream's own memory or a knowledge base.
-
-    The other's follow, each once, as far as there is room.
-    """
-    first, second = (known, remembered) if known.probability > remembered.probability else (remembered, known)
-    best: dict[str, Exemplar] = {}
-    for exemplar in [*first, *second]:
-        best.setdefault(exemplar.clip.id, exemplar)
-    return Recalled(list(best.values())[:count], first.place or second.place)
 
 
 def reach_of(paths: FloatArray) -> FloatArray:

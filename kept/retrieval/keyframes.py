@@ -1,7 +1,6 @@
 """Clips as the keyframes of a map."""
 
 from collections.abc import Iterable, Sequence
-from itertools import takewhile
 
 import numpy as np
 
@@ -63,11 +62,6 @@ def ends_of(later: Sequence[Clip], clip: Clip) -> FloatArray:
         return np.empty((0, 2))
     positions, yaws, (forward, left) = poses[:, :2], poses[:, 2], ends.T[..., None]
     return to_ego_frame(positions + forward * direction(yaws) + left * direction(yaws + np.pi / 2), clip.pose)
-
-
-def onward_from(clip: Clip, later: Iterable[Clip]) -> FloatArray:
-    """A released name: `ends_of` the clips after `clip`, up to the first that has no future."""
-    return ends_of(clips_after(clip, takewhile(lambda each: each.future is not None, later)), clip)
 
 
 def keyframe_of(clip: Clip, before: Clip | None, by_position: bool) -> Keyframe:

@@ -18,7 +18,7 @@ from data_builders.runtime.sharding import on_main_process
 from kept.retrieval.index import IndexSettings, index_files, index_settings_of
 from kept.retrieval.keyframes import require_pose
 from kept.retrieval.keys import KeyMaker
-from kept.retrieval.retriever import Retriever
+from kept.retrieval.stored_rows import StoredRows
 
 _REINDEX_UP_TO = 10_000  # entries, which take a few seconds
 
@@ -68,20 +68,20 @@ def add_to_knowledge_base(
     """Add the clips that `base` does not hold yet, or with `replace` put their drives in. Returns its new state."""
 
     def collides(clip: Clip) -> bool:
-        return clip.id in base.rows and abs(retriever.clip(base.rows[clip.id]).history - clip.history).max() > 1e-6
+        return clip.id in base.rows and abs(stored.clip(base.rows[clip.id]).history - clip.history).max() > 1e-6
 
     def differs(clip: Clip) -> bool:
         if clip.id not in base.rows:
             return False
-        return collides(clip) or not show_the_same(retriever.clip(base.rows[clip.id]).frames, clip.frames)
+        return collides(clip) or not show_the_same(stored.clip(base.rows[clip.id]).frames, clip.frames)
 
     with sole_writer(base) as base:
-        retriever = Retriever(base, keys)
+        stored = StoredRows(base, keys)
         named = with_stored_names(base.manifest, clips, (lambda _: False) if replace else collides)
         fresh = named if replace else not_yet_in(base, named, differs, "clip")
         replaced = ids_of_groups(base, "drive", {clip.drive for clip in named}) if replace else []
-        entries = _entries(fresh, keys, retriever.by_position, {}) if fresh else None
-        if retriever.has_retired_keys:
+        entries = _entries(fresh, keys, stored.by_position, {}) if fresh else None
+        if stored.has_retired_keys:
             base = _embedded_again(base, keys)
         # The index holds the whitening, which should know the new drive's appearance as soon as that is cheap.
         return add_entries(base, entries, index_files, bool(keys.place_size) and len(base) <= _REINDEX_UP_TO, replaced)

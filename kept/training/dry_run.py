@@ -18,7 +18,8 @@ from kept.backbones.families import BASE_MODEL_TYPES
 from kept.batching import Batcher
 from kept.configuration import FORMAT_VERSION, KeptConfig
 from kept.folders import TEMPLATES, locate_model
-from kept.retrieval.exemplars import Exemplar
+from kept.retrieval.draft import Draft, draft_of
+from kept.retrieval.exemplars import Exemplar, Retrieved
 from kept.storage import config_on_base
 from kept.training.folder import require_model_settings, templates_of
 from kept.training.quantization import require_bitsandbytes
@@ -46,7 +47,7 @@ def reader_of(recipe: Recipe) -> tuple[Batcher, Templates]:
     if recipe.grow.vocabulary and (recipe.base is None or recipe.warm_up_base):
         add_phrases(processor.tokenizer)
     config.update(recipe.model)
-    config.candidates, config.exemplars_in_prompt = recipe.memory.candidates, recipe.memory.exemplars_in_prompt
+    config.candidates, config.format_version = recipe.memory.candidates, FORMAT_VERSION
     return Batcher(processor, config), Templates.load(templates_of(recipe) or part_of(folder, TEMPLATES) or "default")
 
 
@@ -62,8 +63,13 @@ def _stage(
 ) -> dict[str, int]:
     clips, rng = schedule.parts["stages"], np.random.default_rng(0)
     lora_config(settings, "", [])
-    stand_ins = [Exemplar(clip, 0.0) for clip in clips[: max(settings.exemplars)]]  # any exemplar is about as long
-    task = schedule.task(name, "stages", settings, batcher, templates, lambda: lambda index: stand_ins)
+    count = max(batcher.config.candidates // 2, *settings.exemplars)  # about half of the candidates have a real share
+    stand_ins = Retrieved(Exemplar(clip, 0.0) for clip in clips[:count])  # any exemplar is about as long
+
+    def draft(index: int) -> Draft:
+        return draft_of(clips[index].history, stand_ins, count)
+
+    task = schedule.task(name, "stages", settings, batcher, templates, lambda: draft)
     length = _length(SFTConfig, settings.trainer, len(task), schedule.recipe)
     examples = [task.example(int(index), rng)[0] for index in rng.integers(len(task), size=_SAMPLED)]
     tokens = round(float(np.mean([batcher([example])["input_ids"].shape[1] for example in examples])))

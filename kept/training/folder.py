@@ -6,19 +6,18 @@ from typing import Any
 
 from transformers import AutoProcessor, set_seed
 
+from data_builders.arguments import setting
 from data_builders.errors import InputError
 from data_builders.hub.folders import KNOWLEDGE_BASE, RECORD, read_config
-from data_builders.runtime.sharding import on_main_process
 from data_builders.training.runs import Run
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.backbones.layout import LAYOUTS
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
-from kept.folders import DRIVING, ENCODER, TEMPLATES, locate_model
+from kept.folders import ENCODER, TEMPLATES, locate_model
 from kept.modeling import KeptModel
 from kept.storage import config_on_base
-from kept.training.recipe import Guidance, Recipe
+from kept.training.recipe import Recipe
 from kept.training.scratch import grow, new_model
-from kept.trajectories.kinematics import GUIDED_SCENE_SIZE
 from prompts.templates import Templates
 
 _MODEL_SETTINGS = (
@@ -31,9 +30,8 @@ _MODEL_SETTINGS = (
     "max_acceleration",
     "max_curvature",
     "adaptive_limits",
-    "unrecognised_share",
 )
-_FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split"}
+_FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split", "memory", "guidance", "grow"}
 
 
 def require_model_settings(recipe: Recipe) -> None:
@@ -41,9 +39,6 @@ def require_model_settings(recipe: Recipe) -> None:
         raise InputError(f"The recipe's model.{unknown[0]} is not a setting. They are {', '.join(_MODEL_SETTINGS)}.")
     if recipe.model.get("layout", "paper") not in LAYOUTS:
         raise InputError(f"The recipe's model.layout is {recipe.model['layout']!r}. Choose from {', '.join(LAYOUTS)}.")
-    share = recipe.model.get("unrecognised_share", 1.0)
-    if not isinstance(share, int | float) or not 0 <= share <= 1:
-        raise InputError(f"The recipe's model.unrecognised_share is {share!r}. Give a number from 0 to 1.")
 
 
 def templates_of(recipe: Recipe) -> str | None:
@@ -52,30 +47,23 @@ def templates_of(recipe: Recipe) -> str | None:
 
 
 class RunFolder(Run):
-    def as_begun(self, recipe: Recipe) -> Recipe:
-        """A run from before the `guidance` settings goes on without them."""
-        if (self.path / RECORD).exists() and "guidance" not in self.record()["recipe"]:
-            return recipe.model_copy(update={"guidance": Guidance()})
-        return recipe
+    def require_current(self) -> None:
+        """Refuse a run that an earlier release began, whose stages this one cannot add to."""
+        if (self.path / RECORD).exists() and (config := KeptConfig.from_pretrained(self.path)).is_legacy:
+            raise InputError(
+                f"{self.path}: is a model of format version {config.format_version}, which plans as before but cannot "
+                f"be trained in place. Give it as {setting('base')}, and train into a new folder."
+            )
 
     def start(self, recipe: Recipe, origins: set[str]) -> None:
         require_model_settings(recipe)
+        self.require_current()
 
         def begin(folder: Path) -> dict[str, bool]:
             config = _write_start(recipe, origins, folder)
-            learnt = config.plans_with_head, config.plans_with_gate, config.reasons
-            return dict(zip(("base_plans", "base_weighs", "base_reasons"), learnt, strict=True))
+            return {"base_plans": config.plans_with_head, "base_reasons": config.reasons}
 
-        # A run from before some of these settings goes on as the model that it began as.
-        known = self.record()["recipe"].keys() if (self.path / RECORD).exists() else set()
-        if "memory" in known:  # and a setting that came later has its default
-            on_main_process(self._complete_memory)
-        self.open(recipe, _FIXED_AT_START | ({"memory", "guidance", "grow"} & known), begin)
-
-    def _complete_memory(self) -> None:
-        record = self.record()
-        record["recipe"]["memory"].setdefault("gate", None)
-        self.write_record(record)
+        self.open(recipe, _FIXED_AT_START, begin)
 
     def write_record(self, record: dict[str, Any]) -> None:
         """The record is the truth, and config.json follows it."""
@@ -84,8 +72,6 @@ class RunFolder(Run):
         config = KeptConfig.from_pretrained(self.path)
         config.adapters = [name for name in finished if name in ("a", "b", "c")]
         config.plans_with_head = record["base_plans"] or bool(finished.keys() - {"encoder", "a"})
-        weighed = any("memory_weight" in metrics.get("after", {}) for metrics in finished.values())
-        config.plans_with_gate = record.get("base_weighs", False) or weighed
         recipe, config.reasons = record["recipe"], record.get("base_reasons", False)
         if "c" in finished and recipe["c"]["text_weight"]:
             config.reasons = recipe.get("guidance", {}).get("reasons", False)
@@ -104,23 +90,18 @@ def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
         model = KeptModel.from_pretrained(source) if kind == KeptConfig.model_type else None
     if model is None:
         config = config_on_base(str(recipe.base), source)
-        config.scene_size = GUIDED_SCENE_SIZE
         AutoProcessor.from_pretrained(source).save_pretrained(folder)
     else:
-        model.set_candidates(recipe.memory.candidates)
-        model.read_guidance()
+        model.upgrade()
         if recipe.base is None or recipe.warm_up_base:  # only a warm-up would train what is added
             grow(model, recipe.grow)
         model.save_pretrained(folder)
         config = KeptConfig.from_pretrained(folder)
         # The base's encoder carries over, and the knowledge base is made from this run's data.
         shutil.rmtree(folder / KNOWLEDGE_BASE, ignore_errors=True)
-        shutil.rmtree(folder / DRIVING, ignore_errors=True)  # its gate reads the hidden state, which is about to change
     if templates_of(recipe) or not (folder / TEMPLATES).exists():
         Templates.load(templates_of(recipe) or "default").save(folder / TEMPLATES)
-    config.format_version, config.key_kind = FORMAT_VERSION, recipe.memory.keys
-    config.candidates, config.exemplars_in_prompt = recipe.memory.candidates, recipe.memory.exemplars_in_prompt
-    config.gate_reads_place = bool(config.candidates)
+    config.key_kind, config.candidates = recipe.memory.keys, recipe.memory.candidates
     config.update(recipe.model)
     config.note_data(origins)
     STUB.write_config(config, folder)

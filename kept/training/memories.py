@@ -1,8 +1,8 @@
-"""What training clips recall. A gate learns when to trust a memory only from memories that sometimes mislead."""
+"""What training clips retrieve. A model learns when to trust a memory only from memories that sometimes mislead."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,29 +10,60 @@ from data_builders.drives.clip import Clip
 from data_builders.geometry import FloatArray
 from data_builders.progress import track
 from data_builders.simulator.seeds import is_recovery
-from kept.retrieval.exemplars import Exemplar, Recalled
+from kept.retrieval.alignment import align
+from kept.retrieval.draft import Draft, draft_of, without_draft
+from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.keys import KeyMaker
-from kept.retrieval.memory import ClipMemory, Memory
+from kept.retrieval.localization import StreamLocalizer
+from kept.retrieval.retriever import Retriever
+from kept.retrieval.rows import ClipRows
 from kept.training.recipe import Practice, Recipe
 
 _BLIND_BY_POSITION = 0.6  # position is what a vehicle with no camera remembers by
 _MOST_LIKENESS = 0.2
-_MOST_STRANGENESS = 0.1
+_FRESH_STARTS = 0.12  # the share of clips that are localized from their own frames alone, as a pipeline does
 _POSITION_ERROR_S = 0.15  # at most: the error of a pose, as the distance driven in that time
 
 
-def recall_from(
-    memory: Memory, clips: Sequence[Clip], keys: FloatArray, count: int, blind: float, rng: np.random.Generator
-) -> Sequence[list[Exemplar]]:
-    """The exemplars of `clips`, whose keys are `keys`. The share `blind` of them search without their frames."""
-    clips, keys = list(clips), keys.copy()
-    if rows := np.flatnonzero(rng.random(len(clips)) < blind).tolist():
-        for row in rows:
-            clips[row] = replace(clips[row], frames=())
-        keys[rows] = memory.keys.keys([clips[row] for row in rows])
+@dataclass(frozen=True)
+class RetrievalCounts:
+    top_k: int
+    """The most worked examples that a step shows."""
+    candidates: int
+    """How many clips are retrieved for the draft. With 0 there is no draft."""
+
+
+def _through_another_camera(exemplar: Exemplar, likeness: float) -> Exemplar:
+    """Make places look more alike or less, as another camera would, so that the model learns no one threshold."""
+    recognition = exemplar.recognition and exemplar.recognition * (1 + likeness)
     # Training keeps these and sends them to its workers, so they must not hold on to their memory.
-    recalled = memory.recall(clips, count, keys=keys)
-    return [Recalled((replace(each, onward=None) for each in found), found.place) for found in recalled]
+    return replace(exemplar, recognition=recognition, road_ahead=None)
+
+
+def drafts_from(
+    retriever: Retriever,
+    clips: Sequence[Clip],
+    keys: FloatArray,
+    counts: RetrievalCounts,
+    blind: float,
+    rng: np.random.Generator,
+    likeness: float = 0.0,
+) -> list[Draft]:
+    """Return the drafts of `clips`, whose keys are `keys`. The share `blind` of them search without their frames."""
+    drafts, localizer, drive = [], StreamLocalizer(), None
+    for clip, key in zip(clips, keys[:, None], strict=True):
+        if rng.random() < _FRESH_STARTS or clip.drive != drive:
+            localizer, drive = StreamLocalizer(), clip.drive
+        if rng.random() < blind:
+            clip = replace(clip, frames=())
+            key = retriever.rows.keys.keys([clip])
+        (found,) = retriever.retrieve([clip], max(counts.top_k, counts.candidates), keys=key, localize=localizer)
+        found = found.only(_through_another_camera(exemplar, likeness) for exemplar in found)
+        if counts.candidates:
+            drafts.append(draft_of(clip.history, found, counts.top_k))
+        else:
+            drafts.append(without_draft(clip.history, align(clip.history, found), found.certainty))
+    return drafts
 
 
 def _by_drive(clips: Sequence[Clip]) -> dict[str, list[Clip]]:
@@ -84,31 +115,22 @@ class _Drives:
         return entries
 
 
-def _through_another_camera(exemplar: Exemplar, likeness: float, strangeness: float) -> Exemplar:
-    """As with a camera to which places look more alike or less, so that the gate learns no one threshold."""
-    if exemplar.recognition is None:
-        return exemplar
-    recognition = exemplar.recognition * (1 + likeness)
-    return replace(exemplar, recognition=recognition, familiarity=exemplar.familiarity + strangeness)
-
-
-def recall_from_practice(
+def drafts_from_practice(
     clips: Sequence[Clip],
     remembered: Sequence[Clip],
     keys_of: Callable[[Sequence[Clip]], FloatArray],
     maker: KeyMaker,
-    count: int,
+    counts: RetrievalCounts,
     recipe: Recipe,
-) -> list[list[Exemplar]]:
-    """The exemplars of `clips`, each drive's from a memory of its own that is drawn from `remembered`."""
+) -> list[Draft]:
+    """Return the drafts of `clips`, each drive's from a memory of its own that is drawn from `remembered`."""
     practice, rng = recipe.memory.practice, np.random.default_rng(recipe.seed)
     assert practice is not None
     keys_of([*remembered, *clips])  # all at once, so that the work is shared among processes
-    drives, found = _Drives(remembered, practice), {}
-    for members in track(list(_by_drive(clips).values()), "Recalling", "drive"):
+    drives = _Drives(remembered, practice)
+    found: dict[str, Draft] = {}
+    for members in track(list(_by_drive(clips).values()), "Retrieving", "drive"):
         entries, by_position = drives.memory_for(members, rng), rng.random() < practice.by_position
-        if not entries:
-            continue
         by_position &= all(np.isfinite(clip.pose).all() for clip in (*entries, *members))
         asking, blind = members, recipe.c.without_frames
         if by_position:
@@ -116,9 +138,8 @@ def recall_from_practice(
             asking, blind = [replace(clip, pose=clip.pose + error) for clip in members], _BLIND_BY_POSITION
         if is_recovery(members[0].drive):
             blind = 0.0
-        memory = ClipMemory(entries, keys_of(entries), maker, by_position)
-        recalled = recall_from(memory, asking, keys_of(members), count, blind, rng)
-        camera = rng.uniform(-1, 1, 2) * [_MOST_LIKENESS, _MOST_STRANGENESS]
-        for clip, exemplars in zip(members, recalled, strict=True):
-            found[clip.id] = [_through_another_camera(exemplar, *camera.tolist()) for exemplar in exemplars]
-    return [found.get(clip.id, []) for clip in clips]
+        retriever = Retriever(ClipRows(entries, keys_of(entries), maker, by_position))
+        likeness = rng.uniform(-1, 1) * _MOST_LIKENESS
+        drafts = drafts_from(retriever, asking, keys_of(members), counts, blind, rng, likeness)
+        found.update(zip((clip.id for clip in members), drafts, strict=True))
+    return [found[clip.id] for clip in clips]

@@ -5,12 +5,20 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
+from data_builders.progress import notices
 from data_builders.sources import PathName
 from data_builders.training.recipes import Overrides, Settings, Share, merged, read_recipe, validated
 from kept.retrieval.index import IndexSettings
 
 RECIPES = Path(__file__).parent.parent / "recipes"
 STEPS = ("encoder", "a", "b", "c")
+_RETIRED_RECIPES = ("bundled-recovery", "bundled-gate", "bundled-reasons")
+_RETIRED = {
+    "model": ("unrecognised_share",),
+    "memory": ("gate", "exemplars_in_prompt"),
+    **dict.fromkeys(("stage", "warmup", "a", "b", "c"), ("trains_gate",)),
+}
+"""The settings of the memory gate in each section. Recipes that name them still load."""
 
 Step = Literal["encoder", "a", "b", "c"]
 
@@ -53,16 +61,14 @@ class StageSettings(Settings):
     waypoint: Share
     mirror: Share
     decoy_frames: Share = 0.0
-    text_samples: PositiveInt | None = None
-    trains_gate: bool = True
+    text_samples: NonNegativeInt | None = None
 
 
 class Guidance(Settings):
-    """The defaults describe a run from before these settings."""
-
     reasons: bool = False
     command: Share = 0.0
     random_exemplars: Share = 0.0
+    without_draft: Share = 0.0
 
 
 class Growth(Settings):
@@ -78,21 +84,9 @@ class Practice(Settings):
 
 
 class MemorySettings(Settings):
-    """The defaults describe a run from before these settings."""
-
     keys: Literal["place", "encoder"] = "encoder"
     candidates: NonNegativeInt = 0
-    exemplars_in_prompt: bool = True
     practice: Practice | None = None
-    gate: str | None = None
-
-
-class GateSettings(Settings):
-    epochs: NonNegativeInt = 0
-    batch_size: PositiveInt = 128
-    learning_rate: float = Field(default=1e-3, gt=0)
-    unfamiliar: Share = 0.5
-    without_frames: Share = 0.2
 
 
 class Recipe(Settings):
@@ -116,15 +110,28 @@ class Recipe(Settings):
     grow: Growth = Growth()
     encoder: EncoderSettings
     warmup: list[StageSettings]
-    gate: GateSettings = GateSettings()
     a: StageSettings
     b: StageSettings
     c: StageSettings
 
 
+def _drop_retired(fields: dict[str, Any], name: PathName) -> None:
+    dropped = ["gate"] if fields.pop("gate", None) else []
+    for section, names in _RETIRED.items():
+        for part in fields[section] if isinstance(fields[section], list) else [fields[section]]:
+            for setting in [setting for setting in names if isinstance(part, dict) and setting in part]:
+                del part[setting]
+                dropped.append(f"{section}.{setting}")
+    if dropped:
+        notices.warning(
+            "%s: %s was a setting of the memory gate, which the draft has replaced. Remove it.", name, dropped[0]
+        )
+
+
 def load_recipe(name: PathName = "default", overrides: Overrides = ()) -> Recipe:
     """A built-in recipe or a YAML file, with `overrides` such as "c.trainer.learning_rate=2e-4" on top."""
-    fields = read_recipe(RECIPES, name, overrides)
+    fields = read_recipe(RECIPES, "bundled" if name in _RETIRED_RECIPES else name, overrides)
+    _drop_retired(fields, name)
     shared = {"trainer": fields.pop("trainer")}
     stage = merged(shared, fields.pop("stage"))
     fields["encoder"] = merged(shared, fields["encoder"])

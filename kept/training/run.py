@@ -23,17 +23,17 @@ from kept.batching import Batcher
 from kept.configuration import KeptConfig
 from kept.folders import ADAPTERS, ENCODER
 from kept.modeling import KeptModel
-from kept.retrieval.exemplars import Exemplar
+from kept.retrieval.draft import Draft
 from kept.retrieval.key_choice import keys_for, keys_of_model
 from kept.retrieval.keys import MOTION_ONLY, KeyMaker
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever
+from kept.storage import write_stage
 from kept.training.contrastive import train_encoder
 from kept.training.folder import RunFolder, replace_part
-from kept.training.gate_alone import gate_examples, gate_metrics, stored_examples, train_gate
-from kept.training.memories import recall_from, recall_from_practice
+from kept.training.memories import RetrievalCounts, drafts_from, drafts_from_practice
 from kept.training.quantization import quantize, require_bitsandbytes
-from kept.training.recipe import EncoderSettings, GateSettings, Recipe, StageSettings
+from kept.training.recipe import EncoderSettings, Recipe, StageSettings
 from kept.training.schedule import Schedule
 from kept.training.stages import StageTrainer
 from kept.training.tasks import Task
@@ -51,7 +51,6 @@ def train(clips: Sequence[Clip], recipe: Recipe, out: Path, steps: Sequence[str]
 
 class _Run:
     def __init__(self, clips: Sequence[Clip], recipe: Recipe, folder: RunFolder, steps: Sequence[str]) -> None:
-        recipe = folder.as_begun(recipe)
         self.recipe, self.folder = recipe, folder
         self.schedule = Schedule(clips, recipe, steps)
         self.parts = self.schedule.parts
@@ -59,7 +58,7 @@ class _Run:
         for clip in clips:
             summary.update(clip.id.encode() + clip.history.round(2).tobytes() + bytes([len(clip.frames)]))
         self._data = summary.hexdigest()
-        self._exemplars: dict[str, Sequence[list[Exemplar]]] = {}
+        self._drafts: dict[str, Sequence[Draft]] = {}
         self._made_keys: dict[str, FloatArray] = {}
 
     def perform(self) -> dict[str, Metrics]:
@@ -71,8 +70,6 @@ class _Run:
             self._step("encoder", self.recipe.encoder, self._train_encoder)
         self._build_knowledge_base()
         for name, settings in schedule.stages.items():
-            if name == "c" and self.recipe.gate.epochs:
-                self._step("gate", self.recipe.gate, self._train_gate)
             self._step(name, settings, self._train_planner)
         return self.folder.finished()
 
@@ -113,22 +110,23 @@ class _Run:
                 self.parts["knowledge"], self.folder.path / KNOWLEDGE_BASE, self._keys, self.recipe.index
             )
 
-    def _recalled(self, part: str, config: KeptConfig) -> Sequence[list[Exemplar]]:
-        """The best matches of each of the part's clips, searched once."""
-        if part not in self._exemplars:
+    def _drafts_of(self, part: str, config: KeptConfig) -> Sequence[Draft]:
+        """Return the draft of each of the part's clips, searched once."""
+        if part not in self._drafts:
             recipe, clips = self.recipe, self.parts[part]
-            count = max(config.candidates, *(max(stage.exemplars) for stage in (recipe.c, *recipe.warmup)))
-            found: Sequence[list[Exemplar]]
+            top_k = max(max(stage.exemplars) for stage in (recipe.c, *recipe.warmup))
+            counts = RetrievalCounts(top_k, config.candidates)
+            found: Sequence[Draft]
             if recipe.memory.practice:
                 remembered = self.parts["stages"]
-                found = recall_from_practice(clips, remembered, self._keys_of, self._keys, count, recipe)
+                found = drafts_from_practice(clips, remembered, self._keys_of, self._keys, counts, recipe)
             else:
-                retriever = Retriever(KnowledgeBase(self.folder.path / KNOWLEDGE_BASE), self._keys)
+                retriever = Retriever.of(KnowledgeBase(self.folder.path / KNOWLEDGE_BASE), self._keys)
                 blind = recipe.c.without_frames if config.candidates else 0.0
                 rng = np.random.default_rng(recipe.seed)
-                found = recall_from(retriever, clips, self._keys_of(clips), count, blind, rng)
-            self._exemplars[part] = found
-        return self._exemplars[part]
+                found = drafts_from(retriever, clips, self._keys_of(clips), counts, blind, rng)
+            self._drafts[part] = found
+        return self._drafts[part]
 
     def _keys_of(self, clips: Sequence[Clip]) -> FloatArray:
         if new := {clip.id: clip for clip in clips if clip.id not in self._made_keys}:
@@ -139,50 +137,15 @@ class _Run:
         assert model.templates is not None
         batcher = Batcher(model.processor, model.config)
         return self.schedule.task(
-            name, part, settings, batcher, model.templates, lambda: self._recalled(part, model.config).__getitem__
+            name, part, settings, batcher, model.templates, lambda: self._drafts_of(part, model.config).__getitem__
         )
 
-    def _load(self, name: str) -> KeptModel:
-        recipe = self.recipe
-        options = {"attn_implementation": recipe.attention} if recipe.attention else {}
-        model = KeptModel.from_pretrained(self.folder.path, dtype=getattr(torch, self.schedule.dtype()), **options)
-        if name == "c" and recipe.memory.gate and model.memory_gate is not None and not model.config.plans_with_gate:
-            teacher = KeptModel.from_pretrained(recipe.memory.gate)
-            if teacher.memory_gate is None or not teacher.config.plans_with_gate:
-                raise InputError(f"{recipe.memory.gate}: has no trained memory gate. Set memory.gate to null.")
-            model.memory_gate.start_from(teacher.memory_gate)
-        return model
-
-    def _train_gate(self, name: str, settings: GateSettings) -> Metrics:
-        model, seed = self._load("c").to(process_state().device), self.recipe.seed
-        if (
-            model.memory_gate is None
-            or not model.config.plans_with_head
-            or model.config.base_model
-            or model.config.adapters
-        ):
-            raise InputError(
-                "The recipe's gate.epochs needs memory.candidates, and a KEPT model with whole weights and a trained "
-                "head as its base, or a warm-up. Skip Stages A and B, or set it to 0."
-            )
-        gate, metrics = model.memory_gate, {}
-
-        def examples(part: str) -> dict[str, torch.Tensor]:
-            path, clips = self.folder.checkpoints(name) / f"{part}.safetensors", self.parts[part]
-            return stored_examples(
-                path, lambda: gate_examples(model, clips, self._recalled(part, model.config), settings, seed)
-            )
-
-        def work() -> Metrics:
-            validation = examples("validation")
-            metrics["before"] = gate_metrics(gate, validation)
-            train_gate(gate, examples("stages"), settings, seed)
-            return metrics | {"after": gate_metrics(gate, validation)}
-
-        return self.folder.keeping(model, work)
+    def _load(self) -> KeptModel:
+        options = {"attn_implementation": self.recipe.attention} if self.recipe.attention else {}
+        return KeptModel.from_pretrained(self.folder.path, dtype=getattr(torch, self.schedule.dtype()), **options)
 
     def _train_planner(self, name: str, settings: StageSettings) -> Metrics:
-        model, lora, checkpoints = self._load(name), not name.startswith("warmup"), self.folder.checkpoints(name)
+        model, lora, checkpoints = self._load(), not name.startswith("warmup"), self.folder.checkpoints(name)
         train, validation = (self._task(name, part, settings, model) for part in ("stages", "validation"))
         tokens = None
         if lora and self.recipe.store_visual_tokens:
@@ -199,9 +162,7 @@ class _Run:
             if not lora:
                 (final / "model.safetensors").replace(self.folder.path / "model.safetensors")
                 return
-            (final / name).mkdir(exist_ok=True)
-            for file in ("adapter_config.json", "adapter_model.safetensors"):
-                (final / file).replace(final / name / file)
+            write_stage(final, final / name, model.config)
             replace_part(final / name, self.folder.path / ADAPTERS / name)
 
         on_main_process(keep)

@@ -9,7 +9,7 @@ from data_builders.errors import InputError
 from data_builders.progress import notices
 from data_builders.runtime.sharding import has_bfloat16, lacks_accelerator, process_state
 from kept.batching import Batcher
-from kept.retrieval.exemplars import Exemplar
+from kept.retrieval.draft import Draft
 from kept.training.questions import ASKS, find_sightings
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.splits import require_part, split_clips
@@ -83,9 +83,9 @@ class Schedule:
         settings: StageSettings,
         batcher: Batcher,
         templates: Templates,
-        recall: Callable[[], Callable[[int], list[Exemplar]]],
+        retrieve: Callable[[], Callable[[int], Draft]],
     ) -> Task:
-        """`recall` searches for the part's exemplars, and is called only if the step shows any."""
+        """`retrieve` searches for the part's exemplars, and is called only if the step shows any."""
         clips = self.usable(name, part)
         if name == "a":
             most = math.ceil(self.recipe.max_questions / len(ASKS))
@@ -93,15 +93,14 @@ class Schedule:
             return PerceptionTask(find_sightings(clips, int(limit))[:most], templates, batcher)
         if name == "b":
             return PlanningTask(clips, templates, settings, surround=True)
-        recalled = recall() if max(settings.exemplars) else None
+        drafts = retrieve() if max(settings.exemplars) else None
         config = batcher.config
         return PlanningTask(
             clips,
             templates,
             settings,
-            recalled,
-            candidates=config.candidates,
-            exemplars_in_prompt=config.exemplars_in_prompt,
+            drafts,
+            has_draft=bool(config.candidates),
             guidance=self.recipe.guidance,
             history_seconds=config.history_seconds,
         )

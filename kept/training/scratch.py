@@ -13,7 +13,6 @@ from kept.configuration import KeptConfig
 from kept.modeling import KeptModel
 from kept.training.questions import ASKS
 from kept.training.recipe import Growth
-from kept.trajectories.kinematics import GUIDED_SCENE_SIZE
 from prompts.answer import BEFORE_NUMBERS, write_answer
 from prompts.reasoning import PHRASES
 
@@ -50,7 +49,7 @@ def new_model(architecture: dict[str, Any] | None) -> KeptModel:
     try:
         text = architecture["text_config"] | ends | {"vocab_size": len(tokenizer)}
         vlm = AutoConfig.for_model(**{"model_type": "qwen2_vl"} | architecture | ids | {"text_config": text})
-        model = KeptModel(KeptConfig(vlm_config=vlm, scene_size=GUIDED_SCENE_SIZE))
+        model = KeptModel(KeptConfig(vlm_config=vlm))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The recipe's `architecture` cannot be built: {error!r}") from error
     vision = vlm.vision_config

@@ -14,7 +14,7 @@ from data_builders.errors import InputError
 from data_builders.training.loop import SeededTrainer, seeded_examples, training_arguments
 from data_builders.training.muon import MuonAdamW
 from kept.batching import Batcher, Vision, up_to_readout
-from kept.modeling import ADDED_MODULES, GATE, KeptModel
+from kept.modeling import ADDED_MODULES, DRAFT_HEAD, KeptModel
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.tasks import Task
 
@@ -28,14 +28,16 @@ class _Collate:
     text_samples: int | None
 
     def __call__(self, indexes: list[int], rngs: list[np.random.Generator], validation: bool) -> dict[str, Any]:
+        """Return the batch in `parts`: the samples with text, and the far shorter ones without, each padded apart."""
         task = self.validation if validation else self.train
-        pairs = [task.example(index, None if validation else rng) for index, rng in zip(indexes, rngs, strict=True)]
-        truth = torch.tensor(np.array([truth for _, truth in pairs]), dtype=torch.float32)
+        written = len(indexes) if validation or self.text_samples is None else self.text_samples
+        pairs = [
+            task.example(index, None if validation else rng, row < written)
+            for row, (index, rng) in enumerate(zip(indexes, rngs, strict=True))
+        ]
         examples = [example for example, _ in pairs]
-        batch = self.batcher(examples, self.vision) | {"truth": truth}
-        if self.text_samples is not None and "labels" in batch:
-            batch["for_text"] = self.batcher(examples[: self.text_samples], self.vision)
-        return batch
+        parts = [self.batcher(part, self.vision) for part in (examples[:written], examples[written:]) if part]
+        return {"parts": parts, "truth": torch.tensor(np.array([truth for _, truth in pairs]), dtype=torch.float32)}
 
 
 def lora_config(settings: StageSettings, targets: str, whole: list[str]) -> LoraConfig:
@@ -68,7 +70,7 @@ class StageTrainer(SeededTrainer, SFTTrainer):
             "dataset_kwargs": {"skip_prepare_dataset": True},
             "label_names": ["truth"],
         }
-        whole = [*ADDED_MODULES, GATE] if train.trains_gate else list(ADDED_MODULES)
+        whole = [*ADDED_MODULES, DRAFT_HEAD] if train.has_draft else list(ADDED_MODULES)
         adapter = lora_config(settings, model.backbone.lora_targets, whole) if lora else None
         if vision is not None:  # a worker could not encode a new frame on the GPU, and has little else to do
             fixed |= {
@@ -96,24 +98,23 @@ class StageTrainer(SeededTrainer, SFTTrainer):
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
         if self.settings.optimizer == "muon" and self.optimizer is None:
             outputs = [*self.model.vlm.lm_head.modules(), *self.model.numeric_head.last.modules()]
-            if self.model.memory_gate is not None:
-                outputs += self.model.memory_gate.last.modules()
+            outputs += [self.model.draft_head.weight_change, self.model.draft_head.own_shares]
             self.optimizer: Any = MuonAdamW(self.model, outputs, self.args.learning_rate, self.args.weight_decay)
         return super().create_optimizer(*args, **kwargs)
 
     def measure(self, model: Any, inputs: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
-        learns_text = "labels" in inputs and not (model.training and self.state.global_step % self.settings.text_every)
-        batch = {name: value for name, value in inputs.items() if name not in ("truth", "for_text")}
-        if not learns_text or "for_text" in inputs:
-            batch = up_to_readout(batch, self._image_token)
-        output = model(**batch)
-        loss = self.settings.numeric_weight * self.task.loss(output, inputs["truth"]).mean()
-        if learns_text:
-            written = model(**inputs["for_text"]) if "for_text" in inputs else output
-            loss = loss + self.settings.text_weight * written["answer_loss"].mean()
+        is_text_step = not (model.training and self.state.global_step % self.settings.text_every)
+        truths = inputs["truth"].split([len(part["input_ids"]) for part in inputs["parts"]])
+        loss = inputs["truth"].new_zeros(())
+        for part, truth in zip(inputs["parts"], truths, strict=True):
+            learns_text = is_text_step and "labels" in part
+            output = model(**(part if learns_text else up_to_readout(part, self._image_token)))
+            loss = loss + self.settings.numeric_weight * self.task.loss(output, truth).sum() / len(inputs["truth"])
+            if learns_text:
+                loss = loss + self.settings.text_weight * output["answer_loss"].mean()
         if model.training:
             return loss, {}
-        return loss, dict(zip(self.task.metric_names, self.task.metrics(output, inputs["truth"]).T, strict=True))
+        return loss, dict(zip(self.task.metric_names, self.task.metrics(output, truth).T, strict=True))
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
         """TRL's card would describe a text generator."""

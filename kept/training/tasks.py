@@ -16,8 +16,10 @@ from data_builders.simulator.seeds import is_recovery
 from kept import losses
 from kept.batching import Batcher, Example
 from kept.modeling import KeptOutput
-from kept.planning.prompting import prompt_with, with_answer
-from kept.retrieval.exemplars import Exemplar, fewer, obeying
+from kept.planning.prompting import example_of, with_answer
+from kept.retrieval.alignment import align
+from kept.retrieval.draft import Draft, weigh, without_draft
+from kept.retrieval.exemplars import Exemplar
 from kept.training.distractors import DistractorFrame
 from kept.training.questions import ASKS, Sighting
 from kept.training.recipe import Guidance, StageSettings
@@ -25,17 +27,20 @@ from kept.trajectories.kinematics import as_shown, shortened
 from prompts.messages import question_prompt
 from prompts.templates import Templates
 
-_FEW_CANDIDATES = 0.1  # the share of samples that stand for a memory with fewer entries than the gate reads
+_TOP_K_ALONE = 0.15  # the share of samples that stand for a caller who gives top_k, and so gets no further exemplars
 
 
 class Task(Protocol):
     metric_names: tuple[str, ...]
-    trains_gate: bool
+    has_draft: bool
 
     def __len__(self) -> int: ...
 
-    def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
-        """An example and its numeric truth: varied by `rng` for training, or as it is planned in use."""
+    def example(self, index: int, rng: np.random.Generator | None, written: bool = True) -> tuple[Example, np.ndarray]:
+        """Return an example and its numeric truth: varied by `rng` for training, or as it is planned in use.
+
+        One that is not `written` teaches the head alone, and may leave out the text that costs most.
+        """
 
     def loss(self, output: KeptOutput, truth: Tensor) -> Tensor: ...
 
@@ -47,7 +52,7 @@ class PerceptionTask:
     """Stage A: the class, the size and the distance of each sighting."""
 
     metric_names: tuple[str, ...] = ("class_accuracy", "size_error", "distance_error", "distance_error_of_mean")
-    trains_gate = False
+    has_draft = False
 
     def __init__(self, sightings: Sequence[Sighting], templates: Templates, batcher: Batcher) -> None:
         self.sightings, self.templates, self.batcher = sightings, templates, batcher
@@ -56,7 +61,7 @@ class PerceptionTask:
     def __len__(self) -> int:
         return len(ASKS) * len(self.sightings)
 
-    def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
+    def example(self, index: int, rng: np.random.Generator | None, written: bool = True) -> tuple[Example, np.ndarray]:
         sighting, asks = self.sightings[index // len(ASKS)], index % len(ASKS)
         size = self.batcher.image(sighting.picture.frame).size
         prompt = question_prompt(self.templates, sighting.picture, size, sighting.pixel_box(size), ASKS[asks])
@@ -80,7 +85,7 @@ class PerceptionTask:
 
 
 class PlanningTask:
-    """Stage B with `surround`, else Stage C. `recalled(index)` gives a clip's best matches, for prompt and gate."""
+    """Stage B with `surround`, else Stage C. `drafts(index)` gives a clip's exemplars, with their weights."""
 
     metric_names: tuple[str, ...] = ("l2_temavg", "own_l2_temavg", "memory_weight")
 
@@ -89,17 +94,14 @@ class PlanningTask:
         clips: Sequence[Clip],
         templates: Templates,
         settings: StageSettings,
-        recalled: Callable[[int], list[Exemplar]] | None = None,
+        drafts: Callable[[int], Draft] | None = None,
         surround: bool = False,
-        candidates: int = 0,
-        exemplars_in_prompt: bool = True,
+        has_draft: bool = False,
         guidance: Guidance | None = None,
         history_seconds: float = HORIZON_S,
     ) -> None:
         self.clips, self.templates, self.settings = clips, templates, settings
-        self.recalled, self.surround = recalled, surround
-        self.candidates, self.exemplars_in_prompt = candidates, exemplars_in_prompt
-        self.trains_gate = bool(candidates and recalled and settings.trains_gate)
+        self.drafts, self.surround, self.has_draft = drafts, surround, has_draft
         self.guidance, self.history_seconds = guidance or Guidance(), history_seconds
 
     def __len__(self) -> int:
@@ -110,12 +112,31 @@ class PlanningTask:
         frames = (other.frames or clip.frames)[-len(clip.frames) :]
         return replace(clip, frames=tuple(DistractorFrame(frame, seed) for frame in frames))
 
-    def _drawn(self, count: int, rng: np.random.Generator) -> list[Exemplar]:
-        """Exemplars of any place and speed, from which a model learns to go by their belief."""
-        rows = rng.integers(len(self.clips), size=count)
-        return [Exemplar(self.clips[row], rng.uniform(-0.1, 0.4)) for row in rows]
+    def _draft(self, index: int, target: Clip, count: int, rng: np.random.Generator | None) -> Draft:
+        """Return the clip's draft. In training it varies as it does among the options that a caller may give."""
+        history, guidance = target.history, self.guidance
+        if not (self.drafts and count):
+            return without_draft(history, align(history, []))
+        found = self.drafts(index)
+        aligned, certainty = found.aligned, found.certainty
+        if self.history_seconds != HORIZON_S:  # they were aligned to the whole past
+            aligned = align(history, aligned.exemplars)
+        if target.command:
+            aligned = aligned.take(
+                [row for row, each in enumerate(aligned.futures) if command_of(each) == target.command]
+            )
+        chances = [guidance.random_exemplars, guidance.without_draft, _TOP_K_ALONE]
+        is_drawn, is_without_draft, is_alone = (rng.random(3) < chances).tolist() if rng else [False] * 3
+        if rng and is_drawn:  # of any place and speed, from which a model learns to go by the evidence
+            drawn = [Exemplar(self.clips[row], rng.uniform(-0.1, 0.4)) for row in rng.integers(len(self), size=count)]
+            aligned, certainty = align(history, drawn), 0.0
+        if is_alone or is_without_draft or not self.has_draft:
+            aligned = aligned.take(range(min(count, len(aligned))))
+        if is_without_draft or not self.has_draft:
+            return without_draft(history, aligned, certainty)
+        return found if aligned is found.aligned else weigh(history, aligned, certainty, count)
 
-    def example(self, index: int, rng: np.random.Generator | None) -> tuple[Example, np.ndarray]:
+    def example(self, index: int, rng: np.random.Generator | None, written: bool = True) -> tuple[Example, np.ndarray]:
         settings = self.settings
         chances = [settings.without_frames, settings.ego_status, settings.waypoint, settings.mirror]
         blind, status, waypoint, mirror = (rng.random(4) < chances).tolist() if rng else [False] * 4
@@ -124,7 +145,6 @@ class PlanningTask:
         needs_frames = self.surround or is_recovery(self.clips[index].drive)
         blind, mirror = blind and not needs_frames, mirror and not self.surround
         clip = shortened(self.clips[index], self.history_seconds)
-        found = self.recalled(index) if self.recalled and count else []
         assert clip.future is not None
         target = as_shown(clip, status=status, waypoint=waypoint, frames=0 if blind else settings.frames)
         is_decoy = bool(rng and target.frames and not is_recovery(clip.drive) and rng.random() < settings.decoy_frames)
@@ -132,19 +152,14 @@ class PlanningTask:
             target = self._with_distractors(target, rng)
         if rng and self.guidance.command and rng.random() < self.guidance.command:
             target = replace(target, command=command_of(clip.future))
-            found = obeying(found, target.command)
-        shown = found[:count] if self.exemplars_in_prompt else []
-        if rng and shown and self.guidance.random_exemplars and rng.random() < self.guidance.random_exemplars:
-            shown = self._drawn(len(shown), rng)
-        reasons = self.guidance.reasons
-        prompt = prompt_with(self.templates, target, shown, mirror, surround=self.surround, reasoning=reasons)
-        candidates = None
-        if self.trains_gate:
-            few = rng and rng.random() < _FEW_CANDIDATES
-            candidates = fewer(found, int(rng.integers(self.candidates)) + 1 if rng and few else self.candidates)
-        example = Example(prompt, None, mirror, candidates)
-        if settings.text_weight:
+        draft = self._draft(index, target, count, rng)
+        if is_decoy and draft.weights.any():  # at a known place, a picture that says nothing is no reason to change it
+            clip = replace(clip, future=clip.future + draft.certainty * (draft.trajectory - clip.future))
+        worked, reasons = count if written or not self.has_draft else 0, self.guidance.reasons
+        example = example_of(self.templates, target, draft, worked, mirror, surround=self.surround, reasoning=reasons)
+        if written and settings.text_weight:
             example = with_answer(example, clip, reasons, sees=not is_decoy)
+        assert clip.future is not None
         return example, clip.future * [1, -1, 1] if mirror else clip.future
 
     def _plan_loss(self, trajectory: Tensor, truth: Tensor) -> Tensor:

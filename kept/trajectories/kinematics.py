@@ -20,11 +20,8 @@ from data_builders.drives.record import SURROUND
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from kept.trajectories.paths import continued
-from prompts.messages import Hint
 
 SCENE_SIZE = 53
-GUIDED_SCENE_SIZE = SCENE_SIZE + 31
-"""With `guidance_vector`, which models read from format version 4 on."""
 
 
 def _flagged(values: np.ndarray | None, size: int) -> FloatArray:
@@ -55,24 +52,6 @@ def scene_vector(clip: Clip) -> FloatArray:
         future = (surprise / np.column_stack([FUTURE_TIMES**2 / 2, FUTURE_TIMES**2 / 2, FUTURE_TIMES])).ravel()
     vector = np.concatenate([*motion, _flagged(status, 5), _flagged(waypoint, 2), _flagged(future, 18)])
     return (3 * np.arcsinh(vector / 3)).astype(np.float32)  # a glitch in the poses stays in range
-
-
-def guidance_vector(target: Clip, hint: Hint | None) -> FloatArray:
-    """For an exemplar's marker, its hint. For the target's own, its command.
-
-    The carried future stands twice: as the accelerations that the numeric head would have to give, and as positions.
-    Trained weights depend on this layout: changing it needs a new model format version.
-    """
-    vector = np.zeros(GUIDED_SCENE_SIZE - SCENE_SIZE, np.float32)
-    if hint is None:
-        vector[-len(COMMANDS) :] = [2.0 * (target.command == command) for command in COMMANDS]
-        return vector
-    path = np.vstack([target.history[-2:, :2], hint.carried[:, :2]])
-    accelerations = np.diff(path, n=2, axis=0) / STEP_S**2
-    positions = hint.carried[:, :2] / [12.0, 5.0]
-    evidence = [hint.belief is not None, 3 * (hint.belief or 0.0), 2 * hint.similarity, 2 * min(hint.mismatch, 1.5)]
-    vector[: -len(COMMANDS)] = [*np.arcsinh(accelerations).ravel(), *positions.ravel().clip(-8, 8), *evidence]
-    return vector
 
 
 def box_vector(outline: Sequence[float], camera: str) -> FloatArray:

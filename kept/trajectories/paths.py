@@ -21,6 +21,17 @@ def directions_along(positions: FloatArray) -> FloatArray:
     return known[is_telling.cumsum()]
 
 
+def headings_along(positions: FloatArray) -> FloatArray:
+    """Return the yaw (steps,) at each of `positions`. A vehicle that reverses keeps facing the way that it did."""
+    forward, left = directions_along(positions).T
+    if (forward[forward != 1][:1] < 0).any():  # its first real step goes backwards
+        forward, left = np.where(forward == 1, 1, -forward), -left
+    courses = np.unwrap(np.arctan2(left, forward))
+    # A step's course is the heading halfway along it.
+    later = np.append(courses[1:], 2 * courses[-1] - courses[-2:][0])
+    return (courses + later) / 2
+
+
 def points_along(positions: FloatArray, distances: FloatArray) -> FloatArray:
     """The points at `distances` along the line from the origin through `positions`, which then goes straight on."""
     line = np.vstack([np.zeros(2), positions, positions[-1] + _FAR_M * directions_along(positions)[-1]])

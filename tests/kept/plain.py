@@ -5,18 +5,40 @@ import re
 import torch
 
 from kept.batching import Batcher
+from kept.retrieval.branches import RetrievedBranch
+from kept.retrieval.draft import draft_of
+from kept.retrieval.exemplars import Retrieved
 from kept.retrieval.key_choice import keys_for
 from kept.retrieval.retriever import Retriever
 from prompts.answer import BEFORE_NUMBERS, CLOSING
 
 
+def example_with(planner, clip, exemplars):
+    """The planner's prompt for exemplars that are given."""
+    return planner.prompt(clip, RetrievedBranch(Retrieved(exemplars), command=clip.command))
+
+
+def drafts_with(clips, exemplars):
+    """What a training task asks for each of `clips`, from the same exemplars."""
+    return lambda index: draft_of(clips[index].history, Retrieved(exemplars), len(exemplars))
+
+
 def plain_batch(planner, clip):
-    """Every frame goes in as pixels."""
-    recalled = []
-    if planner.top_k:
-        retriever = Retriever(planner.retriever.base, keys_for(planner.retriever.base, None))
-        (recalled,) = retriever.recall([planner.options.shown(clip)], max(planner.top_k, planner.candidates))
-    return Batcher(planner.model.processor, planner.model.config)([planner.example(clip, recalled)])
+    """Every frame goes in as pixels, and the exemplars come from a retriever with no cache."""
+    retrieved = Retrieved()
+    if planner.resolved.top_k:
+        retriever = Retriever.of(planner.retriever.base, keys_for(planner.retriever.base, None))
+        (retrieved,) = retriever.retrieve([planner.options.shown(clip)], planner.resolved.retrieved)
+    return Batcher(planner.model.processor, planner.model.config)([planner.prompt(clip, RetrievedBranch(retrieved))])
+
+
+@torch.no_grad()
+def cached_answer(planner, clip):
+    """The model's answer through the planner's caches, before any trust or check."""
+    (query,) = planner.retrieve([clip])
+    (branch,) = query.branches
+    ((_, answer),) = planner.answer([planner.prompt(clip, branch)], [branch.retrieved])
+    return answer.trajectory
 
 
 def allowed_after(tokenizer, written):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from peft import LoraConfig, get_peft_model
+from peft import LoraConfig, PeftModel, get_peft_model
 from qwen_vl_utils import process_vision_info
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForImageTextToText, AutoProcessor, BitsAndBytesConfig, pipeline
@@ -25,6 +25,7 @@ from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever
+from kept.retrieval.rows import ClipRows
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
 from kept.training.tasks import PlanningTask
@@ -42,7 +43,7 @@ from tests.checkpoints import (
     write_checkpoint,
 )
 from tests.examples import flattened
-from tests.kept.plain import plain_answer, plain_batch
+from tests.kept.plain import cached_answer, drafts_with, example_with, plain_answer, plain_batch
 
 CONFIGS = [TINY_QWEN2_VL, TINY_QWEN2_5_VL, TINY_QWEN3_VL, TINY_SMOLVLM, TINY_SMOLVLM2]
 
@@ -138,10 +139,10 @@ def test_a_stage_trains_language_adapters_and_the_additions_and_nothing_else(che
 def test_a_long_prompt_is_whole_and_only_its_answer_is_labelled(checkpoint, sim_clips, tmp_path):
     model, recipe = kept.KeptModel.from_pretrained(checkpoint[0]), load_recipe()
     task = PlanningTask(
-        sim_clips, model.templates, recipe.c, lambda index: [Exemplar(c, 1.0) for c in sim_clips[60:63]]
+        sim_clips, model.templates, recipe.c, drafts_with(sim_clips, [Exemplar(c, 1.0) for c in sim_clips[60:63]])
     )
     trainer = StageTrainer(model, task, task, recipe.c, recipe, tmp_path, lora=True)
-    batch = trainer.data_collator([{"index": 0, "validation": True}])
+    (batch,) = trainer.data_collator([{"index": 0, "validation": True}])["parts"]
     assert batch["input_ids"].shape[1] > 1024
     each = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3, "smolvlm": 3 * 3}.get(
         model.vlm.config.model_type, 3 * 6
@@ -151,10 +152,11 @@ def test_a_long_prompt_is_whole_and_only_its_answer_is_labelled(checkpoint, sim_
     assert model.processor.decode(labelled) == write_answer(sim_clips[0].future) + model.backbone.end_of_turn
 
 
+@pytest.mark.slow
 def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, checkpoint, sim_clips, tmp_path):
     settings = ["c.trainer.max_steps=2", "c.trainer.gradient_accumulation_steps=1", "c.trainer.learning_rate=1e-2"]
     settings += ["trainer.dataloader_num_workers=0", "validation_samples=1", "c.frames=1", "c.exemplars=[1]"]
-    settings += ["model.max_acceleration=1000"]  # or the blend of an untrained gate may be refused
+    settings += ["model.max_acceleration=1000"]  # or the plan of a barely trained head may be refused
     options = [
         "--data",
         "sim:0-9",
@@ -165,6 +167,12 @@ def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, che
     assert set(kept_cli("train", "c", *options, "--out", tmp_path / "run", "--json").json["steps"]) == {"c"}
     assert [path.parent.name for path in (tmp_path / "run").rglob("*model*.safetensors")] == ["c"]
     assert kept_cli("merge", tmp_path / "run", "--out", tmp_path / "merged", "--json").json["merged"] == ["c"]
+
+    stock = AutoModelForImageTextToText.from_pretrained(checkpoint[0], dtype=torch.float32)
+    by_plain_peft = PeftModel.from_pretrained(stock, tmp_path / "run/adapters/c")
+    assert by_plain_peft.peft_config["default"].base_model_name_or_path == str(checkpoint[0].resolve())
+    ours = kept.KeptModel.from_pretrained(tmp_path / "run", dtype=torch.float32)
+    torch.testing.assert_close(by_plain_peft.merge_and_unload().state_dict(), ours.vlm.state_dict())
 
     kept.register()
     clip = replace(sim_clips[0], frames=())
@@ -181,7 +189,7 @@ def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, che
     assert tuned(clip)["memory_weight"] > 0
     saved = load_file(tmp_path / "merged" / "model.safetensors")
     assert {w.dtype for n, w in saved.items() if n.startswith("vlm.")} == {w.dtype for w in checkpoint[1].values()}
-    assert merged.model.memory_gate.last.weight.dtype == torch.float32
+    assert merged.model.draft_head.own_shares.weight.dtype == torch.float32
     assert merged.model.numeric_head.last.weight.dtype == torch.float32
     name = f"model.{merged.model.backbone.language_name}.layers.0.mlp.up_proj.weight"
     assert not torch.equal(merged.model.vlm.state_dict()[name].float(), checkpoint[1][name].float())
@@ -193,14 +201,14 @@ def test_the_caches_and_the_guesses_change_no_plan(checkpoint, sim_clips, tmp_pa
     model.config.update({"plans_with_head": True, "max_acceleration": 1e9, "max_curvature": 1e9})
     for weight in (model.numeric_head.last.weight, model.kinematic_projection.last.weight, model.time_embedding.weight):
         weight.normal_(std=0.02, generator=torch.manual_seed(0))
-    retriever = Retriever(build_knowledge_base(sim_clips[70:71], tmp_path, PlaceKeys()), PlaceKeys())
+    for weight in model.draft_head.parameters():
+        weight.normal_(std=0.02, generator=torch.manual_seed(0))
+    retriever = Retriever.of(build_knowledge_base(sim_clips[70:71], tmp_path, PlaceKeys()), PlaceKeys())
     planner = KeptPlanner(model, retriever, PlanOptions(top_k=1))
     assert planner.caches.vision.store(retriever.base) == 7
     for clip in (replace(sim_clips[20], frames=()), sim_clips[20], sim_clips[21]):
         plain = model(**plain_batch(planner, clip)).trajectory[0, :, :2]
-        assert planner._decode([planner.example(clip, planner.recall([clip])[0])])[0].trajectory[
-            :, :2
-        ] == pytest.approx(plain.numpy(), abs=1e-4)
+        assert cached_answer(planner, clip)[:, :2] == pytest.approx(plain.numpy(), abs=1e-4)
     assert planner.caches.prefix.reused > 7 * 9
 
     model.templates = Templates.load("compact")
@@ -242,17 +250,16 @@ def test_a_plan_after_a_reused_prefix_reads_nothing_from_the_device(checkpoint, 
         pytest.skip("transformers adds Qwen3-VL's deeper features through a mask, which waits.")
     model = kept.KeptModel.from_pretrained(checkpoint[0])
     model.config.layout, model.templates = "fast", Templates.load("fast")
-    model.set_candidates(2)
-    planner = KeptPlanner(model, None, training=True)
-    exemplars = [Exemplar(sim_clips[60], 0.9)]
-    examples = [Example(planner.prompt(clip, exemplars), candidates=exemplars) for clip in sim_clips[:2]]
+    planner = KeptPlanner(model, Retriever(ClipRows([], np.zeros((0, 0)), PlaceKeys())), training=True)
+    examples = [example_with(planner, clip, [Exemplar(sim_clips[60], 0.9)]) for clip in sim_clips[:2]]
     batches = [planner.batcher([example], planner.caches.vision) for example in examples]
     model.to("meta")
     monkeypatch.setattr(torch, "autocast", lambda *arguments, **options: nullcontext())  # it knows no such device
     for batch in batches:
         batch["image_tokens"] = [tokens.to("meta") for tokens in batch["image_tokens"]]
-        readout, _ = planner.caches.prefix.read(batch)
-        plan = model.read_out(readout, **planner._on_device(batch))
+        hidden = planner.caches.prefix.read(batch)
+        on_device = {name: value.to("meta") for name, value in batch.items() if name != "image_tokens"}
+        plan = model.read_out(hidden[None], **on_device)
     assert planner.caches.prefix.reused > 50
     assert (plan["trajectory"].shape, plan["exemplar_weights"].shape) == ((1, 6, 3), (1, 1))
 
@@ -270,9 +277,10 @@ def test_a_streamed_fast_plan_is_the_plain_one_and_pools_all_frames_but_the_pres
     kept.register()
     planner = pipeline("trajectory-planning", model=str(tmp_path / "model"), knowledge_base=tmp_path / "kb")
     clips, stream = sim_clips[:9], planner.stream()
+    planner.model.config.candidates = 0  # or the trust that is measured would change the answer
     streamed = [stream(clip.frames[-1], clip.pose) for clip in clips]
 
-    plain = KeptPlanner(planner.model, Retriever(KnowledgeBase(tmp_path / "kb"), PlaceKeys()))
+    plain = KeptPlanner(planner.model, Retriever.of(KnowledgeBase(tmp_path / "kb"), PlaceKeys()))
     for clip, plan in zip(clips[6:], streamed[6:], strict=True):
         batch = plain_batch(plain, clip)
         assert plan["fallback"] is None

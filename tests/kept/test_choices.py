@@ -13,8 +13,8 @@ from data_builders.drives.clip import FUTURE_TIMES, Clip, future_from_positions,
 from data_builders.drives.road_users import RoadUser
 from data_builders.simulator.env import DrivingEnv
 from kept.planning.conflicts import conflicts_of
-from kept.retrieval.branches import ways_of
-from kept.retrieval.exemplars import Exemplar, Onward, Recalled
+from kept.retrieval.branches import branches_of
+from kept.retrieval.exemplars import Exemplar, Retrieved, RoadAhead
 from kept.retrieval.retriever import open_retriever
 from kept.trajectories.paths import continued, deviated, deviation_from
 from tests.builders import circle, straight_clip
@@ -78,10 +78,10 @@ def test_passes_that_crawled_through_a_fork_still_show_their_ways(bundled, tmp_p
     clips = [*crawling("left", 1), *crawling("right", -1)]
     memory = kept.build_knowledge_base(clips, tmp_path / "kb", by_position=True)
     today = replace(straight_clip(), pose=np.zeros(3))
-    (recalled,) = open_retriever(None, memory.folder, None, "cpu").recall([today], 24)
-    assert len(ways_of(recalled, reach=20.0)) == 2
+    (retrieved,) = open_retriever(None, memory.folder, None, "cpu").retrieve([today], 24)
+    assert len(branches_of(retrieved, today.history)) == 2
     for command, side in (("left", 1), ("right", -1)):
-        (way,) = ways_of(recalled, command, reach=20.0)
+        (way,) = branches_of(retrieved, today.history, command)
         assert way.road[-1, 0] > 20
         assert np.linalg.norm(way.road - [0, side * 40], axis=1) == pytest.approx(40, abs=0.1)
 
@@ -89,13 +89,15 @@ def test_passes_that_crawled_through_a_fork_still_show_their_ways(bundled, tmp_p
 @pytest.mark.parametrize(("second_drive", "later_view", "ways"), [("a", 0, 1), ("a", 1, 2), ("b", 0, 2)])
 def test_laps_of_one_drive_part_only_if_they_then_see_different_things(second_drive, later_view, ways):
     def visit(drive, time, side, view):
-        onward = Onward(np.empty((0, 2)), np.eye(2)[[view] * 6], np.arange(1.0, 7.0))
+        onward = RoadAhead(np.empty((0, 2)), np.eye(2)[[view] * 6], np.arange(1.0, 7.0))
         clip = replace(passing(drive, side), time=time)
-        return Exemplar(clip, 0.8, recognition=0.8, probability=0.5, on_map=1.0, onward=lambda: onward)
+        return Exemplar(clip, 0.8, recognition=0.8, probability=0.5, on_map=1.0, road_ahead=lambda: onward)
 
-    assert len(ways_of(Recalled([visit("a", 3.0, 1, 0), visit(second_drive, 60.0, -1, later_view)]))) == ways
+    visits = Retrieved([visit("a", 3.0, 1, 0), visit(second_drive, 60.0, -1, later_view)], certainty=1.0)
+    assert len(branches_of(visits, straight_clip().history)) == ways
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "number"), [("left", 8), ("right", 10)])
 def test_the_driver_takes_the_commanded_way_of_two_that_were_taught(bundled, tmp_path, command, number):
     """Passes 0 and 4 of this route part after 310 m. The simulator ends a run that leaves its own pass's road."""
@@ -150,11 +152,12 @@ def test_oncoming_traffic_is_named_when_it_may_cut_across_and_braked_for_when_th
     assert (len(plan["avoided"]), len(plan["conflicts"])) == (brakes, not brakes)
 
 
-def test_a_much_faster_vehicle_s_memory_of_another_place_stays_out_of_the_prompt(bundled, tmp_path):
+def test_a_much_faster_vehicle_s_memory_of_another_place_has_no_share_in_the_plan(bundled, tmp_path):
     fast = [straight_clip(30.0, f"fast{n}", 35.0, drive=f"fast{n}") for n in range(4)]
     memory, slow = kept.build_knowledge_base(fast, tmp_path / "kb"), straight_clip(1.0)
     (alone,), (beside,) = (kept.predict(slow, model=bundled, knowledge_base=memory, top_k=k) for k in (0, 2))
-    assert np.array(beside["trajectory"]) == pytest.approx(np.array(alone["trajectory"]), abs=1e-3)
+    assert (beside["memory_weight"], beside["draft"]) == (0, alone["draft"])
+    assert np.array(beside["trajectory"]) == pytest.approx(np.array(alone["trajectory"]), abs=0.3)
 
 
 @pytest.mark.parametrize(

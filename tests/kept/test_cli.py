@@ -16,6 +16,7 @@ def lines_of(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_the_demo_beats_constant_velocity_and_draws_a_picture(kept_cli, tmp_path):
     result = kept_cli("demo", "--out", tmp_path, "--json").json
     planners = result["planners"]
@@ -24,6 +25,7 @@ def test_the_demo_beats_constant_velocity_and_draws_a_picture(kept_cli, tmp_path
     assert Image.open(tmp_path / "demo.png").width > 800
 
 
+@pytest.mark.slow
 def test_help_loads_no_heavy_library_and_planning_no_faiss_or_devkit():
     script = """
 import sys, kept.cli, rag_tp.cli, memdccp.cli

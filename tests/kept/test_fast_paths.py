@@ -20,25 +20,24 @@ from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import Retriever, open_retriever
 from prompts.templates import Templates
 from tests.examples import flattened
-from tests.kept.plain import plain_batch
+from tests.kept.plain import cached_answer, plain_batch
 
 
 @pytest.fixture
 def planner(bundled):
     """With the default templates, whose exemplars have frames."""
     model = copy.deepcopy(bundled)
-    model.templates, model.config.max_acceleration, model.config.max_curvature = Templates.load(), 1e9, 1e9
-    model.config.unrecognised_share = 1.0  # so that a plan is the gate's own
+    model.templates = Templates.load()
     return KeptPlanner(model, open_retriever(bundled.folder, None, None, "cpu"), PlanOptions(top_k=1))
 
 
 @torch.no_grad()
 def planned_as_plainly(planner, clip):
-    (plan,) = planner.plan([clip])
-    assert plan.trajectory[:, :2] == pytest.approx(
+    trajectory = cached_answer(planner, clip)
+    assert trajectory[:, :2] == pytest.approx(
         planner.model(**plain_batch(planner, clip)).trajectory[0, :, :2].numpy(), abs=1e-3
     )
-    return plan.trajectory
+    return trajectory
 
 
 def counting(monkeypatch, owner, name, size=len):
@@ -49,14 +48,14 @@ def counting(monkeypatch, owner, name, size=len):
 
 
 def test_the_next_clip_costs_one_frame_and_reuses_the_prompts_start(planner, sim_clips, monkeypatch, tmp_path):
-    keys = planner.retriever.keys
-    planner.retriever = Retriever(build_knowledge_base(sim_clips[70:71], tmp_path, keys), keys)
+    keys = planner.retriever.rows.keys
+    planner.retriever = Retriever.of(build_knowledge_base(sim_clips[70:71], tmp_path, keys), keys)
     planned_as_plainly(planner, sim_clips[20])
     for_vlm, for_keys = (
         counting(monkeypatch, planner.caches.vision, "encode"),
         counting(monkeypatch, keys.descriptor, "views"),
     )
-    planner.plan([sim_clips[21]])
+    cached_answer(planner, sim_clips[21])
     assert (for_vlm, for_keys) == ([1], [1])
     assert planner.caches.prefix.reused > plain_batch(planner, sim_clips[21])["input_ids"].shape[1] / 2
     planned_as_plainly(planner, sim_clips[22])
@@ -81,10 +80,10 @@ def test_no_cache_outlives_a_change_of_adapters_weights_or_resolution(planner, s
 def test_stored_tokens_replace_the_encoding_of_exemplars_for_that_model_alone(
     planner, sim_clips, monkeypatch, tmp_path
 ):
-    keys = planner.retriever.keys
+    keys = planner.retriever.rows.keys
     base = build_knowledge_base(sim_clips[70:72], tmp_path, keys)
     assert [VisionCache(planner.model).store(base) for _ in range(2)] == [8, 0]
-    planner.retriever, encoded = Retriever(base, keys), counting(monkeypatch, planner.caches.vision, "encode")
+    planner.retriever, encoded = Retriever.of(base, keys), counting(monkeypatch, planner.caches.vision, "encode")
     planned_as_plainly(planner, sim_clips[20])
     planner.model.vlm.model.visual.patch_embed.proj.weight.data *= -1
     planned_as_plainly(planner, sim_clips[20])

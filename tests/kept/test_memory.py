@@ -12,11 +12,12 @@ import kept
 from data_builders.drives.clip import NO_POSE
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.simulator.routes import build_route
+from kept.retrieval.alignment import level_paths
 from kept.retrieval.key_choice import place_keys
 from kept.retrieval.keys import KeyMaker, PlaceKeys
 from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base
-from kept.retrieval.memory import ClipMemory
 from kept.retrieval.retriever import Retriever
+from kept.retrieval.rows import ClipRows
 from tests import builders
 from tests.builders import straight_clip
 from tests.examples import flattened
@@ -44,9 +45,15 @@ def passes():
     return [kept.read_clips([f"sim:route{TRACK}/{number}"]).with_future().clips for number in (0, 1)]
 
 
+def best_two(base, keys, clips):
+    return [
+        [(each.clip.id, each.similarity) for each in found] for found in Retriever.of(base, keys).retrieve(clips, 2)
+    ]
+
+
 def share_of_same_place(retriever, clips):
     """How many best matches were driven within a second of the query's place."""
-    best = [found[0].clip for found in retriever.recall(clips, 1)]
+    best = [found[0].clip for found in retriever.retrieve(clips, 1)]
     gaps = [np.linalg.norm(a.pose[:2] - b.pose[:2]) for a, b in zip(best, clips, strict=True)]
     return np.mean(gaps < np.median([clip.history[-1, 2] for clip in clips]))
 
@@ -57,7 +64,9 @@ def test_place_keys_find_the_same_place_on_another_pass_more_often_than_motion_d
     for seed in tracks:
         first, second = (kept.read_clips(f"sim:route{seed}/{number}").with_future() for number in (0, 1))
         makers = PlaceKeys(), KeyMaker(None)
-        shares.append([share_of_same_place(ClipMemory(first, keys.keys(first), keys), second) for keys in makers])
+        shares.append(
+            [share_of_same_place(Retriever(ClipRows(first, keys.keys(first), keys)), second) for keys in makers]
+        )
     default, motion = np.mean(shares, axis=0)
     assert default > max(0.5, motion + 0.1)
 
@@ -66,7 +75,7 @@ def test_a_drive_that_is_added_is_recognised_as_if_it_had_been_there_from_the_st
     keys, new = PlaceKeys(), passes[0][:20]
     grown = add_to_knowledge_base(build_knowledge_base(sim_clips, tmp_path / "grown", keys), new, keys)
     whole = build_knowledge_base([*sim_clips, *new], tmp_path / "whole", keys)
-    assert Retriever(grown, keys).search(passes[1][:10], 2) == Retriever(whole, keys).search(passes[1][:10], 2)
+    assert best_two(grown, keys, passes[1][:10]) == best_two(whole, keys, passes[1][:10])
 
 
 @pytest.mark.parametrize("random", [False, True])
@@ -80,11 +89,11 @@ def test_a_clip_cannot_retrieve_its_own_future_under_any_kind_of_key(passes, tmp
         "motion": lambda: KeyMaker(None),
     }[kind]()
     clips = passes[0][:36]
-    retriever = Retriever(build_knowledge_base(clips, tmp_path / "kb", keys, by_position=by_position), keys)
+    retriever = Retriever.of(build_knowledge_base(clips, tmp_path / "kb", keys, by_position=by_position), keys)
     clip = clips[18]
     allowed = {other.id for other in clips if abs(other.time - clip.time) > 6.01}
     known_by = [clip, replace(clip, frames=()), replace(clip, id="renamed"), replace(clip, drive="", time=0.0)]
-    for found in retriever.recall(known_by, len(clips), random=random):
+    for found in retriever.retrieve(known_by, len(clips), random=random):
         assert {exemplar.clip.id for exemplar in found} == allowed
 
 
@@ -95,8 +104,8 @@ def passing(name, x, y, yaw):
 def test_position_recalls_what_passed_here_in_this_direction(tmp_path):
     entries = [passing("far", 80, 0, 0), passing("oncoming", 0, 0, np.pi), passing("near", 2, 0, 0)]
     entries += [passing("crossing", 0, 0, np.pi / 2), passing("next", 6, 1, 0)]
-    retriever = Retriever(build_knowledge_base(entries, tmp_path, PlaceKeys(), by_position=True), PlaceKeys())
-    (found,) = retriever.recall([passing("query", 0, 0, 0)], 3)
+    retriever = Retriever.of(build_knowledge_base(entries, tmp_path, PlaceKeys(), by_position=True), PlaceKeys())
+    (found,) = retriever.retrieve([passing("query", 0, 0, 0)], 3)
     assert [exemplar.clip.id for exemplar in found if exemplar.query_pose is not None] == ["near", "next"]
     assert len(found) == 3
 
@@ -105,10 +114,10 @@ def test_an_exemplar_found_by_position_is_followed_from_where_the_query_is(tmp_p
     """It turned left 15 m on. The query is 5 m further along, and looks 0.1 rad to the left."""
     corner = np.array([[5, 0, 10], [10, 0, 10], [15, 0, 10], [15, 5, 10], [15, 10, 10], [15, 15, 10.0]])
     entry = replace(passing("entry", 0, 0, 0), future=corner)
-    retriever = Retriever(build_knowledge_base([entry], tmp_path, PlaceKeys(), by_position=True), PlaceKeys())
-    ((exemplar,),) = retriever.recall([passing("query", 5, 0.5, 0.1)], 1)
-    cos, sin = np.cos(0.1), np.sin(0.1)
-    assert exemplar.path()[9] == pytest.approx([10 * cos + 5 * sin, 5 * cos - 10 * sin], abs=1e-3)
+    retriever = Retriever.of(build_knowledge_base([entry], tmp_path, PlaceKeys(), by_position=True), PlaceKeys())
+    ((exemplar,),) = retriever.retrieve([passing("query", 5, 0.5, 0.1)], 1)
+    (path,), (misalignment,) = level_paths([exemplar])
+    assert (path[9], misalignment) == (pytest.approx([10, 5], abs=1e-3), pytest.approx(0.1))
 
 
 def test_position_is_unused_unless_asked_for_and_is_then_listed(kept_cli, passes, tmp_path):
@@ -177,8 +186,8 @@ def test_a_damaged_record_of_the_keys_is_refused(kept_cli, sim_clips, tmp_path, 
 def test_a_missing_whitening_is_fitted_again_from_the_rows(passes, tmp_path):
     keys = PlaceKeys()
     base = build_knowledge_base(passes[0], tmp_path, keys)
-    before = Retriever(base, keys).search(passes[1][:5], 2)
+    before = np.array(best_two(base, keys, passes[1][:5]), object)
     base.stored_index()["whitening"].unlink()
-    assert np.array(Retriever(KnowledgeBase(tmp_path), keys).search(passes[1][:5], 2)) == pytest.approx(
-        np.array(before), abs=1e-5
+    assert np.array(best_two(KnowledgeBase(tmp_path), keys, passes[1][:5]), object).ravel().tolist() == pytest.approx(
+        before.ravel().tolist(), abs=1e-5
     )

@@ -50,6 +50,7 @@ def printed_by(program):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_the_real_smolvlm_writes_a_plan_from_the_numbers_in_its_prompt():
     result = printed_by(_SMOLVLM)
     points = json.loads(result["plan"]["answer"])
@@ -57,5 +58,6 @@ def test_the_real_smolvlm_writes_a_plan_from_the_numbers_in_its_prompt():
     assert points["0.5 seconds"]["x"] == round(0.5 * result["speed"], 1)
 
 
+@pytest.mark.slow
 def test_our_swin_maps_are_the_pretrained_model_s():
     assert printed_by(_SWIN) == pytest.approx([0.0] * 4, abs=1e-4)

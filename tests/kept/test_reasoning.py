@@ -10,8 +10,9 @@ import torch
 from data_builders.drives.clip import future_from_positions
 from data_builders.drives.manoeuvres import command_of, manoeuvre_of
 from kept.planning.decoding import Continuation, Reach
-from kept.planning.prompting import prompt_with
-from kept.retrieval.exemplars import Exemplar
+from kept.planning.prompting import example_of
+from kept.retrieval.draft import draft_of
+from kept.retrieval.exemplars import Exemplar, Retrieved
 from prompts.reasoning import axis_to_follow, named_end, named_manoeuvre, write_reasoning
 from prompts.templates import Templates
 from tests.builders import circle, straight_clip
@@ -27,7 +28,7 @@ def test_a_manoeuvre_goes_by_the_way_that_is_covered(speed, manoeuvre):
 
 def test_reasoning_says_what_is_ahead_what_the_memory_did_and_what_is_chosen():
     clip = straight_clip(5.0)
-    reasoning = write_reasoning(clip.history, LEFT, [clip.future], obstacle=0)
+    reasoning = write_reasoning(clip.history, LEFT, clip.future, obstacle=0)
     assert reasoning.splitlines() == [
         "Ahead: a left bend, and a car in the way.",
         "Memory: keep going.",
@@ -44,9 +45,12 @@ def test_a_prompt_says_how_far_to_believe_an_exemplar_and_where_to_go(templates)
     past = straight_clip(5.0)
     exemplar = Exemplar(replace(past, future=LEFT), 0.75, recognition=0.7, probability=0.5, on_map=0.8)
     target = replace(past, future=None, command="right")
-    prompt = prompt_with(Templates.load(templates), target, [exemplar])
+    prompt = example_of(
+        Templates.load(templates), target, draft_of(past.history, Retrieved([exemplar], certainty=1)), 1
+    ).prompt
     text = "".join(part.get("text", "") for message in prompt.messages for part in message["content"])
     assert "0.6" in text.split("elie")[-1][:80]
+    assert "Ahead: a left bend.\nPlan: turn left, to x 13.6 y 5.4\n" in text
     assert "right" in text
     assert "13.6" in text
 

@@ -1,27 +1,33 @@
 from dataclasses import replace
 
+import hnswlib
 import numpy as np
 import pytest
 
 from data_builders.errors import InputError
+from data_builders.geometry import unit_rows
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.places.nearest import Graph
 from kept.evaluation.retrieval_rules import RetrievalOnly
 from kept.planning.plans import PlanOptions
+from kept.retrieval.growing_rows import GrowingRows
 from kept.retrieval.index import ClusteredIndex, IndexSettings
 from kept.retrieval.keys import KeyMaker, PlaceKeys
 from kept.retrieval.knowledge import add_to_knowledge_base, build_knowledge_base
 from kept.retrieval.retriever import Retriever
+from kept.retrieval.route_rows import RouteRows
+from kept.retrieval.stored_rows import StoredRows
 from tests.builders import straight_clip, tiny_encoder
 
 MOTION = KeyMaker(None)
 
 
 def retriever_of(clips, folder):
-    return Retriever(build_knowledge_base(clips, folder, MOTION), MOTION)
+    return Retriever.of(build_knowledge_base(clips, folder, MOTION), MOTION)
 
 
 def ids(retriever, clip, top_k, **options):
-    return [retriever.clip(row).id for row, _ in retriever.search([clip], top_k, **options)[0]]
+    return [exemplar.clip.id for exemplar in retriever.retrieve([clip], top_k, **options)[0]]
 
 
 def test_probing_every_cell_finds_the_exact_top_two_and_one_cell_does_not():
@@ -84,13 +90,13 @@ def test_a_clip_never_retrieves_one_that_shares_a_moment_with_it(tmp_path, rando
 def test_a_damaged_index_is_rebuilt_from_the_rows(tmp_path, damage):
     build_knowledge_base([straight_clip(speed, str(speed)) for speed in range(20)], tmp_path, MOTION)
     damage(next((tmp_path / "index").iterdir()))
-    assert ids(Retriever(KnowledgeBase(tmp_path), MOTION), straight_clip(7.2), 2) == ["7", "8"]
+    assert ids(Retriever.of(KnowledgeBase(tmp_path), MOTION), straight_clip(7.2), 2) == ["7", "8"]
 
 
 def test_another_encoders_knowledge_base_is_refused_with_the_remedy(tmp_path):
     base = build_knowledge_base([straight_clip()], tmp_path, MOTION)
     with pytest.raises(InputError, match=f"kept.build_knowledge_base.'{tmp_path}'"):
-        Retriever(base, KeyMaker(tiny_encoder()))
+        Retriever.of(base, KeyMaker(tiny_encoder()))
 
 
 def test_a_different_clip_with_a_known_id_is_refused(tmp_path):
@@ -110,6 +116,43 @@ def test_frames_enter_the_key_and_a_batch_equals_its_items(sim_clips, kind):
 
 
 def test_retrieval_only_brakes_as_its_exemplar_did(tmp_path):
-    planner = RetrievalOnly(retriever_of([straight_clip(9, "past", future_speed=7)], tmp_path), PlanOptions())
-    assert planner.plan([straight_clip(9)])[0].trajectory[-1] == pytest.approx([21, 0, 7])
-    assert 7 < planner.plan([straight_clip(10)])[0].trajectory[0, 2] < 8
+    past = straight_clip(9, "past", future_speed=7, pose=np.zeros(3))
+    retriever = Retriever.of(build_knowledge_base([past], tmp_path, MOTION, by_position=True), MOTION)
+    planner = RetrievalOnly(retriever, PlanOptions())
+    assert planner.plan([straight_clip(9, pose=np.zeros(3))])[0].trajectory[-1] == pytest.approx([21, 0, 7])
+    assert 7 < planner.plan([straight_clip(10, pose=np.zeros(3))])[0].trajectory[0, 2] < 8
+
+
+@pytest.mark.parametrize("kind", ["stored", "route", "growing"])
+def test_hnsw_proposes_the_places_and_the_motions_of_a_small_memory(sim_clips, tmp_path, monkeypatch, kind):
+    sizes, knn_query = [], hnswlib.Index.knn_query
+
+    def spy(index, *arguments, **options):
+        sizes.append(index.dim)
+        return knn_query(index, *arguments, **options)
+
+    monkeypatch.setattr(hnswlib.Index, "knn_query", spy)
+    known, keys = sim_clips[:12], PlaceKeys()
+    rows = StoredRows(build_knowledge_base(known, tmp_path, keys), keys)
+    if kind != "stored":
+        rows = RouteRows(rows) if kind == "route" else GrowingRows(keys)
+    for clip in known if kind == "growing" else ():
+        rows.add(clip)
+    query = replace(known[8], id="today", drive="today", time=1000.0)
+    (retrieved,) = Retriever(rows).retrieve([query], 6)
+    assert retrieved[0].clip.id == known[8].id
+    assert sum(size >= 128 for size in sizes) == 7  # a search for each frame's place
+    assert sizes.count(24) == 1  # and one for the motion
+
+
+def test_a_graph_that_grows_and_forgets_finds_what_an_exact_search_does():
+    vectors = unit_rows(np.random.default_rng(0).normal(size=(600, 8))).astype(np.float32)
+    vectors[300:450] = vectors[300]  # a parked car
+    graph = Graph(8)
+    for row, vector in enumerate(vectors):
+        graph.add(row, vector)
+        if len(graph) > 200:
+            graph.drop_oldest()
+    assert graph.search(vectors[300], 50).tolist() == list(range(400, 450))
+    for query in vectors[:50]:
+        assert vectors[graph.search(query, 3)] @ query == pytest.approx(np.sort(vectors[400:] @ query)[:-4:-1])

@@ -8,9 +8,12 @@ import kept
 from data_builders.drives.clip_rows import clips_of
 from data_builders.files.frames import decode
 from data_builders.geometry import to_ego_frame
-from data_builders.places.localizer import Fix
 from data_builders.simulator.passes import simulate_pass
-from kept.retrieval.exemplars import Exemplar, Recalled, best_of
+from kept.planning.planner import KeptPlanner
+from kept.planning.plans import PlanOptions
+from kept.retrieval.keys import PlaceKeys
+from kept.retrieval.retriever import Retriever
+from kept.retrieval.rows import ClipRows
 from tests import builders
 
 TRACK = 13
@@ -46,17 +49,17 @@ def test_the_second_lap_is_better_for_the_first(planner, by_position):
     assert named & {f"laps/{step}" for step in range(len(first_lap))}
 
 
-@pytest.mark.parametrize(("probability", "first"), [(0.9, "known"), (0.2, "own")])
-def test_exemplars_come_first_from_the_memory_that_knows_the_place_better(probability, first):
-    def recalled(name, probability):
-        exemplars = [Exemplar(builders.straight_clip(name=f"{name} {n}"), 0.5) for n in range(3)]
-        return Recalled(exemplars, Fix(name, 0, probability, 0.0))
+@pytest.mark.parametrize(("own_gap", "first"), [(4.0, "known"), (1.0, "own")])
+def test_exemplars_come_first_from_the_memory_that_knows_the_place_better(bundled, own_gap, first):
+    def memory(name, gap):
+        clips = [builders.straight_clip(name=f"{name} {n}", drive=name, pose=np.array([gap, 0, 0])) for n in range(3)]
+        return Retriever(ClipRows(clips, PlaceKeys().keys(clips), PlaceKeys(), by_position=True))
 
-    best = best_of(recalled("own", 0.5), recalled("known", probability), 4)
-    assert (best.place.drive, [exemplar.clip.id.startswith(first) for exemplar in best]) == (
-        first,
-        [True] * 3 + [False],
-    )
+    planner = KeptPlanner(bundled, memory("known", 2.0), PlanOptions(top_k=4), remembered=memory("own", own_gap))
+    (query,) = planner.retrieve([builders.straight_clip(pose=np.zeros(3))])
+    retrieved = query.branches[0].retrieved
+    assert retrieved.place.drive == first
+    assert [exemplar.clip.drive == first for exemplar in retrieved] == [True] * 3 + [False]
 
 
 @pytest.mark.parametrize("by_position", [False, True])

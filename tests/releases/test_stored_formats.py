@@ -1,7 +1,8 @@
 """What earlier releases stored still opens and gives what it gave then.
 
 Each archive holds a small model with its knowledge base, a prepared dataset, and the result for `tests.examples`. The
-weights are random and the data simulated. Never rewrite one: a new format version adds its own.
+weights are random and the data simulated. Never rewrite one: a new format version adds its own. A result that
+changes on purpose is recorded in `changed.json`, with the reason, and is held to the same tolerance.
 """
 
 import json
@@ -12,9 +13,12 @@ from pathlib import Path
 import pytest
 from transformers import pipeline
 
+import kept
 from data_builders.knowledge.base import KnowledgeBase
 from rag_tp import RagTpModel
 from tests.examples import INPUTS, TASKS, flattened
+
+CHANGED = json.loads(Path(__file__).with_name("changed.json").read_text())
 
 
 def as_then(now, then):
@@ -32,27 +36,32 @@ def unpacked(name, folder):
 
 
 @pytest.mark.parametrize(
-    ("package", "version"), [(p, version) for p in TASKS for version in (1, 2)] + [("kept", 3), ("kept", 4)]
+    ("package", "version"),
+    [(p, version) for p in TASKS for version in (1, 2)] + [("kept", 3), ("kept", 4), ("kept", 5)],
 )
 def test_a_stored_model_knowledge_base_and_dataset_still_work(cli, tmp_path, package, version):
-    """Version 2's place keys are made again from the frames, so what was found by place is weighed anew."""
     unpacked(f"{package}-{version}", tmp_path)
     import_module(package).register()
     then, model = json.loads((tmp_path / "expected.json").read_text()), tmp_path / "model"
-    now = pipeline(TASKS[package], model=str(model))(INPUTS[package])
-    if (package, version) == ("kept", 2):
-        assert now["exemplars"][0]["id"] == then["result"]["exemplars"][0]["id"]
-        assert now["memory_weight"] == pytest.approx(then["result"]["memory_weight"], abs=0.4)
-    else:
-        assert flattened(as_then(now, then["result"])) == pytest.approx(flattened(then["result"]), abs=2e-3)
-    if "by_place" in then:  # what format version 2 added
-        item, options, result = then["by_place"]
-        now = pipeline(TASKS[package], model=str(model))(item or INPUTS[package], **options)
-        result = {"base": result["base"]} if package == "memdccp" else result
-        assert flattened(as_then(now, result)) == pytest.approx(flattened(result), abs=2e-3)
+    planner, changed = pipeline(TASKS[package], model=str(model)), CHANGED.get(f"{package}-{version}", {})
+    cases = {"result": (None, {}, then["result"])} | ({"by_place": then["by_place"]} if "by_place" in then else {})
+    for name, (item, options, stored) in cases.items():
+        now, expected = planner(item or INPUTS[package], **options), changed.get(name, stored)
+        assert flattened(as_then(now, expected)) == pytest.approx(flattened(expected), abs=2e-3), name
     added = cli(package, "kb", "add", model / "knowledge_base", tmp_path / "dataset", "--model", model, "--json").json
     assert added["added"] + sum(added["skipped"].values()) == then["dataset"]
     assert added["entries"] == then["entries"] + added["added"] > then["entries"]
+
+
+@pytest.mark.slow
+def test_a_model_of_format_version_4_drives_and_is_the_base_of_a_new_one(tmp_path):
+    unpacked("kept-4", tmp_path)
+    old, steps = tmp_path / "model", {"c.trainer.max_steps": 1, "validation_samples": 2}
+    assert kept.drive("sim:course120", model=old, teach=True)["finished"] == 1
+    kept.train("c", data="sim:0-1", config="small", base=old, out=tmp_path / "new", overrides=steps)
+    (plan,) = kept.predict(kept.read_clips("sim:2")[9], model=tmp_path / "new")
+    assert json.loads((tmp_path / "new/config.json").read_text())["format_version"] == 5
+    assert (plan["fallback"], plan["memory_weight"] > 0) == (None, True)
 
 
 def test_a_knowledge_base_of_the_first_bundled_model_still_plans_and_grows(kept_cli, tmp_path):

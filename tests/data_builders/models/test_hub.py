@@ -59,7 +59,10 @@ def test_a_revision_has_its_own_entries_and_none_of_the_old_files(hub):
 @pytest.mark.slow
 def test_a_kept_push_holds_adapters_and_names_its_base_unless_it_is_merged(hub):
     adapters, merged = (files_of(hub, "model", f"us/{name}") for name in ("adapters", "merged"))
-    assert [name for name in adapters if name.endswith(".safetensors")] == ["adapters/c/adapter_model.safetensors"]
+    assert {name for name in adapters if name.endswith(".safetensors")} == {
+        "adapters/c/adapter_model.safetensors",
+        "adapters/c/numeric.safetensors",
+    }
     assert [name for name in merged if name.endswith(".safetensors")] == ["model.safetensors"]
     config = json.loads(adapters["config.json"])
     assert (config["base_model"], config["base_revision"]) == (

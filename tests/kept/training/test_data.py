@@ -11,7 +11,8 @@ from data_builders.errors import InputError
 from data_builders.reading.clips import read_clips
 from kept import losses
 from kept.batching import Batcher
-from kept.retrieval.exemplars import Exemplar
+from kept.retrieval.draft import draft_of
+from kept.retrieval.exemplars import Exemplar, Retrieved
 from kept.training.questions import find_sightings, unambiguous
 from kept.training.recipe import load_recipe
 from kept.training.splits import split_clips
@@ -19,6 +20,7 @@ from kept.training.tasks import PerceptionTask, PlanningTask
 from prompts.templates import Templates
 from tests import builders
 from tests.builders import straight_clip
+from tests.kept.plain import drafts_with
 
 
 def test_boxes_on_six_real_images_agree_with_the_devkits_projection(recorded):
@@ -79,12 +81,16 @@ def test_mirroring_flips_frames_history_exemplars_and_truth_together(bundled, si
     for share in (0, 1):
         settings = load_recipe("small", [f"c.mirror={share}", "c.exemplars=[1]", "c.without_frames=0"]).c
         task = PlanningTask(
-            sim_clips, bundled.templates, settings, lambda index: [Exemplar(sim_clips[70], 1.0)], candidates=1
+            sim_clips,
+            bundled.templates,
+            settings,
+            drafts_with(sim_clips, [Exemplar(sim_clips[21], 1.0)]),
+            has_draft=True,
         )
         example, truth = task.example(20, np.random.default_rng(0))
         batch = Batcher(bundled.processor, bundled.config)([example])
         batches.append(batch["pixel_values"].view(7, 2, 4, 2, 2, 3, 14, 14))
-        paths.append(torch.cat([batch["history"][0], batch["exemplar_paths"][0, 0]]).numpy())
+        paths.append(np.vstack([example.draft.trajectory[:, :2], batch["exemplar_futures"][0, 0]]))
         truths.append(np.concatenate([truth, *(scene.history for scene in example.prompt.scenes)]))
     assert np.array_equal(truths[1], truths[0] * [1, -1, 1])
     assert np.array_equal(paths[1], paths[0] * [1, -1])
@@ -116,6 +122,21 @@ def test_the_papers_split_is_by_drive_in_its_proportions():
 def test_one_drive_is_split_by_time_with_no_shared_moment():
     parts = split_clips([straight_clip(drive="run", time=t) for t in range(100)], load_recipe("small").split, 0)
     assert (parts["stages"][-1].time, parts["validation"][0].time) == (83, 90)
+
+
+def test_a_recipe_with_settings_of_the_memory_gate_still_loads_and_is_told(tmp_path, caplog):
+    (tmp_path / "old.yaml").write_text("gate: {epochs: 3}\nmemory: {gate: bundled}\nwarmup: [{trains_gate: false}]")
+    assert load_recipe(tmp_path / "old.yaml").memory == load_recipe().memory
+    assert "the draft has replaced" in caplog.text
+
+
+def test_on_a_decoy_frame_at_a_known_place_the_lesson_is_to_keep_the_draft(bundled, sim_clips):
+    clip, settings = sim_clips[20], load_recipe("small", ["c.mirror=0", "c.exemplars=[1]", "c.without_frames=0"]).c
+    draft = draft_of(clip.history, Retrieved([Exemplar(sim_clips[70], 1.0, probability=1.0)], certainty=1.0))
+    for share, lesson in ((0, clip.future), (1, draft.trajectory)):
+        shown = settings.model_copy(update={"decoy_frames": share})
+        task = PlanningTask([clip], bundled.templates, shown, lambda _: draft, has_draft=True)
+        assert task.example(0, np.random.default_rng(0))[1] == pytest.approx(lesson)
 
 
 def test_a_recipe_file_goes_over_the_one_it_extends_and_flags_over_both(tmp_path):

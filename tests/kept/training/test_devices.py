@@ -51,10 +51,12 @@ def train(recipe, out, step="c", **overrides):
 
 
 def adapter(out, stage="c"):
-    return load_file(out / f"adapters/{stage}/adapter_model.safetensors")
+    folder = out / f"adapters/{stage}"
+    return load_file(folder / "adapter_model.safetensors") | load_file(folder / "numeric.safetensors")
 
 
 @pytest.mark.parametrize("stored", ["true", "false"], ids=["stored tokens", "pixels"])
+@pytest.mark.slow
 def test_all_steps_under_fsdp_match_one_process(recipe, tmp_path, stored):
     step = "all" if stored == "true" else "c"
     settings = {"stage.trainer.per_device_train_batch_size": 2, "store_visual_tokens": stored == "true"}
@@ -73,6 +75,7 @@ def test_all_steps_under_fsdp_match_one_process(recipe, tmp_path, stored):
         assert kept.TFSFModel.from_pretrained(tmp_path / "two/encoder")(torch.rand(2, 7, 3, 16, 32)).shape == (2, 8)
 
 
+@pytest.mark.slow
 def test_a_run_encodes_each_frame_once_and_learns_what_it_would_from_pixels(recipe, tmp_path, monkeypatch):
     encoded, encode = [], VisionCache.encode
     monkeypatch.setattr(
@@ -87,6 +90,7 @@ def test_a_run_encodes_each_frame_once_and_learns_what_it_would_from_pixels(reci
     torch.testing.assert_close(adapter(tmp_path / "tokens"), adapter(tmp_path / "pixels"), atol=3e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_no_gradient_is_computed_through_the_frozen_vision_tower(recipe, sim_clips, tmp_path):
     settings = load_recipe(recipe, {"c.without_frames": 0, "c.exemplars": [0]})
     model, needs_gradient = kept.KeptModel.from_pretrained(settings.base), []
@@ -99,6 +103,7 @@ def test_no_gradient_is_computed_through_the_frozen_vision_tower(recipe, sim_cli
     assert set(needs_gradient) == {False}
 
 
+@pytest.mark.slow
 def test_qlora_trains_on_4_bit_layers_and_its_adapter_fits_the_plain_base(
     recipe, tmp_path, tmp_path_factory, monkeypatch
 ):

@@ -6,7 +6,7 @@ import pytest
 from data_builders.files.frames import decode
 from kept.retrieval.keys import PlaceKeys
 from kept.training.distractors import DistractorFrame
-from kept.training.memories import recall_from_practice
+from kept.training.memories import RetrievalCounts, drafts_from_practice
 from kept.training.recipe import load_recipe
 from tests.builders import straight_clip
 
@@ -21,9 +21,9 @@ CLIPS = [
 @pytest.mark.parametrize("same_route", [0, 1])
 def test_a_practice_memory_holds_other_passes_as_asked_and_never_the_drive_itself(same_route):
     recipe = load_recipe("bundled", [f"memory.practice.same_route={same_route}"])
-    recalled = recall_from_practice(CLIPS, CLIPS, PlaceKeys().keys, PlaceKeys(), 100, recipe)
-    for clip, found in zip(CLIPS, recalled, strict=True):
-        drives = {exemplar.clip.drive for exemplar in found}
+    drafts = drafts_from_practice(CLIPS, CLIPS, PlaceKeys().keys, PlaceKeys(), RetrievalCounts(100, 100), recipe)
+    for clip, draft in zip(CLIPS, drafts, strict=True):
+        drives = {exemplar.clip.drive for exemplar in draft.aligned.exemplars}
         assert clip.drive not in drives
         assert any(drive[:5] == clip.drive[:5] for drive in drives) == bool(same_route)
 

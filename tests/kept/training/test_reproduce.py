@@ -26,6 +26,7 @@ def test_a_download_that_lacks_images_or_tables_is_refused_before_anything_is_wr
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_the_tables_hold_the_paper_s_figures_beside_ours_and_a_second_run_repeats_nothing(download, tmp_path):
     first = kept.reproduce(download, tmp_path / "run", config="paper-small", overrides=BRIEF)
     ours = first["planners"]["top-2"]["l2"]["noavg"]["avg"]

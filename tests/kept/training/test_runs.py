@@ -47,6 +47,7 @@ def trained(recipe, tmp_path_factory):
     return out, train(read_clips([DATA]).with_future().clips, load_recipe(recipe), out, STEPS)
 
 
+@pytest.mark.slow
 def test_each_stage_in_turn_improves_its_own_metric(trained):
     out, steps = trained
     assert list(steps) == ["warmup1", "a", "b", "c"]  # place keys need no encoder
@@ -57,12 +58,14 @@ def test_each_stage_in_turn_improves_its_own_metric(trained):
     assert not (out / "checkpoints").exists()
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_left_alone_and_other_data_is_refused(kept_cli, trained, recipe):
     out, steps = trained
     assert kept_cli("train", "--data", DATA, "--config", recipe, "--out", out, "--json").json["steps"] == steps
     assert "from other data" in kept_cli("train", "c", "--data", "sim:0-10", "--config", recipe, "--out", out).error
 
 
+@pytest.mark.slow
 def test_one_command_runs_every_ablation(kept_cli, trained, tmp_path):
     arguments = ("sim:20", "--part", "0:0.3", "--model", trained[0], "--data", DATA, "--out", tmp_path, "--json")
     planners = kept_cli("ablate", *arguments).json["planners"]
@@ -85,9 +88,11 @@ def training(recipe, out, *settings, step="c"):
 
 
 def adapter(out):
-    return load_file(out / "adapters/c/adapter_model.safetensors")
+    folder = out / "adapters/c"
+    return load_file(folder / "adapter_model.safetensors") | load_file(folder / "numeric.safetensors")
 
 
+@pytest.mark.slow
 def test_two_processes_train_and_embed_as_one_does_at_the_same_global_batch(kept_cli, recipe, trained, tmp_path):
     # Adam turns rounding noise in a gradient of nearly zero into a full step, unless epsilon is large.
     settings = ("c.trainer.max_steps=6", "c.trainer.adam_epsilon=1e-4", f"base={trained[0]}")
@@ -100,6 +105,7 @@ def test_two_processes_train_and_embed_as_one_does_at_the_same_global_batch(kept
     assert max(weight.abs().max() for name, weight in adapter(tmp_path / "one").items() if "lora_B" in name) > 1e-3
 
 
+@pytest.mark.slow
 def test_two_processes_evaluate_as_one_does(kept_cli, tmp_path):
     one = kept_cli("evaluate", "sim:0", "--json").json
     two = in_two_processes("kept", "evaluate", "sim:0", "--out", tmp_path / "plans.jsonl", "--json")
@@ -107,6 +113,7 @@ def test_two_processes_evaluate_as_one_does(kept_cli, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["plans.jsonl"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_weights_of_one_that_was_not(kept_cli, recipe, tmp_path):
     # Three epochs of 12 steps, so that the kill and the resumption fall in different ones.
     settings = ("split.stages=[0, 0.1]", "c.trainer.max_steps=36", "c.trainer.per_device_train_batch_size=4")
@@ -126,6 +133,7 @@ def test_a_killed_run_resumes_to_the_weights_of_one_that_was_not(kept_cli, recip
     torch.testing.assert_close(adapter(tmp_path / "killed"), adapter(tmp_path / "whole"), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_encoder_that_is_kept_has_the_least_validation_loss(recipe, tmp_path, capsys):
     settings = load_recipe(
         recipe, ["encoder.trainer.eval_steps=4", "encoder.trainer.save_steps=4", "encoder.trainer.learning_rate=0.2"]

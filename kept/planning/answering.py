@@ -1,0 +1,113 @@
+"""The model step: the vision-language model reads a prompt, and answers through its head or in writing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+
+from data_builders.geometry import FloatArray
+from data_builders.runtime.sharding import send
+from kept.batching import Example, up_to_readout
+from kept.engines.prefix import PrefixCache
+from kept.engines.vision import VisionCache
+from kept.modeling import KeptModel
+from kept.planning.checks import limits_of
+from kept.planning.decoding import AnswerGrammar, Continuation, Reach
+from kept.planning.plans import Answer, PlanOptions
+from kept.planning.prompting import remembered_future
+from kept.planning.settings import PlannerSettings
+from prompts.answer import parse_answer
+from prompts.reasoning import write_reasoning
+
+_LONG_PROMPT = 512
+
+
+class Caches:
+    """What one model keeps from plan to plan. Planners with different options can share it."""
+
+    def __init__(self, model: KeptModel) -> None:
+        self.vision, self.prefix = VisionCache(model), PrefixCache(model)
+        self.calibrations: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+
+
+def _from_head(outputs: Any) -> list[Answer]:
+    planned = outputs["trajectory"]
+    trajectories = torch.cat([planned, outputs.get("own_trajectory", planned)], dim=1).flatten(1)
+    weights = outputs.get("exemplar_weights", trajectories[:, :0])
+    rows = torch.cat([trajectories, weights], dim=1).cpu().double().numpy()  # the one wait for a plan
+    plans, shares = np.split(rows, [trajectories.shape[1]], axis=1)
+    plans = plans.reshape(len(rows), 2, -1, 3)
+    plans[..., 2] = plans[..., 2].clip(min=0)
+    return [Answer(plan, share, own) for (plan, own), share in zip(plans, shares, strict=True)]
+
+
+@dataclass
+class Answerer:
+    model: KeptModel
+    options: PlanOptions
+    settings: PlannerSettings
+    caches: Caches
+
+    @cached_property
+    def _grammar(self) -> AnswerGrammar:
+        return AnswerGrammar(self.caches.vision.batcher.tokenizer)
+
+    def _tensors(self, examples: Sequence[Example]) -> dict[str, Any]:
+        vision = self.caches.vision
+        batch = vision.batcher(examples, partial(vision, int8=self.options.int8))
+        if self.settings.decoding == "head":
+            batch = up_to_readout(batch, self.model.config.vlm_config.image_token_id)
+        return batch
+
+    def _on_device(self, batch: dict[str, Any]) -> dict[str, Any]:
+        tensors = {name: value for name, value in batch.items() if name != "image_tokens"}
+        return batch | {name: send(value, self.model.device) for name, value in tensors.items()}
+
+    def _write(self, example: Example, text: Continuation, guess: FloatArray) -> Answer:
+        """Continue the prompt with the reasoning and the answer. `guess` is a plan that they are likely to be near."""
+        prompt, draft = example.prompt, example.draft
+        assert prompt.target is not None
+        assert draft is not None
+        history, reach, expected = prompt.target.history, None, ""
+        if self.model.config.reasons and np.isfinite(guess).all():
+            reach = Reach(history, limits_of(self.model.config, history, draft).acceleration)
+            expected = write_reasoning(history, guess, remembered_future(draft), sees=bool(prompt.pictures))
+        reasoning = self._grammar.reason(text, self.settings.reasoning_tokens, expected, reach)
+        answer = self._grammar.write(text, guess, reach)
+        said = reasoning + answer if self.options.reasoning_tokens else answer
+        return Answer(parse_answer(answer), draft.weights, text=said, reasoning=reasoning.strip() or None)
+
+    def _answer_one(self, example: Example) -> Answer:
+        model, prefix = self.model, self.caches.prefix
+        weights = prefix.weights()
+        batch = self._tensors([example])
+        hidden = prefix.read(batch, self.options.int8, weights)
+        batch = self._on_device(batch)
+        assert example.draft is not None
+        if not self.settings.has_markers:
+            return self._write(example, Continuation(prefix, hidden[-1:]), example.draft.trajectory)
+        outputs = model.read_out(hidden[None], **batch)
+        (head,) = _from_head(outputs)
+        if self.settings.decoding == "head":
+            return head
+        guess = head.own if model.config.is_legacy else head.trajectory
+        assert guess is not None
+        written = self._write(example, Continuation(prefix, hidden[-1:]), guess)
+        if written.trajectory is None or not example.for_the_gate:
+            return written
+        own = send(torch.tensor(written.trajectory[None], dtype=torch.float32), model.device)
+        (gated,) = _from_head(model.gated(own, outputs["readout_state"], **batch))
+        return replace(gated, text=written.text, reasoning=written.reasoning)
+
+    @torch.no_grad()
+    def __call__(self, examples: Sequence[Example]) -> list[Answer]:
+        if self.settings.decoding == "head" and len(examples) > 1 and not self.options.int8:
+            batch = self._tensors(examples)
+            # One long prompt fills a CPU, so there it pays more to go in turn and reuse the last one's start.
+            if self.model.device.type != "cpu" or batch["input_ids"].shape[1] < _LONG_PROMPT:
+                return _from_head(self.model(**self._on_device(batch)))
+        return [self._answer_one(example) for example in examples]

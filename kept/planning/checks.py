@@ -1,0 +1,43 @@
+"""The check step: a plan that the vehicle cannot drive gives way to the draft, and that to constant velocity."""
+
+import numpy as np
+
+from data_builders.drives.clip import constant_velocity
+from data_builders.geometry import FloatArray
+from kept.configuration import KeptConfig
+from kept.retrieval.draft import Draft
+from kept.trajectories.feasibility import Limits, violation
+
+_TELLING_WEIGHT = 0.02  # an exemplar with this share in the draft shows what the vehicle can do
+
+
+def widened_limits(config: KeptConfig, driven: list[FloatArray]) -> Limits:
+    """Return the model's limits, for a vehicle that has been seen to drive those paths."""
+    limits = Limits(config.max_acceleration, config.max_curvature)
+    return limits.widened(driven) if config.adaptive_limits else limits
+
+
+def limits_of(config: KeptConfig, history: FloatArray, draft: Draft) -> Limits:
+    """Return the limits for a vehicle with that past, and with the exemplars that have a say in its plan."""
+    exemplars = zip(draft.aligned.exemplars, draft.weights, strict=True)
+    is_known = draft.certainty == 1
+    telling = [each for each, weight in exemplars if weight >= _TELLING_WEIGHT or (is_known and each.is_by_place)]
+    return widened_limits(config, [history[:, :2], *(exemplar.recorded() for exemplar in telling)])
+
+
+def fault_of(trajectory: FloatArray | None, config: KeptConfig, history: FloatArray, draft: Draft) -> str | None:
+    """Return why `trajectory` cannot be driven, or None if it can."""
+    if trajectory is None:
+        return "the answer is unreadable"
+    if not violation(trajectory, history, widened_limits(config, [])):  # the usual case needs no exemplar's path
+        return None
+    return violation(trajectory, history, limits_of(config, history, draft))
+
+
+def fallback_for(
+    fault: str, config: KeptConfig, history: FloatArray, draft: Draft
+) -> tuple[FloatArray, FloatArray, str]:
+    """Return the trajectory that replaces a faulty one, the exemplars' weights in it, and the words for the result."""
+    if draft.weights.any() and not fault_of(draft.trajectory, config, history, draft):
+        return draft.trajectory, draft.weights, f"draft: {fault}"
+    return constant_velocity(history), np.zeros_like(draft.weights), f"constant-velocity: {fault}"

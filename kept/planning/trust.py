@@ -1,0 +1,67 @@
+"""How much of the model's change to the draft stands at a known place. It is measured on the memory's own drives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from data_builders.drives.clip import future_from_positions
+from data_builders.geometry import FloatArray
+from kept.trajectories.paths import distances_along, points_along
+
+_SHARES = np.arange(6) / 5
+_LEAST_GAIN = 0.05  # on cameras that the bundled model cannot read, its frames change its error by up to 2% by chance
+
+
+@dataclass(frozen=True)
+class Trust:
+    """Each is from 0, which keeps the draft, to 1, which takes the model's answer."""
+
+    along: float = 1.0
+    """For the pace, which signals and traffic change."""
+    across: float = 1.0
+    """For the path."""
+
+    def at(self, certainty: float) -> "Trust":
+        """Return the trust at a place of that certainty. Where the memory is lost, the model's answer stands."""
+        return Trust(1 - certainty * (1 - self.along), 1 - certainty * (1 - self.across))
+
+    def weights_between(self, drafted: FloatArray, answered: FloatArray) -> FloatArray:
+        """Return the exemplars' shares in the blend. `answered` may be padded."""
+        if not drafted.any():
+            return drafted
+        return drafted + (self.along + self.across) / 2 * (answered[: len(drafted)] - drafted)
+
+    def blend(self, draft: FloatArray, answer: FloatArray) -> FloatArray:
+        """Return the trajectory (6, 3) that lies this far from `draft` towards `answer`."""
+        if self.along == self.across == 1:
+            return answer
+        drafted, answered = draft[:, :2], answer[:, :2]
+        reached = (1 - self.along) * distances_along(drafted) + self.along * distances_along(answered)
+        on_draft, on_answer = points_along(drafted, reached), points_along(answered, reached)
+        return future_from_positions(on_draft + self.across * (on_answer - on_draft))
+
+
+def _error(plans: Sequence[FloatArray], driven: Sequence[FloatArray]) -> float:
+    return float(np.linalg.norm((np.array(plans) - np.array(driven))[..., :2], axis=2).mean())
+
+
+def trust_against_drafts(
+    drafts: Sequence[FloatArray], answers: Sequence[FloatArray], driven: Sequence[FloatArray]
+) -> Trust:
+    """Return the trust under which the plans of places that were passed more than once come nearest to the truth."""
+
+    def error(trust: Trust) -> float:
+        return _error([trust.blend(*pair) for pair in zip(drafts, answers, strict=True)], driven)
+
+    return min((Trust(*pair) for pair in product(_SHARES.tolist(), repeat=2)), key=error)
+
+
+def trust_in_camera(blind: Sequence[FloatArray], seeing: Sequence[FloatArray], driven: Sequence[FloatArray]) -> Trust:
+    """Return full trust if the frames make the model's plans better when it has no memory, and else none.
+
+    A route that was driven once has no second visit to score a draft against. But a model that cannot read its camera
+    has nothing to add to the draft of a known place. One that can is trusted whole, or it would only half stop.
+    """
+    return Trust() if _error(seeing, driven) < (1 - _LEAST_GAIN) * _error(blind, driven) else Trust(0.0, 0.0)
