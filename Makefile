@@ -5,7 +5,7 @@ BIN := .venv/bin
 # These stop glibc from handing memory back after every training step.
 KEEP_MEMORY := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 
-.PHONY: setup demo lint quick test docs bench metadrive vehicles bundled bundled-kept
+.PHONY: setup demo lint quick test docs gpu bench metadrive vehicles bundled bundled-kept
 
 setup: .venv/installed
 
@@ -34,6 +34,11 @@ test: lint docs
 
 docs: setup
 	$(BIN)/mkdocs build --strict
+
+# Trains and plans at the size of Qwen2-VL-2B, with random weights. DEVICE=cpu takes the same steps at a tiny size.
+gpu: DEVICE = cuda
+gpu: setup
+	HF_HUB_OFFLINE=1 $(BIN)/python -m benchmarks.gpu --device $(DEVICE)
 
 # TensorFlow and OpenVINO are baselines alone. In a folder of their own, they change none of the tested versions.
 .venv/tensorflow: | setup

@@ -32,6 +32,6 @@ nav:
       - how-to/paper.md
       - how-to/compare.md
   - Models: [kept.md, rag-tp.md, memdccp.md]
-  - Reference: [python.md, api.md, places.md, data-formats.md, knowledge-bases.md, training.md, metrics.md]
+  - Reference: [platforms.md, python.md, api.md, places.md, data-formats.md, knowledge-bases.md, training.md, metrics.md]
   - Figures: [results.md, performance.md]
   - architecture.md

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from data_builders.drives.clip import FUTURE_TIMES, STEP_S, Clip, constant_velocity
@@ -156,6 +157,11 @@ class Batcher:
     def _tokenized(self, prompts: list[Prompt], shapes: list[Any]) -> list[list[int]]:
         """As the processor would, which cannot take images that are encoded already."""
         texts = self.processor.apply_chat_template([prompt.messages for prompt in prompts], add_generation_prompt=True)
+        if not all(text.strip() for text in texts):
+            raise InputError(
+                f"{self.config.base_model or 'The model'}: its chat template has no roles, so the prompt is empty. "
+                "Use an instruction-tuned checkpoint, such as Qwen/Qwen2-VL-2B-Instruct."
+            )
         rows = self.tokenizer([text.replace(MARKER, self._marker_text) for text in texts])["input_ids"]
         vlm_config, remaining = self.config.vlm_config, iter(shapes)
         if sum(row.count(vlm_config.image_token_id) for row in rows) != len(shapes):
@@ -236,6 +242,13 @@ def up_to_readout(batch: dict[str, Any], image_token: int) -> dict[str, Any]:
         end = batch["input_ids"].shape[1]
     cut = {name: batch[name][:, :end] for name in ("input_ids", "attention_mask")}
     return {name: value for name, value in batch.items() if name != "labels"} | cut
+
+
+def padded_to(batch: dict[str, Any], multiple: int | None, pad_token: int) -> dict[str, Any]:
+    """Return `batch` with its rows padded to a `multiple` of that many tokens, so that few shapes reach the GPU."""
+    more = -batch["input_ids"].shape[1] % (multiple or 1)
+    fillers = {"input_ids": pad_token, "attention_mask": 0, "labels": IGNORED}
+    return batch | {name: pad(batch[name], (0, more), value=value) for name, value in fillers.items() if name in batch}
 
 
 def _padded(rows: list[list[int]], value: int) -> Tensor:

@@ -45,6 +45,8 @@ class KeptConfig(DrivingConfig):
     """Whether it has learnt to write its reasoning before a text answer."""
     history_seconds: float = 3.0
     """How much of the past it is shown, from 0.5 to 3."""
+    history_step_seconds: float = 0.5
+    """How far apart the past states are that it is shown: 0.5, or 1 as in the paper, which hides the present speed."""
     horizon_seconds: float = 3.0
     """How far the pipeline's plans reach. Beyond 3 s they go on at their last speed and rate of turn."""
     max_acceleration: float = Limits.acceleration

@@ -34,10 +34,10 @@ class TrajectoryPlanningPipeline(BatchPipeline):
     """Plans 3 s from `{"frames": seven images or paths, "history": seven (x, y) rows}`, or from a Clip.
 
     `knowledge_base`, `encoder` and `templates` replace the model's own. The fields of `PlanOptions` can be given
-    here or at each call.
+    here or at each call, and so can `horizon_seconds`, in place of the model's own.
     """
 
-    options = tuple(field.name for field in fields(PlanOptions))
+    options = (*(field.name for field in fields(PlanOptions)), "horizon_seconds")
     input_keys = KEYS
 
     def __init__(
@@ -75,11 +75,17 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         return open_retriever(self.model.folder, knowledge_base, self._encoder, self.device, **hub)
 
     def _forward(
-        self, clips: list[Clip], remembered: Retriever | None = None, localize: Localize = localize, **options: Any
+        self,
+        clips: list[Clip],
+        remembered: Retriever | None = None,
+        localize: Localize = localize,
+        horizon_seconds: float | None = None,
+        **options: Any,
     ) -> list[Plan]:
         self._reopen()
         planner = KeptPlanner(self.model, self.retriever, PlanOptions(**options), self.caches, remembered)
-        steps = steps_in(self.model.config.horizon_seconds, "horizon_seconds", _LONGEST_HORIZON_S)
+        seconds = self.model.config.horizon_seconds if horizon_seconds is None else horizon_seconds
+        steps = steps_in(seconds, "horizon_seconds", _LONGEST_HORIZON_S)
         return [plan.reaching(steps) for plan in planner.plan(clips, localize)]
 
     def stream(

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from data_builders.drives.clip import Clip
+from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip
 from data_builders.drives.cutting import cut_clips
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
@@ -18,6 +18,7 @@ from data_builders.sources import PathName
 from kept.api.knowledge import build_knowledge_base, open_knowledge_base
 from kept.driver import Driver
 from kept.pipeline import TrajectoryPlanningPipeline
+from kept.planning.inputs import clip_from_input
 from kept.planning.loading import load_model
 
 
@@ -44,6 +45,10 @@ class Scene(_Guided):
     history: list[Point] = Field(min_length=2, max_length=7, description="0.5 s apart, and ending at (0, 0).")
     frames: list[EncodedFrame] | None = Field(None, max_length=7)
     pose: Pose | None = None
+    status: Annotated[list[Number], Field(min_length=4, max_length=4)] | None = Field(
+        None, description="Speed, forward and left acceleration, and yaw. If it is given, the model is shown it."
+    )
+    horizon_seconds: float | None = Field(None, ge=0.5, le=8, description="How far the plan reaches, in steps of 0.5.")
 
 
 class KeptService(DrivingService):
@@ -68,6 +73,12 @@ class KeptService(DrivingService):
 
     def new_pipeline(self) -> TrajectoryPlanningPipeline:
         return TrajectoryPlanningPipeline(self._model, self.folder, device=self._model.device)
+
+    def plan(self, request: dict[str, Any]) -> dict[str, Any]:
+        """A past that is shorter than the model's is filled in, as if the vehicle had driven alike before it."""
+        rows = min(len(request["history"]), len(request.get("frames") or PAST_TIMES))
+        clip = clip_from_input(request, position=True, history_seconds=max(rows - 1, 1) * STEP_S)
+        return self._pipeline(clip, ego_status="status" in request, horizon_seconds=request.get("horizon_seconds"))
 
     def cut_samples(self, drive: Drive) -> list[Clip]:
         clips = [clip for clip in cut_clips(drive) if clip.future is not None]

@@ -23,6 +23,7 @@ from data_builders.runtime.weights import weights_state
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
 from kept.folders import ADAPTERS, ENCODER, TEMPLATES, locate_model
+from kept.precision import in_float32
 from kept.retrieval.draft import CANDIDATES
 from prompts.templates import Templates
 
@@ -33,6 +34,10 @@ _NUMERIC_WEIGHTS = "numeric.safetensors"
 _OLDER_QWEN_NAMES = {r"^model\.(?=layers|embed_tokens)": "model.language_model.", r"^visual\.": "model.visual."}
 
 
+def _leaves_the_dtype_open(options: dict[str, Any]) -> bool:
+    return options.get("dtype") in (None, "auto") and "quantization_config" not in options
+
+
 def load_model(
     cls: type[Model],
     load_whole: Callable[..., Any],
@@ -41,7 +46,7 @@ def load_model(
     hub: dict[str, Any],
     options: dict[str, Any],
 ) -> Model:
-    config = options.pop("config", None)
+    config, may_stay = options.pop("config", None), _leaves_the_dtype_open(options)
     if (folder / ADAPTER_CONFIG).is_file() and not (folder / "config.json").exists():
         return _on_plain_adapter(cls, name, folder, hub, options)
     base: Path | None
@@ -76,8 +81,10 @@ def load_model(
                 module.to(vlm.device)
         if hasattr(vlm, "hf_device_map"):
             model.hf_device_map = vlm.hf_device_map
-    for adapter in config.adapters:
-        _merge_adapter(model, folder, adapter)
+    if config.adapters:
+        with in_float32(model, may_stay):
+            for adapter in config.adapters:
+                _merge_adapter(model, folder, adapter)
     try:
         model.processor = AutoProcessor.from_pretrained(folder, trust_remote_code=False)
     except (OSError, ValueError) as error:
@@ -97,7 +104,8 @@ def _on_plain_adapter(
     if is_local(base) and not is_local(name):
         raise InputError(f"{name}: names the local folder {base} as its base, which a download may not.")
     model = cls.from_pretrained(base, **{key: value for key, value in hub.items() if key != "revision"}, **options)
-    _merge(model.vlm, folder)
+    with in_float32(model, _leaves_the_dtype_open(options)):
+        _merge(model.vlm, folder)
     model.config.base_model = model.config.base_revision = None  # that base alone no longer gives these weights
     return model
 

@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 import sys
+import tarfile
 import time
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
@@ -15,8 +16,10 @@ import torch
 from transformers import AutoModel, pipeline
 
 import kept
+import memdccp
 import rag_tp
 from data_builders.hub.publishing import push_folder
+from data_builders.knowledge.base import KnowledgeBase
 from tests import builders
 from tests.checkpoints import TINY_QWEN2_VL, write_checkpoint
 from tests.examples import INPUTS, TASKS
@@ -34,6 +37,14 @@ def embedding(encoder):
     config = encoder.config
     with torch.no_grad():
         return encoder(torch.full((1, 7, 3, config.image_height, config.image_width), 0.4)).tolist()
+
+
+def commands_of(package, memory, model):
+    """What its driver commands along the first frames of the drive that `memory` holds."""
+    driver = package.Driver(memory, model, **({"wait": None} if package is kept else {}))
+    drive = (kept.read_clips if package is kept else memdccp.read_windows)("sim:5").drives[0]
+    moments = zip(drive.cameras["front"].frames[:12], drive.time, drive.poses, strict=False)
+    return [[each.v, each.w] for each in (driver.step(*moment) for moment in moments)]
 
 
 def push(folder):
@@ -75,6 +86,12 @@ def push(folder):
     planner = pipeline(TASKS["kept"], model=str(folder / "run"))
     said["adapters"] = planner({"history": INPUTS["kept"]["history"]})
     planner.push_to_hub("us/merged", merged=True)
+    for package in (kept, memdccp):
+        said[f"{package.__name__} commands"] = commands_of(package, folder / package.__name__, None)
+    with tarfile.open(Path(__file__).parent / "releases/kept-4.tar.xz") as archive:
+        archive.extractall(folder / "earlier", filter="data")
+    assert not command("kept", "push", folder / "earlier/model", "us/earlier")
+    said["earlier"] = pipeline(TASKS["kept"], model=str(folder / "earlier/model"))(INPUTS["kept"])
     shutil.rmtree(folder)
     return said
 
@@ -90,6 +107,12 @@ def pull(folder):
         said[package] = run(package, f"us/{package}-kb")
         rows = datasets.load_dataset(f"us/{package}-kb", split="train", token=TOKEN)
         said[f"{package} rows"] = rows["id"][:]
+    for package in (kept, memdccp):
+        name = package.__name__
+        memory = KnowledgeBase.open(f"us/{name}-kb", token=TOKEN).folder
+        model = AutoModel.from_pretrained(f"us/{name}", token=TOKEN)
+        said[f"{name} commands"] = commands_of(package, memory, model)
+    said["earlier"] = pipeline(TASKS["kept"], model="us/earlier")(INPUTS["kept"])
     said["smaller"] = run("rag_tp", "us/rag_tp-kb@smaller")
     said["encoder"] = embedding(AutoModel.from_pretrained("us/encoder"))
     for name in ("adapters", "merged"):

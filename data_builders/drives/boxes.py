@@ -65,7 +65,17 @@ def corners(boxes: FloatArray) -> FloatArray:
     return np.concatenate([np.tile(footprints(boxes), (1, 2, 1)), heights[..., None]], axis=-1)
 
 
-def project_boxes(boxes: FloatArray, projection: FloatArray) -> FloatArray:
+def _through_lens(points: FloatArray, lens: FloatArray) -> FloatArray:
+    """Move a pinhole's image points (n, 2) to where a `Camera.lens` shows them."""
+    focal, centre, (k1, k2, p1, p2, k3) = lens[:2], lens[2:4], lens[4:]
+    rays = (points - centre) / focal
+    square = (rays**2).sum(axis=1, keepdims=True)
+    radial = 1 + square * (k1 + square * (k2 + square * k3))
+    tangential = np.array([p2, p1])
+    return centre + focal * (rays * (radial + 2 * rays @ tangential[:, None]) + square * tangential)
+
+
+def project_boxes(boxes: FloatArray, projection: FloatArray, lens: FloatArray | None = None) -> FloatArray:
     """Each box's (left, top, right, bottom) in an image, from 0 to 1; NaN for one that is out of view."""
     points = corners(boxes) @ projection[:, :3].T + projection[:, 3]
     in_front = points[..., 2] > _NEAR_M
@@ -73,5 +83,8 @@ def project_boxes(boxes: FloatArray, projection: FloatArray) -> FloatArray:
     for index in np.flatnonzero(in_front.any(axis=1)):
         seen = points[index, in_front[index]]
         hull = shapely.convex_hull(shapely.multipoints(seen[:, :2] / seen[:, 2:]))
+        if lens is not None:  # its polynomial folds back on itself far outside the image
+            near = shapely.segmentize(shapely.clip_by_rect(hull, -0.2, -0.2, 1.2, 1.2), 0.02)
+            hull = shapely.convex_hull(shapely.multipoints(_through_lens(shapely.get_coordinates(near), lens)))
         outlines[index] = shapely.bounds(shapely.intersection(hull, shapely.box(0, 0, 1, 1)))
     return outlines

@@ -26,6 +26,8 @@ class View:
     frame: Frame
     projection: FloatArray | None = None
     """(3, 4), as in `Camera.projections`."""
+    lens: FloatArray | None = None
+    """(9,), as in `Camera.lens`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Clip:
     history: FloatArray
     """(7, 3) at -3.0 ... 0 s."""
     frames: tuple[Frame, ...] = ()
-    """Seven front frames at the same times, or none."""
+    """Seven front frames at the same times, or none. A scene of NAVSIM may have only the last four."""
     future: FloatArray | None = None
     """(6, 3) at 0.5 ... 3 s, if recorded."""
     drive: str = ""
@@ -63,9 +65,9 @@ class Clip:
     lidar_pose: FloatArray | None = None
     """(4, 4): world from lidar, with its tilt."""
     command: str | None = None
-    """Where the route goes next: left, straight or right. It is given with a query, and never stored."""
+    """Where the route goes next: left, straight or right. It comes from a query or a log, and is in no memory."""
     forecasts: tuple[RoadUser, ...] | None = None
-    """Of other road users, in the ego's frame. Likewise never stored."""
+    """Of other road users, in the ego's frame. They are never stored."""
 
     def __repr__(self) -> str:
         return f"Clip({self.id!r}, frames={len(self.frames)}, has_future={self.future is not None})"

@@ -1,6 +1,7 @@
 """Clips as rows of a stored Dataset, and back."""
 
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,8 @@ def _to_row(clip: Clip, frames: FrameWriter) -> Row:
             if view.frame.exists()
         ],
         "lidar_pose": _listed(clip.lidar_pose),
+        "command": clip.command,
+        "lenses": [_listed(view.lens) for view in clip.views.values() if view.frame.exists()],
         "boxes": None if clip.boxes is None else [step.ravel() for step in clip.boxes],
     }
 
@@ -83,9 +86,12 @@ def clip_from_row(row: Row, store: Store) -> Clip:
             frames=tuple(StoredFrame(store.frames, name) for name in row["frames"]),
             **{name: _shaped(row[name], *shape) for name, shape in _SHAPES.items()},
             lidar_pose=_shaped(row.get("lidar_pose"), 4, 4),
+            command=row.get("command"),
             views={
-                view["camera"]: View(StoredFrame(store.frames, view["frame"]), _shaped(view["projection"], 3, 4))
-                for view in row["views"]
+                view["camera"]: View(
+                    StoredFrame(store.frames, view["frame"]), _shaped(view["projection"], 3, 4), _shaped(lens, 9)
+                )
+                for view, lens in zip_longest(row["views"], row.get("lenses", ()))
             },
             boxes=None if row["boxes"] is None else tuple(_shaped(step, -1, len(Column)) for step in row["boxes"]),
         )
@@ -94,9 +100,14 @@ def clip_from_row(row: Row, store: Store) -> Clip:
 
 
 def clip_samples(clips: Sequence[Clip]) -> Samples:
-    # Only scoring against boxes needs this column. So a knowledge base, which has none, keeps the ones it began with.
-    has_lidar = any(clip.lidar_pose is not None and clip.boxes is not None for clip in clips)
-    schema = _SCHEMA.append(pa.field("lidar_pose", _MATRIX)) if has_lidar else _SCHEMA
+    # These columns are there only where they hold something. So a knowledge base keeps the ones that it began with.
+    schema = _SCHEMA
+    if any(clip.lidar_pose is not None and clip.boxes is not None for clip in clips):
+        schema = schema.append(pa.field("lidar_pose", _MATRIX))
+    if any(clip.command for clip in clips):
+        schema = schema.append(pa.field("command", pa.string()))
+    if any(view.lens is not None for clip in clips for view in clip.views.values()):
+        schema = schema.append(pa.field("lenses", _MATRIX))
 
     def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
         return (pa.Table.from_pylist([_to_row(clip, frames)], schema) for clip in track(clips, "Writing", "clip"))

@@ -160,11 +160,12 @@ class _Stretch:
             waypoint=waypoint,
             pose=self.poses[row],
             views={
-                name: View(frame, None if camera.projections is None else camera.projections[index])
+                name: View(frame, None if camera.projections is None else camera.projections[index], camera.lens)
                 for name, camera in drive.cameras.items()
                 if (frame := camera.frames[index] if camera.time is None else frames[-1]) is not None
             },
             boxes=None if drive.boxes is None else tuple(drive.boxes[step] for step in shown),
+            command=None if drive.commands is None else drive.commands[index],
             lidar_mount=None if self.mounts is None else self.mounts[row],
             lidar_pose=None if drive.lidar is None else drive.lidar[index],
             lidar_future=None if drive.lidar is None or future is None else _lidar_path(drive.lidar[shown]),

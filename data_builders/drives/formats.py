@@ -64,9 +64,12 @@ class ReaderOptions:
     """For a ROS bag in which several fit."""
     utm_zone: int | None = None
     """For latitude and longitude. None takes the zone of each drive's first fix."""
+    tokens: Path | None = None
+    """One of NAVSIM's scene filters. Only the scenes that it lists become clips."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "image_root", optional_path(self.image_root))
+        object.__setattr__(self, "tokens", optional_path(self.tokens))
         for name in ("wheelbase", "throttle_scale", "angle_scale", "frame_rate"):
             if not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{setting(name)} is {getattr(self, name)}. Give a number above 0.")
@@ -93,6 +96,7 @@ class ReaderKeywords(TypedDict, total=False):
     pose_topic: str | None
     image_topic: str | None
     utm_zone: int | None
+    tokens: Any
 
 
 def _read_odometry(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list[Drive]:
@@ -123,7 +127,7 @@ READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive 
     "gopro": _read_gopro,
     "rosbag": _read_bag,
     "nuscenes": lambda path, options, skipped: read_nuscenes(path, options.split),
-    "navsim": lambda path, options, skipped: [read_navsim(path, options.image_root)[0]],
+    "navsim": lambda path, options, skipped: [read_navsim(path, options.image_root)],
     "kitti-raw": lambda path, options, skipped: [read_kitti_raw(path)],
     "kitti-odometry": _read_odometry,
     "udacity": lambda path, options, skipped: [read_udacity(path, options.wheelbase)],

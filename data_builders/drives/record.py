@@ -57,6 +57,8 @@ class Camera:
     time: FloatArray | None = None
     """(frames,) on the drive's clock, for a camera that runs at a rate of its own."""
     source: str = "images"
+    lens: FloatArray | None = None
+    """(9,) if its frames are distorted: fx, fy, cx and cy in the units of u and v, and OpenCV's k1, k2, p1, p2, k3."""
 
     @cached_property
     def reach(self) -> float:
@@ -93,6 +95,8 @@ class Drive:
     provenance: Provenance | None = None
     started: float | None = None
     """When its recorder was switched on, if that was before the first pose."""
+    commands: Sequence[str | None] | None = None
+    """Where the route goes at each row, if the recording says so: left, straight or right."""
 
     def frames_at(self, name: str, moments: FloatArray) -> list[Frame | None]:
         """A camera's nearest frames. One with its own clock gives None where it has none that is near."""

@@ -59,7 +59,14 @@ def open_bag(path: Path) -> Any:
         return AnyReader([path], default_typestore=types)
     # rosbags goes by the suffix, and puts the path into an SQLite address unescaped.
     link = Path(tempfile.mkdtemp()) / f"bag{_suffix_for(path)}"
-    link.symlink_to(path.absolute())
+    try:
+        link.symlink_to(path.absolute())
+    except OSError as error:  # Windows allows links only in developer mode
+        link.parent.rmdir()
+        raise InputError(
+            f"{path}: can be read only through a link, which this system does not allow. "
+            f"Rename it, so that its path has no #, ? or % and ends in {link.suffix or 'a folder'}."
+        ) from error
     reader = AnyReader([link], default_typestore=types)
     weakref.finalize(reader, shutil.rmtree, link.parent, ignore_errors=True)
     return reader

@@ -18,6 +18,7 @@ _TERMS = {
     "stream": "recorded by a kept-driving stream",
     "nuscenes": "nuScenes (Motional), CC BY-NC-SA 4.0",
     "kept-json": "the KEPT authors' form, which they cut from nuScenes (Motional), CC BY-NC-SA 4.0",
+    "navsim": "NAVSIM, which keeps the non-commercial terms of OpenScene and of nuPlan (Motional)",
     "kitti-raw": _KITTI,
     "kitti-odometry": _KITTI,
     "argoverse1": "Argoverse 1 (Argo AI), CC BY-NC-SA 4.0",

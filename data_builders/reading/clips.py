@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from pathlib import Path
 
 from data_builders.arguments import setting
 from data_builders.drives.clip import HORIZON_S, STEP_S, Clip
 from data_builders.drives.clip_rows import read_stored_clips
 from data_builders.drives.cutting import Cut, cut_clips
 from data_builders.drives.formats import ReaderOptions
+from data_builders.drives.readers.navsim import SCENE_FRAMES, read_tokens
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
 from data_builders.progress import notices, track
@@ -51,9 +53,25 @@ class ClipList(SampleList[Clip]):
     def with_waypoint(self) -> "ClipList":
         return self._keeping(lambda clip: clip.waypoint is not None, "no waypoint")
 
+    def with_tokens(self, scene_filter: Path) -> "ClipList":
+        """Keep the scenes that one of NAVSIM's filters lists."""
+        wanted = read_tokens(scene_filter)
+        listed = self._keeping(lambda clip: clip.id in wanted, f"not in {scene_filter.name}")
+        if not listed.clips:
+            raise InputError(f"{scene_filter}: lists no scene of {', '.join(self.sources)}. Give that split's logs.")
+        if absent := len(wanted) - len(listed.clips):
+            notices.warning("%s: %d of its scenes are not among the clips of these logs.", scene_filter, absent)
+        return listed
+
     def with_whole_frames(self) -> "ClipList":
-        """Leave out clips that name an absent image. Clips of drives with no camera stay."""
+        """Leave out clips that name an absent image. Clips of drives with no camera stay.
+
+        A clip of NAVSIM stays if it has the frames of its scene, and loses the older ones.
+        """
         exists = cache(lambda frame: frame.exists())
+        if scenes := {c for c in self.clips if c.origin == "navsim" and not all(map(exists, c.frames[:-SCENE_FRAMES]))}:
+            clips = [replace(c, frames=c.frames[-SCENE_FRAMES:]) if c in scenes else c for c in self.clips]
+            return replace(self, clips=clips).with_whole_frames()
         missing = next((frame for clip in self.clips for frame in clip.frames if not exists(frame)), None)
         if missing is None:
             return self
@@ -141,4 +159,5 @@ def read_clips(sources: ClipSources, cut: Cut | None = None, options: ReaderOpti
                     raise InputError(f"{path}: another source has a different clip called {clip.id}. Rename a drive.")
                 skipped["same clip twice"] += 1
     formats = tuple(dict.fromkeys(name for name, _, _ in found))
-    return ClipList(names, list(clips.values()), formats, recordings, skipped, drives=drives_among(found))
+    read = ClipList(names, list(clips.values()), formats, recordings, skipped, drives=drives_among(found))
+    return read.with_tokens(options.tokens) if options.tokens else read

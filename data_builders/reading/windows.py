@@ -64,6 +64,8 @@ def read_windows(
     """Read files, folders, prepared datasets, Hub dataset ids and `sim:<seed>`. No image is opened."""
     require_counts(every=every)
     part, options = Cut(part=part).part, options or ReaderOptions()
+    if options.tokens:
+        raise InputError(f"{setting('tokens')} selects NAVSIM's scenes, which are clips. Leave it out.")
     given = samples_given(sources, Window, (part, every, options) != ((0, 1), 1, ReaderOptions()))
     if isinstance(sources, WindowList):
         return sources

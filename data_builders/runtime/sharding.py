@@ -1,5 +1,6 @@
 """Sharing work among the processes of `accelerate launch`. With one process, all of this does nothing."""
 
+import gc
 import os
 from collections.abc import Callable, Sequence
 from datetime import timedelta
@@ -54,6 +55,24 @@ def has_bfloat16(device: Any) -> bool:
     if hasattr(torch.cpu, "get_capabilities"):
         return any(has for name, has in torch.cpu.get_capabilities().items() if "bf16" in name)
     return torch.cpu._is_avx512_bf16_supported()  # all that an older PyTorch tells
+
+
+def memory_of(device: Any) -> int:
+    """Return the bytes of a CUDA device's memory, or for any other device those of the machine's."""
+    import psutil
+    import torch
+
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return psutil.virtual_memory().total
+
+
+def release_memory() -> None:
+    """Give back what models that are no longer in use still hold, on the host and on a GPU."""
+    import torch
+
+    gc.collect()
+    torch.cuda.empty_cache()
 
 
 def send(tensor: Any, device: Any) -> Any:

@@ -46,7 +46,7 @@ class DrivingService(ABC):
     def new_driver(self) -> Driver: ...
 
     @abstractmethod
-    def new_pipeline(self) -> Callable[[dict[str, Any]], dict[str, Any]]: ...
+    def new_pipeline(self) -> Callable[..., dict[str, Any]]: ...
 
     @abstractmethod
     def cut_samples(self, drive: Drive) -> Sequence[Any]:
@@ -74,7 +74,7 @@ class DrivingService(ABC):
         return build_or_add(folder, partial(self.build_knowledge_base, samples), add)
 
     @cached_property
-    def _pipeline(self) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    def _pipeline(self) -> Callable[..., dict[str, Any]]:
         return self.new_pipeline()
 
     def plan(self, request: dict[str, Any]) -> dict[str, Any]:

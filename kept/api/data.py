@@ -98,5 +98,6 @@ def read_fitting_clips(
     """The training clips that a baseline or an ablation is given beside the clips to score."""
     if not data:
         return None
-    clips = read_clips(data, part=part, stride=stride, no_frames=no_frames, **reader | ReaderKeywords(split=split))
+    reader = reader | ReaderKeywords(split=split, tokens=None)  # those two chose the clips to score
+    clips = read_clips(data, part=part, stride=stride, no_frames=no_frames, **reader)
     return clips.with_future().require_clips()

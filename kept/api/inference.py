@@ -152,7 +152,7 @@ def evaluate(
     Args:
         baseline: "constant-velocity", "constant-turn-rate", "ego-mlp", "motion-retrieval" or "retrieval-only".
         predictions: a file of plans to score, ours or the KEPT authors'.
-        collision: the rule: "exact", "uniad", "vad" or "kept-release".
+        collision: the rule: "exact", "uniad", "vad", "paper" or "kept-release".
         frame: that of `predictions`: "ego", or "lidar" as in UniAD and VAD.
         data: the sources to fit ego-mlp on, read with `data_part`, `data_stride` and `data_split`.
     """

@@ -66,11 +66,11 @@ def train(
 
 
 def merge(model: PathName, out: PathName) -> dict[str, Any]:
-    """Write a model whose adapters are merged into its weights, so that it needs no base."""
+    """Write a model whose adapters are merged into its weights, so that it needs no base. It is in float32."""
     require_vacant(Path(out))
     from kept.modeling import KeptModel
 
-    loaded = KeptModel.from_pretrained(model, dtype="auto")  # as its base is stored, whatever this CPU computes in
+    loaded = KeptModel.from_pretrained(model, dtype="float32")
     loaded.save_pretrained(out)
     return {"merged": list(loaded.config.adapters), "out": os.fspath(out)}
 

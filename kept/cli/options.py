@@ -1,6 +1,7 @@
 """Options that several verbs share, and what they select."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -10,7 +11,7 @@ from data_builders.command_line.drive_options import DriveOptions, reading_optio
 Encoder = Annotated[
     str | None, typer.Option(help="A TFSF encoder, or a model with one.", show_default="the model's own")
 ]
-Collision = Annotated[str, typer.Option(help="The collision rule: exact, uniad, vad or kept-release.")]
+Collision = Annotated[str, typer.Option(help="The collision rule: exact, uniad, vad, paper or kept-release.")]
 DataPart = Annotated[str, typer.Option(help="--part for --data.")]
 DataStride = Annotated[float, typer.Option(help="--stride for --data.")]
 DataSplit = Annotated[str | None, typer.Option(help="--split for --data.")]
@@ -20,6 +21,7 @@ DataSplit = Annotated[str | None, typer.Option(help="--split for --data.")]
 class ClipOptions(DriveOptions):
     stride: Annotated[float, reading_option(help="Seconds between clips.")] = 0.5
     no_frames: Annotated[bool, reading_option("--no-frames", help="Use past motion alone.")] = False
+    tokens: Annotated[Path | None, reading_option(help="One of NAVSIM's scene filters, such as navtrain.yaml.")] = None
 
 
 @dataclass(frozen=True)

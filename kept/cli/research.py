@@ -19,9 +19,10 @@ def _describe_tables(result: dict[str, Any]) -> list[Any]:
     for title, rows in result["tables"].items():
         headers, *means = [[*row[:2], row[5], row[9]] for row in rows]
         parts += [title, table(headers, means)]
+    file = Path(result["out"]) / "tables.md"
     return [
         *parts,
-        f"The paper's figures are in brackets. The whole tables are in {Path(result['out']) / 'tables.md'}.",
+        f"Figures in brackets are the paper's. {file} has the whole tables, and what differs from the paper.",
     ]
 
 
@@ -32,10 +33,13 @@ def reproduce(
     config: Annotated[str, typer.Option(help="A YAML recipe, paper, or paper-small for a CPU.")] = "paper",
     base: Annotated[str | None, typer.Option(help="The VLM checkpoint to start from.")] = None,
     overrides: Overrides = None,
-    collision: Collision = "kept-release",
+    collision: Collision = "paper",
     missing_images: Annotated[bool, typer.Option("--missing-images", help="Go on without absent images.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check the download, and state the costs.")] = False,
     batch_size: BatchSize = 8,
+    waypoint: Annotated[bool, typer.Option(help="Train and score with the waypoint, as the paper does.")] = True,
+    decoding: Annotated[str, typer.Option(help="text for written answers, as in the paper, or head.")] = "text",
+    dtype: Annotated[str, typer.Option(help="auto, float32 or bfloat16, for the model while it is scored.")] = "auto",
 ) -> dict[str, Any]:
     """Run the paper's experiment on nuScenes, and write its tables with the paper's figures beside ours. It resumes.
 
@@ -51,6 +55,9 @@ def reproduce(
         missing_images=missing_images,
         dry_run=dry_run,
         batch_size=batch_size,
+        waypoint=waypoint,
+        decoding=decoding,
+        dtype=dtype,
     )
 
 

@@ -18,12 +18,16 @@ def _interval(scores: dict[str, Any], protocol: str) -> str:
 
 
 def describe_scores(result: dict[str, Any]) -> list[str | Table]:
+    from kept.evaluation.collisions import CUMULATIVE, rule_under
+
     rows = [
         [f"L2 {name} (m)", *_figures(result["l2"][key]), _interval(result, key)] for key, name in _PROTOCOLS.items()
     ]
     if result["collision"]:
         rule = result["settings"]["collision"]
-        rows += [[f"Collision {name} (%, {rule})", *_figures(result["collision"][k])] for k, name in _PROTOCOLS.items()]
+        labels = {"noavg": "cumulative"} if rule == CUMULATIVE else _PROTOCOLS
+        for key, label in labels.items():
+            rows.append([f"Collision {label} (%, {rule_under(rule, key)})", *_figures(result["collision"][key])])
     if "coverage" in result:
         rows.append(["L2 NoAvg of the best candidate (m)", *_figures(result["best_candidate_l2"]["noavg"])])
         rows.append(["Radius of the uncertainty (m)", *_figures(result["radius"])])
@@ -52,7 +56,7 @@ def describe_comparison(result: dict[str, Any]) -> list[str | Table]:
 
 
 def describe_dry_run(result: dict[str, Any]) -> list[str | Table]:
-    columns = ("samples", "batch", "steps", "tokens_per_sample", "tokens")
+    columns = ("samples", "batch", "steps", "tokens_per_sample", "tokens", "memory_gb")
     rows = [[step, *(f"{size[c]:,}" if c in size else "" for c in columns)] for step, size in result["steps"].items()]
     rest = {name: value for name, value in result.items() if name not in ("steps", "dry_run")}
     return [table(["", *(column.replace("_", " ") for column in columns)], rows), *describe_fields(rest)]

@@ -25,8 +25,8 @@ from kept.batching import Batcher
 from kept.engines.linear import LinearKernels
 from kept.modeling import KeptModel
 
-_CACHED_FRAMES = 256  # 260 MB for Qwen2-VL-2B at the default resolution
-_PIXELS_AT_ONCE = 3_200_000
+CACHED_FRAMES = 256  # 260 MB for Qwen2-VL-2B at the default resolution
+PIXELS_AT_ONCE = 3_200_000
 _FRAMES_A_FILE = 256
 
 
@@ -35,7 +35,7 @@ class VisionCache:
 
     def __init__(self, model: KeptModel) -> None:
         self.model, self.batcher = model, Batcher(model.processor, model.config)
-        self.cache: FrameCache[Tensor] = FrameCache(_CACHED_FRAMES)
+        self.cache: FrameCache[Tensor] = FrameCache(CACHED_FRAMES)
         self._stored: tuple[Any, dict[str, Path]] = None, {}
         self._kernels = LinearKernels()
 
@@ -77,7 +77,7 @@ class VisionCache:
     def encode(self, frames: Sequence[Frame], int8: bool = False) -> list[Tensor]:
         model, tower, tokens = self.model, self._tower(), []
         images, device = [self.batcher.image(frame) for frame in frames], next(tower.parameters()).device
-        step = max(1, _PIXELS_AT_ONCE // max((image.width * image.height for image in images), default=1))
+        step = max(1, PIXELS_AT_ONCE // max((image.width * image.height for image in images), default=1))
         for start in range(0, len(images), step):
             some = images[start : start + step]
             shapes, pixels = (

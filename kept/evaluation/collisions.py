@@ -11,6 +11,7 @@ from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, rectangle_corners
 from kept.evaluation.frames import NOMINAL_MOUNT, ego_to_lidar, headings
+from kept.evaluation.metrics import Protocols, by_protocol
 from kept.planning.conflicts import CENTRE_AHEAD_M, EGO_LENGTH_M, EGO_WIDTH_M
 
 _CELL_M, _GRID_M = 0.5, 50.0
@@ -114,9 +115,25 @@ RULES: dict[str, Rule] = {
     "vad": _share_of_samples(lambda clip, path: _on_grid(clip, path, _ROAD_USERS, True)),
     "kept-release": _share_of_pairs,
 }
+_BY_PROTOCOL = {"paper": {"noavg": "uniad", "temavg": "vad"}}
+"""The KEPT paper takes NoAvg from UniAD, and TemAvg from ST-P3, whose rule VAD kept."""
+CUMULATIVE = "kept-release"
+
+
+def rule_under(name: str, protocol: str) -> str:
+    """Return the rule of `RULES` that `name` stands for under a protocol."""
+    return _BY_PROTOCOL[name][protocol] if name in _BY_PROTOCOL else name
+
+
+def collision_rates(name: str, clips: Sequence[Clip], paths: FloatArray, incomplete: int) -> Protocols:
+    """Return the rates in per cent. A cumulative one holds all earlier steps already, so it is not averaged again."""
+    rules = {protocol: rule_under(name, protocol) for protocol in ("noavg", "temavg")}
+    rates = {rule: by_protocol(100 * RULES[rule](clips, paths, incomplete)) for rule in set(rules.values())}
+    return {protocol: rates[rule]["noavg" if rule == CUMULATIVE else protocol] for protocol, rule in rules.items()}
 
 
 def require_rule(name: str) -> Rule:
-    if name not in RULES:
-        raise InputError(f"{setting('collision')} is {name!r}. Choose from {', '.join(RULES)}.")
-    return RULES[name]
+    """Return the rule of that name, or the one that it stands for under NoAvg."""
+    if name not in (*RULES, *_BY_PROTOCOL):
+        raise InputError(f"{setting('collision')} is {name!r}. Choose from {', '.join([*RULES, *_BY_PROTOCOL])}.")
+    return RULES[rule_under(name, "noavg")]

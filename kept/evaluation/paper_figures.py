@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+BASE = "Qwen/Qwen2-VL-2B-Instruct"
+CLIPS = {"encoder": 9062, "knowledge": 9062, "c": 1117, "scored": 3871}
+"""The sizes of its parts, from section 4.1.1."""
+
 
 class PaperRow(NamedTuple):
     variant: str

@@ -16,7 +16,7 @@ from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
 from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, flags_of
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
-from kept.evaluation.collisions import require_rule
+from kept.evaluation.collisions import CUMULATIVE, require_rule
 from kept.evaluation.frames import lidar_to_ego, require_lidar
 from kept.evaluation.metrics import by_protocol
 from kept.evaluation.predictions import Result, path_of
@@ -245,6 +245,8 @@ def plan_report(
         )
         boxed = sum(clip.boxes is not None for clip in scored)
         collisions = f"Collisions were checked on {boxed:,} of them, by the rule {rule}."
+        if rule == CUMULATIVE:
+            collisions += " Its rate is cumulative, and follows neither protocol, so both columns hold the same figure."
         collisions = collisions if boxed else "Collisions not checked: these drives have no boxes."
         figures = comparison(planners, f"Means over 1, 2 and 3 s on {len(known):,} clips. {collisions}{lidar}")
     entries = [entry(*parts) for parts in zip(clips, results, unaided, strict=True)]

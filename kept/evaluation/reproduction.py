@@ -1,11 +1,9 @@
-"""The paper's experiment on a download of nuScenes: checking it, and the tables that come of it."""
+"""Reading and checking a download of nuScenes for the paper's experiment."""
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
@@ -14,10 +12,8 @@ from data_builders.drives.readers.nuscenes_splits import in_split
 from data_builders.errors import InputError
 from data_builders.progress import notices
 from data_builders.reading.clips import NO_FUTURE, ClipList, read_clips
-from kept.evaluation.paper_figures import TABLES
 
 _SCENES = {"train": 700, "val": 150, "mini_train": 8, "mini_val": 2}
-_PROTOCOLS = {"noavg": "NoAvg", "temavg": "TemAvg"}
 
 
 def _with_what_exists(clips: ClipList, root: Path, may_lack_images: bool) -> ClipList:
@@ -56,30 +52,3 @@ def read_splits(root: Path, may_lack_images: bool) -> tuple[ClipList, ClipList]:
         members = [clip for clip in clips if clip.drive in scenes]
         parts.append(replace(clips, clips=members, skipped=Counter({NO_FUTURE: 0})).with_future().require_clips())
     return parts[0], parts[1]
-
-
-def _beside(ours: Mapping[str, float] | None, theirs: tuple[float, ...] | None) -> list[str]:
-    cells = [f"{value:.2f}" for value in ours.values()] if ours else ["not run"] * 4
-    return [f"{cell} ({value:.2f})" for cell, value in zip(cells, theirs, strict=True)] if theirs else cells
-
-
-def tables_of(planners: Mapping[str, Mapping[str, Any]]) -> dict[str, list[list[str]]]:
-    """Each table's rows, under a row of headers. The paper's figures stand in brackets."""
-    headers = [f"{name} {at}" for name in ("L2 (m)", "Collision (%)") for at in ("1 s", "2 s", "3 s", "mean")]
-
-    def row(variant: str, protocol: str, l2: Any = None, collision: Any = None) -> list[str]:
-        ours = {key: (planners.get(variant, {}).get(key) or {}).get(protocol) for key in ("l2", "collision")}
-        return [variant, _PROTOCOLS[protocol], *_beside(ours["l2"], l2), *_beside(ours["collision"], collision)]
-
-    tables = {title: [row(*each) for each in rows] for title, rows in TABLES.items()}
-    in_paper = {each.variant for rows in TABLES.values() for each in rows}
-    tables["Baselines and controls"] = [row(name, "noavg") for name in planners if name not in in_paper]
-    return {title: [["Variant", "Protocol", *headers], *rows] for title, rows in tables.items()}
-
-
-def as_markdown(tables: Mapping[str, list[list[str]]], note: str) -> str:
-    lines = ["# KEPT on nuScenes", "", note]
-    for title, (headers, *rows) in tables.items():
-        lines += ["", f"## {title}", ""]
-        lines += [f"| {' | '.join(cells)} |" for cells in (headers, ["---"] * len(headers), *rows)]
-    return "\n".join(lines) + "\n"

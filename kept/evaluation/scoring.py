@@ -9,7 +9,7 @@ from scipy.stats import spearmanr
 from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
-from kept.evaluation.collisions import require_rule
+from kept.evaluation.collisions import collision_rates, require_rule
 from kept.evaluation.frames import ego_to_lidar, lidar_to_ego, require_lidar
 from kept.evaluation.metrics import MANOEUVRES, bootstrap_interval, by_protocol, manoeuvre
 
@@ -25,7 +25,7 @@ def score(
 
     `incomplete` counts the clips that were left out for lack of a whole future, which the `uniad` rule divides by.
     """
-    rule = require_rule(collision)
+    require_rule(collision)
     ego_paths, offsets = [], []
     for clip, path in zip(clips, paths, strict=True):
         if clip.future is None:
@@ -42,14 +42,14 @@ def score(
     errors = np.linalg.norm(offsets, axis=2)
 
     boxed = [row for row, clip in enumerate(clips) if clip.boxes is not None]
-    rates = rule([clips[row] for row in boxed], np.array(ego_paths)[boxed], incomplete) if boxed else None
+    among_boxes = [clips[row] for row in boxed], np.array(ego_paths)[boxed]
     kinds = np.array([manoeuvre(clip) for clip in clips])
     return {
         "samples": len(clips),
         "failed": sum(path is None for path in paths),
         "l2": by_protocol(errors.mean(axis=0)),
         "l2_interval": bootstrap_interval(errors, [clip.drive for clip in clips]),
-        "collision": None if rates is None else by_protocol(100 * rates),
+        "collision": collision_rates(collision, *among_boxes, incomplete) if boxed else None,
         "collision_samples": len(boxed),
         "breakdown": {
             kind: {

@@ -23,7 +23,16 @@ from kept.planning.settings import PlannerSettings
 from prompts.answer import parse_answer
 from prompts.reasoning import write_reasoning
 
-_LONG_PROMPT = 512
+_LONG_ON_A_CPU, _LONG_ON_A_GPU = 512, 2048
+_TOKENS_AT_ONCE = 16_384  # they fill any GPU, and take 1.7 GB in Qwen2-VL-2B in bfloat16
+
+
+def prompts_at_once(tokens: int, device: Any) -> int:
+    """Return how many prompts of that length share a pass, so that no batch size can exhaust the memory.
+
+    One long prompt fills the device by itself, and in turn it can reuse the start of the one before.
+    """
+    return 1 if tokens >= (_LONG_ON_A_CPU if device.type == "cpu" else _LONG_ON_A_GPU) else _TOKENS_AT_ONCE // tokens
 
 
 class Caches:
@@ -107,7 +116,10 @@ class Answerer:
     def __call__(self, examples: Sequence[Example]) -> list[Answer]:
         if self.settings.decoding == "head" and len(examples) > 1 and not self.options.int8:
             batch = self._tensors(examples)
-            # One long prompt fills a CPU, so there it pays more to go in turn and reuse the last one's start.
-            if self.model.device.type != "cpu" or batch["input_ids"].shape[1] < _LONG_PROMPT:
+            at_once = prompts_at_once(batch["input_ids"].shape[1], self.model.device)
+            if at_once >= len(examples):
                 return _from_head(self.model(**self._on_device(batch)))
+            if at_once > 1:
+                parts = (examples[start : start + at_once] for start in range(0, len(examples), at_once))
+                return [answer for part in parts for answer in self(part)]
         return [self._answer_one(example) for example in examples]

@@ -18,16 +18,10 @@ def suit_dtype(model: Any) -> None:
     import torch
 
     from data_builders.runtime.weights import weights_state
-    from kept.storage import ADAPTER_CONFIG
 
     if model.dtype != torch.bfloat16 or has_bfloat16(model.device):
         return
-    has_adapters = model.folder is not None and (model.config.adapters or (model.folder / ADAPTER_CONFIG).is_file())
     is_as_loaded = model.state_when_loaded == weights_state(model, anywhere=True)
-    if has_adapters and is_as_loaded:  # merging into bfloat16 has rounded their small changes away
-        exact = type(model).from_pretrained(model.folder, dtype=torch.float32, **model.hub_access or {})
-        for weight, merged in zip(model.parameters(), exact.parameters(), strict=True):
-            weight.data = merged.data.to(weight.device)
     model.float()
     if is_as_loaded:
         model.state_when_loaded = weights_state(model, anywhere=True)

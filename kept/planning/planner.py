@@ -24,7 +24,7 @@ from kept.retrieval.draft import Draft, draft_of, without_draft
 from kept.retrieval.exemplars import Retrieved
 from kept.retrieval.localization import Localize, localize
 from kept.retrieval.retriever import Retriever, merged
-from kept.trajectories.kinematics import shortened
+from kept.trajectories.kinematics import with_past_of
 from prompts.messages import Prompt
 from prompts.templates import Templates
 
@@ -87,7 +87,8 @@ class KeptPlanner:
 
     def retrieve(self, clips: Sequence[Clip], localize: Localize = localize) -> list[Query]:
         """Find each clip's exemplars, and sort them into the branches that they took."""
-        clips = [shortened(clip, self.model.config.history_seconds) for clip in clips]
+        config = self.model.config
+        clips = [with_past_of(clip, config.history_seconds, config.history_step_seconds) for clip in clips]
         count, random = self.resolved.retrieved, self.options.random_exemplars
         found = {}
         for retriever in self._retrievers:

@@ -8,8 +8,9 @@ load_in_4bit: false # QLoRA: the frozen language model in 4 bits. It needs the `
 store_visual_tokens: true # encode each frame once for all stages and epochs, and keep its tokens in the run's folder
 max_questions: 120000 # in Stage A
 # history_seconds (3.0) is how much of the past the model is shown, and horizon_seconds (3.0) how far its plans reach.
+# history_step_seconds (0.5) is how far apart its past states are; the paper's are 1 s apart.
 model: {} # also max_pixels (262144), image_size, top_k, layout (paper or fast), max_acceleration, max_curvature, adaptive_limits
-templates: null # default, fast, brief, compact or a folder; null takes those of a layout that is named, else the base's
+templates: null # default, paper, fast, brief, compact or a folder; null takes those of a layout that is named, else the base's
 seed: 0
 skip: [] # steps that `train all` leaves out
 
@@ -19,6 +20,7 @@ split:
   stages: [0.294, 0.588]
   knowledge: [0.588, 0.882]
   validation: [0.882, 1.0]
+most_clips: {} # for `encoder`, `knowledge`, `a`, `b` or `c`: a larger part is thinned evenly to that many clips
 validation_samples: 1000
 
 index: { clusters: 1, probes: 3, m: 16, ef_construction: 200, ef: 32 }
@@ -37,7 +39,7 @@ memory:
 # What Stage C and the warm-up teach beside the plan.
 guidance:
   reasons: true # the text answer follows short steps of reasoning, and only the tokens that the model chooses are learnt
-  command: 0.3 # the share of samples that are told the route command, which is cut from their future
+  command: 0.3 # the share of samples that are told the route command, cut from their future. A log's own is always told.
   random_exemplars: 0.1 # the share whose prompt has exemplars drawn by lot, so as to learn how far to believe one
   without_draft: 0.1 # the share that starts from constant velocity, and has its exemplars in the prompt alone
 
@@ -75,6 +77,7 @@ encoder:
     weight_decay: 1e-4
     lr_scheduler_type: constant
     save_strategy: epoch
+    activation_checkpointing: true # without it, a batch takes 13 GB
 
 # What the stages and the warm-up share. `a`, `b`, `c` and each phase of `warmup` go on top.
 stage:

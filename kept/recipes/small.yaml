@@ -46,7 +46,7 @@ encoder:
   temperature: 0.2
   colour_jitter: [0.2, 0.2, 0.2, 0.02]
   projection_learning_rate: 2e-3
-  trainer: { max_steps: 400, per_device_train_batch_size: 16, learning_rate: 2e-3, lr_scheduler_type: cosine, save_strategy: steps, eval_steps: 0.5, save_steps: 0.5 }
+  trainer: { activation_checkpointing: false, max_steps: 400, per_device_train_batch_size: 16, learning_rate: 2e-3, lr_scheduler_type: cosine, save_strategy: steps, eval_steps: 0.5, save_steps: 0.5 }
 
 stage:
   lora: { r: 4, lora_alpha: 8 }

@@ -33,7 +33,7 @@ def _entries(clips: Sequence[Clip], keys: KeyMaker, by_position: bool, index: di
     for clip, key in zip(clips, made, strict=True):
         if not key.any():
             raise InputError(f"{clip.id}: has no frames, and this encoder's motion_weight is 0. Use another encoder.")
-    return Entries(clip_samples([replace(clip, views={}, boxes=None) for clip in clips]), made, index)
+    return Entries(clip_samples([replace(clip, views={}, boxes=None, command=None) for clip in clips]), made, index)
 
 
 def _index_settings(settings: IndexSettings, keys: KeyMaker) -> dict[str, Any]:

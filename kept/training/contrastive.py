@@ -159,6 +159,9 @@ def train_encoder(
     arguments = training_arguments(TrainingArguments, settings.trainer, checkpoints, recipe.seed, **fixed)
     set_seed(recipe.seed)
     encoder = new_encoder(settings)
+    backbone: Any = encoder.backbone
+    if settings.checkpoints_activations and backbone is not None and backbone.supports_gradient_checkpointing:
+        backbone.activation_checkpointing_enable()  # the Trainer would look for it on our wrapper
     # Neighbours in time are no negatives, so a validation batch must not be consecutive clips.
     validation = [validation[index] for index in np.random.default_rng(0).permutation(len(validation))]
     drives = {name: number for number, name in enumerate(dict.fromkeys(c.drive for c in (*train, *validation)))}

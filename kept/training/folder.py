@@ -22,6 +22,7 @@ from prompts.templates import Templates
 
 _MODEL_SETTINGS = (
     "history_seconds",
+    "history_step_seconds",
     "horizon_seconds",
     "max_pixels",
     "image_size",
@@ -31,7 +32,10 @@ _MODEL_SETTINGS = (
     "max_curvature",
     "adaptive_limits",
 )
-_FIXED_AT_START = {"base", "architecture", "model", "templates", "seed", "split", "memory", "guidance", "grow"}
+_FIXED_AT_START = {
+    *("base", "architecture", "model", "templates", "seed"),
+    *("split", "most_clips", "memory", "guidance", "grow"),
+}
 
 
 def require_model_settings(recipe: Recipe) -> None:

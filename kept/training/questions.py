@@ -47,8 +47,7 @@ def unambiguous(outlines: FloatArray, distance: FloatArray, length: ArrayLike = 
     return plain & (low[:, 0] > _EDGE) & (high[:, 0] < 1 - _EDGE) & (hidden <= _MAX_HIDDEN) & (overlap <= _MAX_OVERLAP)
 
 
-def sightings_in(picture: Picture, projection: FloatArray, boxes: FloatArray, pose: FloatArray) -> list[Sighting]:
-    outlines = project_boxes(boxes, projection)
+def sightings_in(picture: Picture, outlines: FloatArray, boxes: FloatArray, pose: FloatArray) -> list[Sighting]:
     distance = np.linalg.norm(boxes[:, :2] - pose[:2], axis=1)
     truth = np.column_stack([boxes[:, [Column.CATEGORY, Column.LENGTH, Column.WIDTH, Column.HEIGHT]], distance])
     return [
@@ -64,9 +63,9 @@ def find_sightings(clips: Sequence[Clip], limit: int | None = None) -> list[Sigh
         clip = clips[index]
         for camera, view in clip.views.items():
             if clip.boxes and view.projection is not None and view.frame.exists():
-                sightings += sightings_in(
-                    Picture(view.frame, camera=camera), view.projection, clip.boxes[0], np.nan_to_num(clip.pose)
-                )
+                boxes, picture = clip.boxes[0], Picture(view.frame, camera=camera)
+                outlines = project_boxes(boxes, view.projection, view.lens)
+                sightings += sightings_in(picture, outlines, boxes, np.nan_to_num(clip.pose))
         if limit is not None and len(sightings) >= limit:
             break
     return sightings

@@ -43,6 +43,10 @@ class EncoderSettings(Settings):
     blur: Share
     trainer: dict[str, Any]
 
+    @property
+    def checkpoints_activations(self) -> bool:
+        return bool(self.trainer.get("activation_checkpointing"))
+
 
 class StageSettings(Settings):
     lora: dict[str, Any]
@@ -103,6 +107,7 @@ class Recipe(Settings):
     seed: NonNegativeInt
     skip: list[Step]
     split: Split
+    most_clips: dict[Literal["encoder", "knowledge", "a", "b", "c"], PositiveInt] = Field(default_factory=dict)
     validation_samples: PositiveInt
     index: IndexSettings
     memory: MemorySettings = MemorySettings()

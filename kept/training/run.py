@@ -15,7 +15,7 @@ from data_builders.geometry import FloatArray
 from data_builders.hub.folders import KNOWLEDGE_BASE, part_of
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.progress import notices
-from data_builders.runtime.sharding import on_main_process, process_state
+from data_builders.runtime.sharding import on_main_process, process_state, release_memory
 from data_builders.training.loop import run_trainer
 from data_builders.training.recipes import Settings
 from data_builders.training.runs import Metrics
@@ -40,18 +40,22 @@ from kept.training.tasks import Task
 from kept.training.visual_tokens import RunTokens, drop_vision_tower
 
 
-def train(clips: Sequence[Clip], recipe: Recipe, out: Path, steps: Sequence[str]) -> dict[str, Metrics]:
+def train(
+    clips: Sequence[Clip], recipe: Recipe, out: Path, steps: Sequence[str], tokens_in: Path | None = None
+) -> dict[str, Metrics]:
     """Run those `steps` (encoder, a, b, c) that `out` does not hold yet, resuming an interrupted one.
 
     With several steps, one that the data cannot feed is skipped with a notice. Returns each finished step's
-    validation metrics.
+    validation metrics. `tokens_in` is another run, whose stored visual tokens this one shares.
     """
-    return _Run(clips, recipe, RunFolder(out), steps).perform()
+    return _Run(clips, recipe, RunFolder(out), steps, tokens_in or out).perform()
 
 
 class _Run:
-    def __init__(self, clips: Sequence[Clip], recipe: Recipe, folder: RunFolder, steps: Sequence[str]) -> None:
-        self.recipe, self.folder = recipe, folder
+    def __init__(
+        self, clips: Sequence[Clip], recipe: Recipe, folder: RunFolder, steps: Sequence[str], tokens_in: Path
+    ) -> None:
+        self.recipe, self.folder, self._tokens_in = recipe, folder, tokens_in
         self.schedule = Schedule(clips, recipe, steps)
         self.parts = self.schedule.parts
         summary = hashlib.sha256()
@@ -80,6 +84,7 @@ class _Run:
                 f"{self.folder.path}: holds Stage {later[0]}, which comes after {name}. Choose a new folder."
             )
         self.folder.perform(name, self._data, self.recipe, settings, lambda: work(name, settings))
+        release_memory()
 
     def _train_encoder(self, name: str, settings: EncoderSettings) -> Metrics:
         checkpoints = self.folder.checkpoints(name)
@@ -149,7 +154,7 @@ class _Run:
         train, validation = (self._task(name, part, settings, model) for part in ("stages", "validation"))
         tokens = None
         if lora and self.recipe.store_visual_tokens:
-            tokens = RunTokens(model, self.folder.path, process_state().device)
+            tokens = RunTokens(model, self._tokens_in, process_state().device)
             drop_vision_tower(model)
         if lora and self.recipe.load_in_4bit:
             quantize(model, process_state().device)

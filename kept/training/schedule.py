@@ -12,7 +12,7 @@ from kept.batching import Batcher
 from kept.retrieval.draft import Draft
 from kept.training.questions import ASKS, find_sightings
 from kept.training.recipe import Recipe, StageSettings
-from kept.training.splits import require_part, split_clips
+from kept.training.splits import require_part, split_clips, spread_rows
 from kept.training.tasks import PerceptionTask, PlanningTask, Task
 from prompts.templates import Templates
 
@@ -33,6 +33,8 @@ class Schedule:
 
     def __init__(self, clips: Sequence[Clip], recipe: Recipe, steps: Sequence[str]) -> None:
         self.recipe, self.parts = recipe, split_clips(clips, recipe.split, recipe.seed)
+        for part in ("encoder", "knowledge"):
+            self.parts[part] = [self.parts[part][row] for row in self._rows(part, len(self.parts[part]))]
         wanted = [step for step in steps if len(steps) == 1 or step not in recipe.skip]
         if len(wanted) > 1 and "encoder" in wanted and recipe.memory.keys == "place":
             wanted.remove("encoder")  # nothing would use it
@@ -55,6 +57,10 @@ class Schedule:
                 "The split leaves no clips for `knowledge`, so the model gets no knowledge base of its own. "
                 "Widen split.knowledge in the recipe, or build one with `kept kb build`."
             )
+
+    def _rows(self, name: str, count: int) -> list[int]:
+        """Return which of `count` clips the recipe's `most_clips` leaves to a part or a stage."""
+        return spread_rows(count, next((most for key, most in self.recipe.most_clips.items() if key == name), None))
 
     def usable(self, step: str, part: str) -> list[Clip]:
         clips = self.parts[part]
@@ -87,14 +93,20 @@ class Schedule:
     ) -> Task:
         """`retrieve` searches for the part's exemplars, and is called only if the step shows any."""
         clips = self.usable(name, part)
+        rows = self._rows(name if part == "stages" else part, len(clips))
+        clips = [clips[row] for row in rows]
         if name == "a":
             most = math.ceil(self.recipe.max_questions / len(ASKS))
             limit = self.recipe.validation_samples if part == "validation" else min(_samples_drawn(settings), most)
             return PerceptionTask(find_sightings(clips, int(limit))[:most], templates, batcher)
-        if name == "b":
-            return PlanningTask(clips, templates, settings, surround=True)
-        drafts = retrieve() if max(settings.exemplars) else None
         config = batcher.config
+        past = config.history_seconds, config.history_step_seconds
+        if name == "b":
+            return PlanningTask(clips, templates, settings, surround=True, past=past)
+        drafts = None
+        if max(settings.exemplars):
+            draft_of_row = retrieve()
+            drafts = [draft_of_row(row) for row in rows].__getitem__
         return PlanningTask(
             clips,
             templates,
@@ -102,5 +114,5 @@ class Schedule:
             drafts,
             has_draft=bool(config.candidates),
             guidance=self.recipe.guidance,
-            history_seconds=config.history_seconds,
+            past=past,
         )

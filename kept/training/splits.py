@@ -38,6 +38,11 @@ def split_clips(clips: Sequence[Clip], split: Split, seed: int) -> dict[str, lis
     return parts
 
 
+def spread_rows(count: int, most: int | None) -> list[int]:
+    """Return at most `most` of `count` rows, evenly spaced, so that every drive keeps its share."""
+    return list(range(count)) if most is None or count <= most else (np.arange(most) * count // most).tolist()
+
+
 def require_part(parts: dict[str, list[Clip]], name: str, at_least: int = 1) -> list[Clip]:
     if len(parts[name]) < at_least:
         raise InputError(

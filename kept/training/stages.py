@@ -13,7 +13,7 @@ from trl import SFTConfig, SFTTrainer
 from data_builders.errors import InputError
 from data_builders.training.loop import SeededTrainer, seeded_examples, training_arguments
 from data_builders.training.muon import MuonAdamW
-from kept.batching import Batcher, Vision, up_to_readout
+from kept.batching import Batcher, Vision, padded_to, up_to_readout
 from kept.modeling import ADDED_MODULES, DRAFT_HEAD, KeptModel
 from kept.training.recipe import Recipe, StageSettings
 from kept.training.tasks import Task
@@ -79,6 +79,7 @@ class StageTrainer(SeededTrainer, SFTTrainer):
                 "dataloader_prefetch_factor": None,
             }
         self._image_token = model.config.vlm_config.image_token_id
+        self._pad_token = model.processor.tokenizer.pad_token_id
         # Checkpoints need no copy of the knowledge base, and adapters no path of this machine.
         model.folder, model.name_or_path = None, ""
         collate = _Collate(train, validation, Batcher(model.processor, model.config), vision, settings.text_samples)
@@ -108,7 +109,8 @@ class StageTrainer(SeededTrainer, SFTTrainer):
         loss = inputs["truth"].new_zeros(())
         for part, truth in zip(inputs["parts"], truths, strict=True):
             learns_text = is_text_step and "labels" in part
-            output = model(**(part if learns_text else up_to_readout(part, self._image_token)))
+            read = part if learns_text else up_to_readout(part, self._image_token)
+            output = model(**padded_to(read, self.args.pad_to_multiple_of, self._pad_token))
             loss = loss + self.settings.numeric_weight * self.task.loss(output, truth).sum() / len(inputs["truth"])
             if learns_text:
                 loss = loss + self.settings.text_weight * output["answer_loss"].mean()

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from data_builders.drives.boxes import CATEGORIES
-from data_builders.drives.clip import HORIZON_S, Clip
+from data_builders.drives.clip import HORIZON_S, STEP_S, Clip
 from data_builders.drives.manoeuvres import command_of
 from data_builders.simulator.seeds import is_recovery
 from kept import losses
@@ -23,7 +23,7 @@ from kept.retrieval.exemplars import Exemplar
 from kept.training.distractors import DistractorFrame
 from kept.training.questions import ASKS, Sighting
 from kept.training.recipe import Guidance, StageSettings
-from kept.trajectories.kinematics import as_shown, shortened
+from kept.trajectories.kinematics import as_shown, with_past_of
 from prompts.messages import question_prompt
 from prompts.templates import Templates
 
@@ -85,7 +85,10 @@ class PerceptionTask:
 
 
 class PlanningTask:
-    """Stage B with `surround`, else Stage C. `drafts(index)` gives a clip's exemplars, with their weights."""
+    """Stage B with `surround`, else Stage C. `drafts(index)` gives a clip's exemplars, with their weights.
+
+    `past` holds the model's `history_seconds` and `history_step_seconds`.
+    """
 
     metric_names: tuple[str, ...] = ("l2_temavg", "own_l2_temavg", "memory_weight")
 
@@ -98,11 +101,13 @@ class PlanningTask:
         surround: bool = False,
         has_draft: bool = False,
         guidance: Guidance | None = None,
-        history_seconds: float = HORIZON_S,
+        past: tuple[float, float] = (HORIZON_S, STEP_S),
     ) -> None:
         self.clips, self.templates, self.settings = clips, templates, settings
         self.drafts, self.surround, self.has_draft = drafts, surround, has_draft
-        self.guidance, self.history_seconds = guidance or Guidance(), history_seconds
+        self.guidance, self.past = guidance or Guidance(), past
+        # A recording's own commands follow its route, and mean something else than where the next 3 s ended.
+        self._command_share = 0.0 if any(clip.command for clip in clips) else self.guidance.command
 
     def __len__(self) -> int:
         return len(self.clips)
@@ -119,7 +124,7 @@ class PlanningTask:
             return without_draft(history, align(history, []))
         found = self.drafts(index)
         aligned, certainty = found.aligned, found.certainty
-        if self.history_seconds != HORIZON_S:  # they were aligned to the whole past
+        if self.past != (HORIZON_S, STEP_S):  # they were aligned to the whole past
             aligned = align(history, aligned.exemplars)
         if target.command:
             aligned = aligned.take(
@@ -144,13 +149,13 @@ class PlanningTask:
         # Only its own frames show that a car is beside its lane.
         needs_frames = self.surround or is_recovery(self.clips[index].drive)
         blind, mirror = blind and not needs_frames, mirror and not self.surround
-        clip = shortened(self.clips[index], self.history_seconds)
+        clip = with_past_of(self.clips[index], *self.past)
         assert clip.future is not None
         target = as_shown(clip, status=status, waypoint=waypoint, frames=0 if blind else settings.frames)
         is_decoy = bool(rng and target.frames and not is_recovery(clip.drive) and rng.random() < settings.decoy_frames)
         if rng and is_decoy:
             target = self._with_distractors(target, rng)
-        if rng and self.guidance.command and rng.random() < self.guidance.command:
+        if rng and self._command_share and rng.random() < self._command_share:
             target = replace(target, command=command_of(clip.future))
         draft = self._draft(index, target, count, rng)
         if is_decoy and draft.weights.any():  # at a known place, a picture that says nothing is no reason to change it

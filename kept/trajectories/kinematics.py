@@ -105,12 +105,22 @@ def whole_history(positions: FloatArray) -> FloatArray:
     return history_from_positions(np.vstack([earlier[::-1], positions[-1:, :2]]))
 
 
-def shortened(clip: Clip, seconds: float) -> Clip:
-    """With nothing that is older than that."""
-    if seconds == HORIZON_S:
-        return clip
-    rows = steps_in(seconds, "history_seconds", HORIZON_S) + 1
-    return replace(clip, history=whole_history(clip.history[-rows:]), frames=clip.frames[-rows:])
+def _once_a_second(history: FloatArray) -> FloatArray:
+    """Keep the states of 3, 2 and 1 s ago. The other rows, and the present speed, follow from those alone."""
+    positions = [np.interp(PAST_TIMES, PAST_TIMES[::2], history[::2, axis]) for axis in (0, 1)]
+    thinned = history_from_positions(np.column_stack(positions))
+    thinned[:-1:2] = history[:-1:2]
+    return thinned
+
+
+def with_past_of(clip: Clip, seconds: float, step: float = STEP_S) -> Clip:
+    """Return `clip` with nothing older than `seconds`, and with its past states `step` seconds apart."""
+    if step not in (STEP_S, 1):
+        raise InputError(f"history_step_seconds is {step!r}. Give 0.5 or 1.")
+    if seconds != HORIZON_S:
+        rows = steps_in(seconds, "history_seconds", HORIZON_S) + 1
+        clip = replace(clip, history=whole_history(clip.history[-rows:]), frames=clip.frames[-rows:])
+    return clip if step == STEP_S else replace(clip, history=_once_a_second(clip.history))
 
 
 def mirrored(clip: Clip) -> Clip:

@@ -176,7 +176,7 @@ def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, che
 
     kept.register()
     clip = replace(sim_clips[0], frames=())
-    stored = json.loads((checkpoint[0] / "config.json").read_text())["torch_dtype"]  # which merging rounds to
+    stored = json.loads((checkpoint[0] / "config.json").read_text())["torch_dtype"]  # either is rounded to it once
     tuned, merged = (
         pipeline("trajectory-planning", model=str(tmp_path / name), dtype=stored) for name in ("run", "merged")
     )
@@ -188,7 +188,7 @@ def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, che
     assert json.loads((tmp_path / "merged" / "config.json").read_text())["base_model"] is None
     assert tuned(clip)["memory_weight"] > 0
     saved = load_file(tmp_path / "merged" / "model.safetensors")
-    assert {w.dtype for n, w in saved.items() if n.startswith("vlm.")} == {w.dtype for w in checkpoint[1].values()}
+    assert {w.dtype for n, w in saved.items() if n.startswith("vlm.")} == {torch.float32}
     assert merged.model.draft_head.own_shares.weight.dtype == torch.float32
     assert merged.model.numeric_head.last.weight.dtype == torch.float32
     name = f"model.{merged.model.backbone.language_name}.layers.0.mlp.up_proj.weight"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from scipy.spatial.transform import Rotation
 
 from data_builders.drives.boxes import CATEGORIES, Column
@@ -15,10 +16,14 @@ from data_builders.drives.record import Camera, Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import named_frame
 from data_builders.files.pickles import read_pickle
+from data_builders.files.text import read_text
 from data_builders.geometry import FloatArray, rigid_transform, to_world_frame, transform_to_pose
 
 Record = dict[str, Any]
 
+SCENE_FRAMES = 4
+"""What NAVSIM shows an agent. Its `navtrain` download has no others."""
+_AS_TEXT = yaml.BaseLoader  # a token may look like a number
 _CAMERAS = {
     "front": "CAM_F0",
     "front_left": "CAM_L0",
@@ -76,7 +81,11 @@ def _camera(views: list[Record], world_from_ego: FloatArray, root: Path) -> Came
     )
     camera_from_world = np.linalg.inv(world_from_ego @ rigid_transform(rotations, places))[:, :3]
     projections = intrinsics / np.array(_IMAGE_SIZE)[:, None] @ camera_from_world
-    return Camera([named_frame(root, view["data_path"]) for view in views], projections)
+    lens = None
+    if (distortion := views[0].get("distortion")) is not None:  # nuPlan's images are not rectified
+        (fx, _, cx), (_, fy, cy), _ = intrinsics[0] / np.array(_IMAGE_SIZE)[:, None]
+        lens = np.array([fx, fy, cx, cy, *np.asarray(distortion, float).reshape(5)])
+    return Camera([named_frame(root, view["data_path"]) for view in views], projections, lens=lens)
 
 
 def _boxes(annotations: Record, pose: FloatArray, height: float, numbers: dict[str, int]) -> FloatArray:
@@ -91,8 +100,8 @@ def _boxes(annotations: Record, pose: FloatArray, height: float, numbers: dict[s
     return boxes[np.isfinite(boxes).all(axis=1)]
 
 
-def read_navsim(path: Path, image_root: Path | None = None) -> tuple[Drive, list[str | None]]:
-    """The log, whose rows are named by their tokens, and the route command at each row."""
+def read_navsim(path: Path, image_root: Path | None = None) -> Drive:
+    """Read a log. Its rows are named by their tokens."""
     frames, root = read_pickle(path), image_root or _image_root(path)
     with _expecting_a_log(path):
 
@@ -118,5 +127,17 @@ def read_navsim(path: Path, image_root: Path | None = None) -> tuple[Drive, list
             boxes = [_boxes(frame["anns"], pose, height, numbers) for frame, pose, height in placed]
         ids = [str(frame["token"]) for frame in frames]
         drive = Drive.from_poses(path.stem, time, poses[:, :2], poses[:, 2], cameras=cameras, boxes=boxes, ids=ids)
-        drive = replace(drive, speed=np.hypot(motion[:, 0], motion[:, 1]), acceleration=motion[:, [2, 3]])
-        return drive, [command_from(frame["driving_command"]) for frame in frames]
+        commands = [command_from(frame["driving_command"]) for frame in frames]
+        speed = np.hypot(motion[:, 0], motion[:, 1])
+        return replace(drive, speed=speed, acceleration=motion[:, [2, 3]], commands=commands)
+
+
+def read_tokens(path: Path) -> set[str]:
+    """Return the tokens of the scenes that one of NAVSIM's scene filters lists."""
+    try:
+        tokens = yaml.load(read_text(path), _AS_TEXT)["tokens"]
+        if isinstance(tokens, list) and tokens:
+            return set(tokens)
+    except (yaml.YAMLError, KeyError, TypeError, RecursionError):
+        pass
+    raise InputError(f"{path}: lists no `tokens`. Give one of NAVSIM's scene filters, such as navtest.yaml.")

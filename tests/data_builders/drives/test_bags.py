@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from unittest.mock import Mock
 
 import av
 import numpy as np
@@ -84,6 +85,13 @@ def test_a_camera_that_sends_h264(tmp_path):
         for (t, topic, image), packet in zip(CAMERA, packets, strict=True)
     ]
     assert_is_one_drive_with_its_frames(write_messages(tmp_path / "lap", ROS, MOTION + camera))
+
+
+def test_where_links_are_not_allowed_a_bag_with_an_odd_name_is_refused_with_the_remedy(tmp_path, monkeypatch):
+    write_bag(tmp_path, "ros1").joinpath("lap.bag").rename(tmp_path / "lap.bag.active")
+    monkeypatch.setattr("pathlib.Path.symlink_to", Mock(side_effect=OSError("A required privilege is not held")))
+    with pytest.raises(kept.InputError, match=r"lap\.bag\.active: .*Rename it.*ends in \.bag"):
+        kept.read_clips(tmp_path)
 
 
 def test_a_bag_under_an_odd_folder_or_suffix(tmp_path):

@@ -207,7 +207,7 @@ def test_a_nuscenes_table_reads_the_same_in_pieces_whatever_its_strings_hold(tmp
     tokens = {"is_key_frame": True, "sample_token": "s", "calibrated_sensor_token": "c", "filename": filename}
     (tmp_path / "table.json").write_text(json.dumps([tokens | {"ego_pose_token": str(n)} for n in range(50)]))
     monkeypatch.setattr(nuscenes_tables, "_PIECE_BYTES", 333)
-    pieces = list(nuscenes_tables.read_records(tmp_path / "table.json", nuscenes_tables.Reading))
+    pieces = list(nuscenes_tables.read_records(tmp_path / "table.json", nuscenes_tables.SampleData))
     assert [(r.ego_pose_token, r.filename) for piece in pieces for r in piece] == [
         (str(n), filename) for n in range(50)
     ]

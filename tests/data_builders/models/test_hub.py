@@ -46,6 +46,14 @@ def test_a_private_model_and_knowledge_base_predict_as_before_and_each_took_one_
 
 
 @pytest.mark.slow
+def test_pulled_models_give_the_same_commands_and_one_of_an_earlier_format_the_same_plan(hub):
+    for name in ("kept commands", "memdccp commands"):
+        assert hub.pull[name] == hub.push[name]
+        assert hub.pull[name][-1][0] > 0
+    assert hub.pull["earlier"] == hub.push["earlier"]
+
+
+@pytest.mark.slow
 def test_the_encoder_travels_alone_and_the_cache_serves_offline(hub):
     assert (hub.pull["encoder"], hub.pull["offline"]) == (hub.push["encoder"], hub.push["memdccp"])
 

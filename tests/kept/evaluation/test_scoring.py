@@ -91,6 +91,17 @@ def test_the_release_rule_is_cumulative_over_pairs():
     assert RULES["kept-release"](*things, 0) == pytest.approx([0, 0, 1 / 6, 1 / 8, 1 / 10, 1 / 12])
 
 
+def test_the_release_rule_is_not_averaged_a_second_time():
+    rates = score(*among(("barrier", 15, 0.925 + 0.15 + 0.5), ("car", 0, 30)), "kept-release")["collision"]
+    assert rates["temavg"]["3s"] == rates["noavg"]["3s"] == pytest.approx(100 / 12)
+
+
+def test_the_papers_rule_counts_a_person_under_temavg_alone_as_st_p3_does_and_uniad_does_not():
+    clips, paths = among(("pedestrian", 21.5, 0))
+    rates = score(clips, paths, "paper")["collision"]
+    assert (rates["noavg"]["2s"], rates["temavg"]["2s"]) == (0, pytest.approx(100 / 4))
+
+
 def test_the_lidar_swings_wide_of_the_axle_in_a_bend(tmp_path):
     clip = read_clips([builders.write_nuscenes(tmp_path)]).clips[0]
     x, y = builders.CIRCLE_END

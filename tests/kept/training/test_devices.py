@@ -1,10 +1,14 @@
 """What several GPUs, a small GPU or a container would meet, as far as a CPU can show it."""
 
+import json
 import shutil
+import tomllib
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
+from packaging.requirements import Requirement
 from safetensors.torch import load_file
 from transformers import TrainingArguments
 
@@ -168,3 +172,30 @@ def test_a_gpu_that_only_emulates_bfloat16_is_not_said_to_have_it(monkeypatch):
 def test_the_process_group_is_made_to_wait_for_hours(monkeypatch):
     monkeypatch.setattr("accelerate.PartialState", lambda **options: options)
     assert sharding.process_state()["timeout"].total_seconds() > 3 * 3600
+
+
+@pytest.mark.slow
+def test_prompts_are_padded_as_trl_asks_and_the_same_is_learnt(recipe, tmp_path, monkeypatch):
+    train(recipe, tmp_path / "plain")
+    lengths, forward = set(), kept.KeptModel.embed
+    monkeypatch.setattr(
+        kept.KeptModel, "embed", lambda self, ids, *rest: lengths.add(ids.shape[1]) or forward(self, ids, *rest)
+    )
+    train(recipe, tmp_path / "padded", **{"c.trainer.pad_to_multiple_of": 128})
+    assert {length % 128 for length in lengths} == {0}
+    torch.testing.assert_close(adapter(tmp_path / "padded"), adapter(tmp_path / "plain"), atol=3e-5, rtol=0)
+
+
+def test_a_checkpoint_whose_chat_template_has_no_roles_is_refused_by_that_cause(sim_clips, tmp_path):
+    """The template of Qwen2-VL without "Instruct" goes through a flat list of contents."""
+    write_checkpoint(tmp_path, TINY_QWEN2_VL)
+    flat = "{% for content in messages %}{% if 'text' in content %}{{ content['text'] }}{% endif %}{% endfor %}"
+    (tmp_path / "chat_template.json").write_text(json.dumps({"chat_template": flat}))
+    with pytest.raises(kept.InputError, match=f"{tmp_path.name}: its chat template has no roles.*Instruct"):
+        kept.predict(sim_clips[0], model=tmp_path)
+
+
+def test_the_torch_with_the_slow_vision_tower_is_ruled_out():
+    project = tomllib.loads((Path(kept.__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    (needed,) = [each.specifier for each in map(Requirement, project["dependencies"]) if each.name == "torch"]
+    assert ("2.9.1" in needed, "2.10.0" in needed) == (False, True)
