@@ -37,7 +37,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--steps", type=int, default=20, help="Of four clips each.")
+    parser.add_argument("--steps", type=int, default=6, help="Of four clips each.")
     arguments = parser.parse_args()
     days = arguments.data / "drives" / "donkey-days"
     first, second = (kept.read_clips(days / day).with_future().clips for day in ("first", "second"))
@@ -46,9 +46,10 @@ def main():
     overrides = {
         "split": {"encoder": [0, 0.75], "knowledge": [0, 0], "validation": [0.75, 1]},
         "validation_samples": 4,
-        "encoder.trainer": trainer | {"dataloader_num_workers": 0, "activation_checkpointing": False},
+        "encoder.trainer": trainer | {"dataloader_num_workers": 0},
     }
-    kept.train("encoder", data=first, out=arguments.out, config="paper", overrides=overrides)
+    # The encoder does not depend on the base, so any will do.
+    kept.train("encoder", data=first, out=arguments.out, config="paper", base="bundled", overrides=overrides)
     with tempfile.TemporaryDirectory() as scratch:
         makers = {"TFSF": KeyMaker.load(arguments.out / "encoder"), "motion": KeyMaker(None), "place": place_keys(None)}
         for name, keys in makers.items():

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -309,7 +310,10 @@ class KeptModel(DrivingModel):
             outputs["answer_loss"] = self._answer_loss(hidden[:, :-1], labels[:, 1:])
             outputs["loss"] = outputs["answer_loss"].mean()
         if trajectory_labels is not None:
-            error = losses.plan_loss(outputs, lambda plan: losses.regression_loss(plan, trajectory_labels, "distance"))
+            error_of = partial(losses.regression_loss, truth=trajectory_labels, error="distance")
+            error = losses.plan_loss(outputs, error_of)
+            if draft_weights is not None:  # a row with no draft has its plain error
+                error = error.where(draft_weights.any(dim=1), error_of(outputs["trajectory"]))
             outputs["loss"] = outputs.get("loss", 0) + error.mean()
         if logits_to_keep is not None:
             outputs["logits"] = self.vlm.lm_head(hidden[:, -logits_to_keep:])

@@ -21,8 +21,6 @@ _ALWAYS_DIFFERENT = (
     "Answers are written under a grammar, with the likeliest token each time. One that a car could not drive is scored "
     "as constant velocity, and counted in the last column. The authors' code asks again, up to three times, when an "
     "answer cannot be read.",
-    "One model serves with and without ego status, since half of its training samples have it.",
-    "Stage A's questions are generated from nuScenes' boxes. The paper takes them from earlier work.",
     "The paper names UniAD's and ST-P3's protocols, and the authors' script counts collisions in a third way, "
     f"`--collision {CUMULATIVE}`. Which of them made the paper's collision rates is not known.",
 )
@@ -79,11 +77,15 @@ class Experiment:
 
     def remaining_differences(self) -> list[str]:
         """List what differs from the paper beside the inputs."""
-        recipe, sentences = self.recipe, []
+        recipe, steps, sentences = self.recipe, self.run["steps"], []
         if recipe.base != paper_figures.BASE:
             base = f"`{recipe.base}`" if recipe.base else "a small one from random weights"
             sentences.append(f"The model is {base}, and the paper's is Qwen2-VL-2B.")
-        if recipe.memory.keys != "encoder" or recipe.encoder.model.get("motion_weight"):
+        for stage in (stage for stage in "ab" if stage not in steps):
+            sentences.append(
+                f"Stage {stage.upper()} was skipped, so no model lacks it alone, and those rows are not run."
+            )
+        if "encoder" not in steps or recipe.encoder.model.get("motion_weight"):
             sentences.append(
                 "Exemplars are not retrieved by the TFSF embedding of the frames alone, as the paper's are."
             )
@@ -93,13 +95,21 @@ class Experiment:
             f"The {self.scored:,} scored clips are from nuScenes' official validation scenes. The paper scores "
             f"{paper_figures.CLIPS['scored']:,} clips of a split of its own, which it does not publish."
         )
-        if recipe.split.encoder[1] > recipe.split.stages[0] and recipe.split.stages[1] > recipe.split.encoder[0]:
+        split = recipe.split
+        if "encoder" in steps and split.encoder[1] > split.stages[0] and split.stages[1] > split.encoder[0]:
             sentences.append("The encoder and the stages are trained on the same scenes, and the paper's are not.")
         if self.options.waypoint:
             sentences.append(
                 "The waypoint lies 30 m further along the recorded path, so it gives part of the answer away. The "
                 "paper does not say where its waypoint lies."
             )
+        if "a" in steps:
+            sentences.append(
+                "Stage A's questions are made from nuScenes' boxes. The paper takes them from earlier work."
+            )
+        sentences.append(
+            f"One model serves with and without ego status, which {recipe.c.ego_status:.0%} of its samples were shown."
+        )
         height, width = recipe.model.get("image_size") or (recipe.model.get("max_pixels", 262_144), 1)
         sentences.append(
             f"Frames have up to {height * width:,} pixels. The authors' code trains at 262,144, and plans at 1,003,520."

@@ -113,7 +113,8 @@ class Answerer:
         return replace(gated, text=written.text, reasoning=written.reasoning)
 
     @torch.no_grad()
-    def __call__(self, examples: Sequence[Example]) -> list[Answer]:
+    def __call__(self, examples: Sequence[Example], aside: bool = False) -> list[Answer]:
+        """Answer the prompts. Those for the head that are asked `aside` leave the last prompt in the KV cache."""
         if self.settings.decoding == "head" and len(examples) > 1 and not self.options.int8:
             batch = self._tensors(examples)
             at_once = prompts_at_once(batch["input_ids"].shape[1], self.model.device)
@@ -121,5 +122,7 @@ class Answerer:
                 return _from_head(self.model(**self._on_device(batch)))
             if at_once > 1:
                 parts = (examples[start : start + at_once] for start in range(0, len(examples), at_once))
-                return [answer for part in parts for answer in self(part)]
+                return [answer for part in parts for answer in self(part, aside)]
+        if aside:
+            return [_from_head(self.model(**self._on_device(self._tensors([example]))))[0] for example in examples]
         return [self._answer_one(example) for example in examples]

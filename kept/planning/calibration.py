@@ -68,12 +68,11 @@ def calibrate(retriever: Retriever, count: int, sees: bool, trial: Trial | None,
     known = [row for row, found in enumerate(retrieved) if found.is_known]
     elsewhere = [row for row, found in enumerate(retrieved) if found and not found.is_known]
 
-    trust = Trust()
-    if trial is not None and fits_trust and len(known) >= FEWEST:
+    # What a model gains without reading the camera is a habit of this memory's day, and does not hold on another.
+    trust = _trust_in_camera(clips, trial) if trial is not None and fits_trust else Trust()
+    if trial is not None and fits_trust and trust == Trust() and len(known) >= FEWEST:
         starts, driven = [drafts[row].trajectory for row in known], _futures([clips[row] for row in known])
         trust = trust_against_drafts(starts, [answers[row] for row in known], driven)
-    elif trial is not None and fits_trust:
-        trust = _trust_in_camera(clips, trial)
 
     def radii(rows: list[int]) -> Radii:
         plans = [trust.at(drafts[row].certainty).blend(drafts[row].trajectory, answers[row]) for row in rows]

@@ -18,6 +18,7 @@ from kept.planning.earlier_formats import legacy_answer, legacy_exemplars
 from kept.planning.plans import Answer, Plan, PlanOptions, evidence_of
 from kept.planning.prompting import example_of
 from kept.planning.settings import resolve
+from kept.planning.trust import relevance_of
 from kept.retrieval.alignment import align
 from kept.retrieval.branches import RetrievedBranch, branches_of
 from kept.retrieval.draft import Draft, draft_of, without_draft
@@ -28,6 +29,7 @@ from kept.trajectories.kinematics import with_past_of
 from prompts.messages import Prompt
 from prompts.templates import Templates
 
+_MOST_WORKED = 8  # further exemplars are one marker each, so that no top_k overfills the prompt
 _TRIAL_BATCH = 8
 _TRIAL_ON_A_CPU = 2e10  # parameters times a prompt's tokens. Beyond that, calibrating would take many minutes.
 
@@ -112,12 +114,14 @@ class KeptPlanner:
             draft = without_draft(clip.history, align(clip.history, retrieved), retrieved.certainty)
         target = self.options.shown(replace(clip, command=branch.command))
         shape = {"markers": resolved.has_markers, "reasoning": resolved.reasoning_tokens > 0}
-        return replace(example_of(self.templates, target, draft, resolved.top_k, **shape), for_the_gate=for_the_gate)
+        worked = min(resolved.top_k, _MOST_WORKED) if resolved.has_markers else resolved.top_k
+        return replace(example_of(self.templates, target, draft, worked, **shape), for_the_gate=for_the_gate)
 
     def answer(self, examples: Sequence[Example], retrieved: Sequence[Retrieved]) -> list[tuple[Draft, Answer]]:
         """Run the model on the prompts. Return each one's draft, and what the model made of it."""
         config, answered = self.model.config, []
-        for example, found, answer in zip(examples, retrieved, self._answerer(examples), strict=True):
+        answers = self._as_far_as_they_apply(examples, self._answerer(examples))
+        for example, found, answer in zip(examples, retrieved, answers, strict=True):
             draft, target = example.draft, example.prompt.target
             assert draft is not None
             assert target is not None
@@ -127,6 +131,29 @@ class KeptPlanner:
                 )
             answered.append((draft, answer))
         return answered
+
+    def _as_far_as_they_apply(self, examples: Sequence[Example], answers: list[Answer]) -> list[Answer]:
+        """Where the exemplars are of another kind of vehicle or place, ask the head without them too, and blend."""
+        config, answers = self.model.config, list(answers)
+        if (
+            config.is_legacy
+            or not (config.plans_with_head and self.resolved.candidates)
+            or self.resolved.decoding != "head"
+        ):
+            return answers
+        knows_places = any(retriever.rows.keys.place_size for retriever in self._retrievers)
+        shares = [relevance_of(example.draft, knows_places) if example.draft else 1.0 for example in examples]
+        rows = [row for row, share in enumerate(shares) if share < 1]
+        targets = [target for row in rows if (target := examples[row].prompt.target) is not None]
+        prompts = [self.prompt(target, RetrievedBranch(Retrieved(), command=target.command)) for target in targets]
+        unaided = self._answerer(prompts, aside=True)
+        for row, own in zip(rows, unaided, strict=True):
+            aided, share = answers[row], shares[row]
+            assert aided.trajectory is not None
+            assert own.trajectory is not None
+            trajectory = own.trajectory + share * (aided.trajectory - own.trajectory)
+            answers[row] = replace(aided, trajectory=trajectory, weights=share * aided.weights)
+        return answers
 
     def check(self, query: Query, answered: list[tuple[Draft, Answer]]) -> Plan:
         """Return the plan of the likeliest branch, with its radii, its alternatives and its conflicts."""

@@ -1,4 +1,4 @@
-"""How much of the model's change to the draft stands at a known place. It is measured on the memory's own drives."""
+"""How much of the model's change to the draft stands at a known place, and how much the exemplars count elsewhere."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +8,13 @@ import numpy as np
 
 from data_builders.drives.clip import future_from_positions
 from data_builders.geometry import FloatArray
+from kept.retrieval.draft import Draft
 from kept.trajectories.paths import distances_along, points_along
 
 _SHARES = np.arange(6) / 5
 _LEAST_GAIN = 0.05  # on cameras that the bundled model cannot read, its frames change its error by up to 2% by chance
+_FULL_WEIGHT = 0.5  # from this share of the draft on, exemplars of other places count whole
+_FAMILIARITIES = 0.6, 0.85  # other roads through the memory's own camera score from 0.7 to 1.1
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,21 @@ class Trust:
         return future_from_positions(on_draft + self.across * (on_answer - on_draft))
 
 
+def relevance_of(draft: Draft, knows_places: bool) -> float:
+    """Return from 0 to 1 how much of the exemplars' effect on the model stands. At a known place it is all.
+
+    A model has learnt from memories of its own kind of vehicle, and follows any other too. So elsewhere, exemplars
+    count as far as their motion is like the query's, and their camera too if the keys can tell (`knows_places`).
+    """
+    exemplars = draft.aligned.exemplars
+    if not exemplars:
+        return 1.0
+    same_camera = 1.0
+    if knows_places and exemplars[0].clip.frames:
+        same_camera = float(np.interp(max(each.familiarity for each in exemplars), _FAMILIARITIES, (0, 1)))
+    return max(draft.certainty, same_camera * min(1.0, float(draft.weights.sum()) / _FULL_WEIGHT))
+
+
 def _error(plans: Sequence[FloatArray], driven: Sequence[FloatArray]) -> float:
     return float(np.linalg.norm((np.array(plans) - np.array(driven))[..., :2], axis=2).mean())
 
@@ -61,7 +79,7 @@ def trust_against_drafts(
 def trust_in_camera(blind: Sequence[FloatArray], seeing: Sequence[FloatArray], driven: Sequence[FloatArray]) -> Trust:
     """Return full trust if the frames make the model's plans better when it has no memory, and else none.
 
-    A route that was driven once has no second visit to score a draft against. But a model that cannot read its camera
-    has nothing to add to the draft of a known place. One that can is trusted whole, or it would only half stop.
+    A model that cannot read its camera has nothing to add to the draft of a known place. One that can is trusted whole,
+    or it would only half stop. This test needs no second visit, which a route that was driven once does not have.
     """
     return Trust() if _error(seeing, driven) < (1 - _LEAST_GAIN) * _error(blind, driven) else Trust(0.0, 0.0)

@@ -23,12 +23,16 @@ class ForkSettings:
     """The radians between two branches' bearings, with no visit between them."""
     parted_after: tuple[float, float] = (2.0, 6.0)
     """The seconds after a fork in which its branches show different things."""
+    unlike_views: float = SAME_VIEW / 3
+    """Two laps have parted if their later views are less alike than this, which is what chance gives."""
     same_approach: float = 0.2
     """The most radians between the ways on which two visits came here."""
     shortest_exit: float = 0.25
     """The share of the longest exit that a visit must have driven, to show a branch."""
     least_similarity: float = 0.2
     """What one of the two likeliest visits must have to the query. The localizer can be sure by odometry alone."""
+    least_probability: float = 1e-5
+    """What the localizer must give a visit. It leaves more to a pass in other light, and less to look-alike places."""
     least_recognition: float = 0.6
     """The share of the likeliest visit's similarity to the present view that another visit must have."""
     in_other_light: float = 0.2
@@ -106,6 +110,7 @@ def _of_this_place(visits: list[list[Exemplar]]) -> list[list[Exemplar]]:
     if others := [row for row, visit in enumerate(visits) if visit[0].clip.drive != visits[0][0].clip.drive]:
         shares[others[0]] = FORKS.in_other_light
     rows = [row for row in range(1, len(visits)) if recognitions[row] >= shares[row] * recognitions[0]]
+    rows = [row for row in rows if (visits[row][0].probability or 0.0) >= FORKS.least_probability]
     return [visits[row] for row in (0, *rows)]
 
 
@@ -123,7 +128,7 @@ def _are_laps(one: Exemplar, other: Exemplar) -> bool:
         return False
     for this, that in permutations((one.road_ahead(), other.road_ahead())):
         parted = this.views[(this.seconds > FORKS.parted_after[0]) & (this.seconds <= FORKS.parted_after[1])]
-        if not (len(parted) and len(that.views)) or (parted @ that.views.T).max(axis=1).mean() >= SAME_VIEW:
+        if not (len(parted) and len(that.views)) or (parted @ that.views.T).max(axis=1).mean() >= FORKS.unlike_views:
             return True
     return False
 
@@ -159,7 +164,9 @@ def _forks(retrieved: Retrieved, reach: float) -> list[tuple[float, list[list[Ex
     rows = np.flatnonzero(is_telling & (lengths >= FORKS.shortest_exit * lengths[is_telling].max()))
     bearings = _bearings([exits[row] for row in rows], lengths[rows].max())
     order = np.argsort(bearings)
-    apart = np.split(order, np.flatnonzero(np.diff(bearings[order]) > FORKS.apart) + 1)
+    # Visits came along one road, so what they differ by there is an error of heading or place, which they keep ahead.
+    error = abs(np.diff(came_from[rows][order]))
+    apart = np.split(order, np.flatnonzero(np.diff(bearings[order]) > FORKS.apart + error) + 1)
     groups = _with_laps_joined(apart, [visits[row] for row in rows])
     return [(float(bearings[group].mean()), [visits[row] for row in sorted(rows[group])]) for group in groups]
 

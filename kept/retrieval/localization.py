@@ -61,6 +61,8 @@ def localize(rows: Rows, clip: Clip, by_view: Callable[[Rows, Clip], Localizer] 
     belief, fix = localizer.belief, localizer.fix(spectrum)
     if fix is None:
         return None
+    if is_located:  # every pass that comes by this pose is at this place, whatever it saw
+        fix = replace(fix, probability=belief.on_map)
 
     def offset(hypothesis: int) -> tuple[float, float | None]:
         position = belief.positions[hypothesis]

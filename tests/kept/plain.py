@@ -37,7 +37,7 @@ def cached_answer(planner, clip):
     """The model's answer through the planner's caches, before any trust or check."""
     (query,) = planner.retrieve([clip])
     (branch,) = query.branches
-    ((_, answer),) = planner.answer([planner.prompt(clip, branch)], [branch.retrieved])
+    (answer,) = planner._answerer([planner.prompt(clip, branch)])
     return answer.trajectory
 
 

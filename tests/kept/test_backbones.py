@@ -186,7 +186,7 @@ def test_stage_c_on_a_stock_base_stores_only_an_adapter_and_merges(kept_cli, che
     assert flattened(tuned(clip)) == pytest.approx(flattened(merged(clip)), abs=0.05)
     assert (len(tuned(clip)["exemplars"]) >= 2, "answer" in tuned(clip)) == (True, False)
     assert json.loads((tmp_path / "merged" / "config.json").read_text())["base_model"] is None
-    assert tuned(clip)["memory_weight"] > 0
+    assert tuned(sim_clips[0])["memory_weight"] > 0  # with no frames, it could not tell that the memory applies
     saved = load_file(tmp_path / "merged" / "model.safetensors")
     assert {w.dtype for n, w in saved.items() if n.startswith("vlm.")} == {torch.float32}
     assert merged.model.draft_head.own_shares.weight.dtype == torch.float32

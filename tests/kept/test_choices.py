@@ -157,7 +157,7 @@ def test_a_much_faster_vehicle_s_memory_of_another_place_has_no_share_in_the_pla
     memory, slow = kept.build_knowledge_base(fast, tmp_path / "kb"), straight_clip(1.0)
     (alone,), (beside,) = (kept.predict(slow, model=bundled, knowledge_base=memory, top_k=k) for k in (0, 2))
     assert (beside["memory_weight"], beside["draft"]) == (0, alone["draft"])
-    assert np.array(beside["trajectory"]) == pytest.approx(np.array(alone["trajectory"]), abs=0.3)
+    assert np.array(beside["trajectory"]) == pytest.approx(np.array(alone["trajectory"]), abs=1e-3)
 
 
 @pytest.mark.parametrize(

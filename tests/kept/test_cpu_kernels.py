@@ -99,7 +99,7 @@ def test_int8_plans_are_near_the_exact_ones_and_leave_no_trace(bundled, sim_clip
 
 def test_int8_is_refused_on_other_devices(monkeypatch, bundled, sim_clips):
     kept.register()
-    monkeypatch.setattr("kept.planning.planner.has_onednn", lambda device: False)
+    monkeypatch.setattr("kept.planning.settings.has_onednn", lambda device: False)
     with pytest.raises(kept.InputError, match="int8 needs an x86 CPU"):
         pipeline("trajectory-planning", model=bundled, int8=True)(sim_clips[20])
 

@@ -110,7 +110,9 @@ def test_an_untrained_model_gives_the_draft_which_is_the_rule_with_no_model(cour
 def examples(monkeypatch):
     """All that any model is asked to answer, in order."""
     asked, answer = [], Answerer.__call__
-    monkeypatch.setattr(Answerer, "__call__", lambda self, some: asked.extend(some) or answer(self, some))
+    monkeypatch.setattr(
+        Answerer, "__call__", lambda self, some, **more: asked.extend(some) or answer(self, some, **more)
+    )
     return asked
 
 

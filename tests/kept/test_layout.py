@@ -30,4 +30,6 @@ def test_a_fast_stream_holds_no_more_as_it_goes_on():
         stream(rng.integers(0, 255, (80, 160, 3), np.uint8), (4.0 * step, 0, 0))
         if step > 10:
             held.append((len(planner.caches.vision.cache), planner.caches.prefix._cache.get_seq_length()))
-    assert len(set(held)) == 1
+    frames, tokens = zip(*held, strict=True)
+    assert set(frames) == {8}
+    assert max(tokens[15:]) <= max(tokens[:15]) + 10  # the worked examples' numbers vary in length

@@ -13,6 +13,7 @@ import kept
 from data_builders.files.frames import decode
 from kept.folders import BUNDLED
 from tests import builders
+from tests.examples import flattened
 
 HISTORY = [[-5.0 * ago, 0.0] for ago in range(6, -1, -1)]
 
@@ -23,12 +24,14 @@ def planner():
     return pipeline("trajectory-planning")
 
 
-def test_one_input_gives_six_rows_and_two_exemplars(planner, sim_clips):
+def test_one_input_gives_six_rows_and_its_exemplars(planner, sim_clips):
     plan = planner({"frames": [decode(frame) for frame in sim_clips[0].frames], "history": sim_clips[0].history[:, :2]})
     assert np.shape(plan["trajectory"]) == (6, 3)
-    assert [sorted(exemplar) for exemplar in plan["exemplars"]] == [["id", "similarity", "weight"]] * 2
+    assert {tuple(exemplar) for exemplar in plan["exemplars"]} == {("id", "similarity", "weight")}
+    assert len(planner(sim_clips[0], top_k=2)["exemplars"]) == 2
     assert plan["fallback"] is None
-    assert json.loads(json.dumps(plan)) == planner(sim_clips[0])
+    # The second call reuses the first one's KV cache, which can move the last digit.
+    assert flattened(json.loads(json.dumps(plan))) == pytest.approx(flattened(planner(sim_clips[0])), abs=2e-4)
 
 
 def test_paths_images_arrays_and_datasets_give_the_same_plan(planner, tmp_path):

@@ -115,7 +115,7 @@ def test_equation_28_and_its_regularisers():
 
 def test_the_papers_split_is_by_drive_in_its_proportions():
     clips = [straight_clip(name=f"{d}/{t}", drive=str(d), time=t) for d in range(34) for t in range(3)]
-    drives = [{clip.drive for clip in part} for part in split_clips(clips, load_recipe("paper").split, 0).values()]
+    drives = [{clip.drive for clip in part} for part in split_clips(clips, load_recipe("default").split, 0).values()]
     assert ([len(part) for part in drives], len(set.union(*drives))) == ([10, 10, 10, 4], 34)
 
 
