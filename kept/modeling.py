@@ -178,7 +178,7 @@ class KeptModel(DrivingModel):
                 ages = self.time_embedding(sent(frame_steps.repeat_interleave(counts)))
                 tokens = tokens + functional.pad(ages, wider).to(tokens)
             embeddings = functional.pad(embeddings, wider).index_put(tuple(sent(is_image.nonzero().T)), tokens)
-        elif self.training and torch.distributed.is_initialized():
+        elif self.training:
             embeddings = embeddings + self._nothing_seen(input_ids.device).to(embeddings)
         return embeddings, self.backbone.positions(self.vlm, input_ids, image_grid_thw, attention_mask)
 
@@ -201,7 +201,11 @@ class KeptModel(DrivingModel):
             return self.backbone.encode(self.vlm, pixel_values, grids)
 
     def _nothing_seen(self, device: torch.device) -> Tensor:
-        """Zero, by way of all that a frame would pass through. Under FSDP every process must run the same modules."""
+        """Zero, by way of all that a frame would pass through.
+
+        Under FSDP every process must run the same modules. One process does so too, since an optimizer passes over a
+        weight with no gradient, and would then train otherwise than several.
+        """
         vlm_config = self.config.vlm_config
         total = self.time_embedding(torch.zeros(1, dtype=torch.long, device=device)).sum()
         if any(True for _ in self.backbone.vision_tower(self.vlm).parameters()):

@@ -71,12 +71,15 @@ class Run:
 
         What `start` returns is added to the record.
         """
-        on_main_process(lambda: self._open(recipe.model_dump(mode="json"), fixed, start))
+        on_main_process(lambda: self._open(recipe, fixed, start))
 
-    def _open(self, settings: dict[str, Any], fixed: Collection[str], start: Callable[[Path], Any]) -> None:
+    def _open(self, recipe: BaseModel, fixed: Collection[str], start: Callable[[Path], Any]) -> None:
+        settings = recipe.model_dump(mode="json")
         if (self.path / RECORD).exists():
-            record = self.record()
-            if changed := [name for name in sorted(fixed) if record["recipe"].get(name) != settings[name]]:
+            record, chosen = self.record(), recipe.model_dump(exclude_defaults=True)
+            # A run of an earlier release had the defaults of the settings that were added since.
+            began = {name: value for name, value in settings.items() if name not in chosen} | record["recipe"]
+            if changed := [name for name in sorted(fixed) if began.get(name) != settings[name]]:
                 raise InputError(
                     f"{self.path}: was started with another `{changed[0]}`. Use that recipe or a new folder."
                 )

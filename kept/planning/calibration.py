@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache, cached
 
-from data_builders.drives.clip import Clip
+from data_builders.drives.clip import Clip, constant_velocity
 from data_builders.geometry import FloatArray
 from data_builders.runtime.weights import sampled_values
 from kept.modeling import KeptModel
@@ -37,6 +37,8 @@ class Calibration:
     trust: Trust = Trust()  # noqa: RUF009
     known: Radii = UNCALIBRATED
     elsewhere: Radii = UNCALIBRATED
+    trust_when_lost: Trust = Trust()  # noqa: RUF009
+    """For this memory's own vehicle at a place that is not known, where the draft comes from clips of like motion."""
 
     def radii_for(self, draft: Draft) -> Radii:
         return self.known if draft.certainty == 1 else self.elsewhere
@@ -51,7 +53,14 @@ def _trust_in_camera(clips: Sequence[Clip], trial: Trial) -> Trust:
         return Trust()
     no_memory = [Retrieved()] * len(clips)
     blind = trial([replace(clip, frames=()) for clip in clips], no_memory)
-    return trust_in_camera(blind, trial(clips, no_memory), _futures(clips))
+    steady = [constant_velocity(clip.history) for clip in clips]
+    return trust_in_camera(trial(clips, no_memory), [blind, steady], _futures(clips))
+
+
+def _trust_when_lost(clips: Sequence[Clip], retrieved: Sequence[Retrieved], trial: Trial) -> Trust:
+    by_motion = [Retrieved(exemplar for exemplar in found if not exemplar.is_by_place) for found in retrieved]
+    drafts = [draft_of(clip.history, found).trajectory for clip, found in zip(clips, by_motion, strict=True)]
+    return trust_against_drafts(drafts, trial(clips, by_motion), _futures(clips))
 
 
 def calibrate(retriever: Retriever, count: int, sees: bool, trial: Trial | None, fits_trust: bool) -> Calibration:
@@ -70,7 +79,10 @@ def calibrate(retriever: Retriever, count: int, sees: bool, trial: Trial | None,
 
     # What a model gains without reading the camera is a habit of this memory's day, and does not hold on another.
     trust = _trust_in_camera(clips, trial) if trial is not None and fits_trust else Trust()
-    if trial is not None and fits_trust and trust == Trust() and len(known) >= FEWEST:
+    when_lost = Trust()
+    if trial is not None and trust != Trust() and len(clips) >= FEWEST:
+        when_lost = _trust_when_lost(clips, retrieved, trial)
+    elif trial is not None and fits_trust and trust == Trust() and len(known) >= FEWEST:
         starts, driven = [drafts[row].trajectory for row in known], _futures([clips[row] for row in known])
         trust = trust_against_drafts(starts, [answers[row] for row in known], driven)
 
@@ -78,7 +90,7 @@ def calibrate(retriever: Retriever, count: int, sees: bool, trial: Trial | None,
         plans = [trust.at(drafts[row].certainty).blend(drafts[row].trajectory, answers[row]) for row in rows]
         return fit_radii([clips[row] for row in rows], [drafts[row] for row in rows], plans)
 
-    return Calibration(trust, radii(known), radii(elsewhere))
+    return Calibration(trust, radii(known), radii(elsewhere), when_lost)
 
 
 def calibration_name(model: KeptModel, templates: Templates, rows: Rows, settings: Any) -> bytes | None:

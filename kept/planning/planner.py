@@ -18,7 +18,7 @@ from kept.planning.earlier_formats import legacy_answer, legacy_exemplars
 from kept.planning.plans import Answer, Plan, PlanOptions, evidence_of
 from kept.planning.prompting import example_of
 from kept.planning.settings import resolve
-from kept.planning.trust import relevance_of
+from kept.planning.trust import Trust, relevance_of
 from kept.retrieval.alignment import align
 from kept.retrieval.branches import RetrievedBranch, branches_of
 from kept.retrieval.draft import Draft, draft_of, without_draft
@@ -120,7 +120,7 @@ class KeptPlanner:
     def answer(self, examples: Sequence[Example], retrieved: Sequence[Retrieved]) -> list[tuple[Draft, Answer]]:
         """Run the model on the prompts. Return each one's draft, and what the model made of it."""
         config, answered = self.model.config, []
-        answers = self._as_far_as_they_apply(examples, self._answerer(examples))
+        answers = self._as_far_as_they_apply(examples)
         for example, found, answer in zip(examples, retrieved, answers, strict=True):
             draft, target = example.draft, example.prompt.target
             assert draft is not None
@@ -132,22 +132,22 @@ class KeptPlanner:
             answered.append((draft, answer))
         return answered
 
-    def _as_far_as_they_apply(self, examples: Sequence[Example], answers: list[Answer]) -> list[Answer]:
+    def _relevance(self, draft: Draft) -> float:
+        return relevance_of(draft, any(retriever.rows.keys.place_size for retriever in self._retrievers))
+
+    def _relevances(self, examples: Sequence[Example]) -> list[float]:
+        config, resolved = self.model.config, self.resolved
+        if config.is_legacy or not (config.plans_with_head and resolved.candidates and resolved.decoding == "head"):
+            return [1.0] * len(examples)
+        return [self._relevance(each.draft) if each.draft and len(each.draft.aligned) else 1.0 for each in examples]
+
+    def _as_far_as_they_apply(self, examples: Sequence[Example]) -> list[Answer]:
         """Where the exemplars are of another kind of vehicle or place, ask the head without them too, and blend."""
-        config, answers = self.model.config, list(answers)
-        if (
-            config.is_legacy
-            or not (config.plans_with_head and self.resolved.candidates)
-            or self.resolved.decoding != "head"
-        ):
-            return answers
-        knows_places = any(retriever.rows.keys.place_size for retriever in self._retrievers)
-        shares = [relevance_of(example.draft, knows_places) if example.draft else 1.0 for example in examples]
+        answers, shares = self._answerer(examples), self._relevances(examples)
         rows = [row for row, share in enumerate(shares) if share < 1]
         targets = [target for row in rows if (target := examples[row].prompt.target) is not None]
         prompts = [self.prompt(target, RetrievedBranch(Retrieved(), command=target.command)) for target in targets]
-        unaided = self._answerer(prompts, aside=True)
-        for row, own in zip(rows, unaided, strict=True):
+        for row, own in zip(rows, self._answerer(prompts, aside=True), strict=True):
             aided, share = answers[row], shares[row]
             assert aided.trajectory is not None
             assert own.trajectory is not None
@@ -172,7 +172,8 @@ class KeptPlanner:
         config = self.model.config
         # A model has learnt that a driver's last turn goes on. At the wheel, it would so repeat its own mistakes.
         fitted = replace(calibration.trust, across=0.0) if self._drives else calibration.trust
-        trust = fitted.at(draft.certainty if self.resolved.candidates else 0.0)
+        when_lost = calibration.trust_when_lost.at(self._relevance(draft))
+        trust = fitted.at(draft.certainty, when_lost) if self.resolved.candidates else Trust()
         trajectory, fallback = answer.trajectory, None
         weights = trust.weights_between(draft.weights, answer.weights)
         if trajectory is not None and np.isfinite(trajectory).all():

@@ -26,9 +26,11 @@ class Trust:
     across: float = 1.0
     """For the path."""
 
-    def at(self, certainty: float) -> "Trust":
-        """Return the trust at a place of that certainty. Where the memory is lost, the model's answer stands."""
-        return Trust(1 - certainty * (1 - self.along), 1 - certainty * (1 - self.across))
+    def at(self, certainty: float, elsewhere: "Trust | None" = None) -> "Trust":
+        """Return the trust at a place of that certainty. Where the memory is lost it is `elsewhere`, or else whole."""
+        lost = elsewhere or Trust()
+        along, across = lost.along - self.along, lost.across - self.across
+        return Trust(lost.along - certainty * along, lost.across - certainty * across)
 
     def weights_between(self, drafted: FloatArray, answered: FloatArray) -> FloatArray:
         """Return the exemplars' shares in the blend. `answered` may be padded."""
@@ -54,7 +56,7 @@ def relevance_of(draft: Draft, knows_places: bool) -> float:
     """
     exemplars = draft.aligned.exemplars
     if not exemplars:
-        return 1.0
+        return 0.0
     same_camera = 1.0
     if knows_places and exemplars[0].clip.frames:
         same_camera = float(np.interp(max(each.familiarity for each in exemplars), _FAMILIARITIES, (0, 1)))
@@ -76,10 +78,13 @@ def trust_against_drafts(
     return min((Trust(*pair) for pair in product(_SHARES.tolist(), repeat=2)), key=error)
 
 
-def trust_in_camera(blind: Sequence[FloatArray], seeing: Sequence[FloatArray], driven: Sequence[FloatArray]) -> Trust:
-    """Return full trust if the frames make the model's plans better when it has no memory, and else none.
+def trust_in_camera(
+    seeing: Sequence[FloatArray], without: Sequence[Sequence[FloatArray]], driven: Sequence[FloatArray]
+) -> Trust:
+    """Return full trust if the model, with frames and no memory, beats each way to plan `without` them, and else none.
 
     A model that cannot read its camera has nothing to add to the draft of a known place. One that can is trusted whole,
     or it would only half stop. This test needs no second visit, which a route that was driven once does not have.
     """
-    return Trust() if _error(seeing, driven) < (1 - _LEAST_GAIN) * _error(blind, driven) else Trust(0.0, 0.0)
+    best_blind = min(_error(plans, driven) for plans in without)
+    return Trust() if _error(seeing, driven) < (1 - _LEAST_GAIN) * best_blind else Trust(0.0, 0.0)

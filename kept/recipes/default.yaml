@@ -93,11 +93,13 @@ stage:
   exemplars: [0] # each sample draws its number of worked examples from this list; with 0 it has no memory
   frames: 7 # how many of the latest frames are shown
   # The share of samples that go without frames, show the status, show the waypoint, and are mirrored.
-  without_frames: 0.0
+  without_frames: 0.0 # the share that is shown no frames. Stage C's share is also retrieved without them, and then shown none.
   ego_status: 0.5
   waypoint: 0.5
   mirror: 0.0
   decoy_frames: 0.0 # the share that is shown another clip's frames, distorted, so as to learn to leave the draft alone
+  practice: null # this step's own, in place of memory.practice
+  without_draft: null # this step's own, in place of guidance.without_draft
   trainer:
     num_train_epochs: 3
     per_device_train_batch_size: 1

@@ -16,6 +16,8 @@ PRESENT = len(PAST_TIMES) - 1
 """The row of a path that is its present."""
 
 _MOST_LAG = 2  # steps
+_STILL_M = 0.01  # the direction of a shorter step is noise
+_ENDLESS_M = 1e4
 _LONGER = PATH_POINTS + 2 * _MOST_LAG
 _SPLINE = make_interp_spline(np.arange(_LONGER), np.eye(_LONGER), bc_type="natural")
 """Gives the weights of a path's points for a moment between them."""
@@ -115,6 +117,19 @@ class AlignedExemplars:
         return AlignedExemplars(self.exemplars, past_steps, futures, -self.misalignments, self.mismatches)
 
 
+def _along(steps: FloatArray, distances: FloatArray) -> FloatArray:
+    """Return the points (n, 6, 2) that lie `distances` (n, 6) along paths of `steps` (n, 6, 2).
+
+    So a vehicle that is slower than its exemplar turns where that one did, and not when. Beyond its end a path goes
+    straight on, and straight ahead if it never moved.
+    """
+    onward = unit_rows(steps[:, -1] + 0.02 * steps.sum(axis=1) + [_STILL_M, 0])
+    steps = np.concatenate([steps, _ENDLESS_M * onward[:, None]], axis=1)
+    lengths = np.linalg.norm(steps, axis=2)[:, None]
+    covered = (distances[..., None] - (lengths.cumsum(axis=2) - lengths)) / lengths.clip(min=1e-9)
+    return covered.clip(0, 1) @ steps
+
+
 def align(history: FloatArray, exemplars: Sequence[Exemplar]) -> AlignedExemplars:
     """Align `exemplars` to a vehicle with that `history` (7, 3). Steps are vectors, so a reversing path reverses."""
     paths, misalignments = level_paths(exemplars)
@@ -126,7 +141,7 @@ def align(history: FloatArray, exemplars: Sequence[Exemplar]) -> AlignedExemplar
     faster, counts = own_lengths[-1] - past_lengths[:, -1:], np.arange(1, len(FUTURE_TIMES) + 1)
     made_up = np.minimum(abs(faster) * (1 - ALIGNMENT.speed_kept**counts), ALIGNMENT.catching_up * STEP_S**2 * counts)
     lengths = np.linalg.norm(future, axis=2) + faster - np.sign(faster) * made_up
-    futures = (unit_rows(future + np.array([1e-6, 0])) * lengths.clip(0)[..., None]).cumsum(axis=1)
+    futures = _along(future, lengths.clip(0).cumsum(axis=1))
 
     pace = (own_lengths.mean() + past_lengths.mean(axis=1, keepdims=True)) / 2 + 0.01
     return AlignedExemplars(tuple(exemplars), past, futures, misalignments, np.linalg.norm(own - past, axis=2) / pace)

@@ -46,6 +46,8 @@ class Draft:
     """(6, 3): x, y and speed."""
     certainty: float = 0.0
     """1 at a known place, and 0 where the vehicle is lost."""
+    is_blind: bool = False
+    """Whether the query's frames were withheld from the search, as training does."""
 
     def mirrored(self) -> "Draft":
         return Draft(self.aligned.mirrored(), self.weights, self.trajectory * [1, -1, 1], self.certainty)

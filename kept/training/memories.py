@@ -20,6 +20,7 @@ from kept.retrieval.rows import ClipRows
 from kept.training.recipe import Practice, Recipe
 
 _BLIND_BY_POSITION = 0.6  # position is what a vehicle with no camera remembers by
+_LIKE_PACE = 0.5  # the share of memories of other routes whose vehicles keep about the query's pace
 _MOST_LIKENESS = 0.2
 _FRESH_STARTS = 0.12  # the share of clips that are localized from their own frames alone, as a pipeline does
 _POSITION_ERROR_S = 0.15  # at most: the error of a pose, as the distance driven in that time
@@ -54,13 +55,13 @@ def drafts_from(
     for clip, key in zip(clips, keys[:, None], strict=True):
         if rng.random() < _FRESH_STARTS or clip.drive != drive:
             localizer, drive = StreamLocalizer(), clip.drive
-        if rng.random() < blind:
+        if is_blind := bool(rng.random() < blind):
             clip = replace(clip, frames=())
             key = retriever.rows.keys.keys([clip])
         (found,) = retriever.retrieve([clip], max(counts.top_k, counts.candidates), keys=key, localize=localizer)
         found = found.only(_through_another_camera(exemplar, likeness) for exemplar in found)
         if counts.candidates:
-            drafts.append(draft_of(clip.history, found, counts.top_k))
+            drafts.append(replace(draft_of(clip.history, found, counts.top_k), is_blind=is_blind))
         else:
             drafts.append(without_draft(clip.history, align(clip.history, found), found.certainty))
     return drafts
@@ -78,7 +79,7 @@ def _route_of(drive: str) -> str:
 
 
 def _pace(clips: Sequence[Clip]) -> float:
-    return float(np.percentile([clip.history[-1, 2] for clip in clips], 80)) + 0.01
+    return float(np.percentile([abs(clip.history[-1, 2]) for clip in clips], 80)) + 0.01
 
 
 class _Drives:
@@ -102,14 +103,14 @@ class _Drives:
 
     def _other_routes(self, drive: str, pace: float, rng: np.random.Generator) -> list[Clip]:
         count = int(np.exp(rng.uniform(0, np.log(self.practice.other_drives + 1))))
-        # Mostly vehicles of about the same pace, since the others are told apart too easily.
-        chance = rng.random(len(self.clips)) * (0.15 if rng.random() < 0.7 else 100.0)
+        chance = rng.random(len(self.clips)) * (0.15 if rng.random() < _LIKE_PACE else 100.0)
         order = np.argsort(abs(self.log_paces - np.log(pace)) + chance)
         return [clip for row in order[self.routes[order] != _route_of(drive)][:count] for clip in self.clips[row]]
 
-    def memory_for(self, clips: Sequence[Clip], rng: np.random.Generator) -> list[Clip]:
+    def memory_for(self, clips: Sequence[Clip], rng: np.random.Generator, can_localize: bool) -> list[Clip]:
+        """A vehicle that cannot localize cannot tell its own drives from a stranger's, so it is given strangers'."""
         drive = clips[0].drive
-        entries = self._other_passes(drive, rng) if rng.random() < self.practice.same_route else []
+        entries = self._other_passes(drive, rng) if can_localize and rng.random() < self.practice.same_route else []
         if not entries or rng.random() < 0.5:
             entries += self._other_routes(drive, _pace(clips), rng)
         return entries
@@ -122,17 +123,19 @@ def drafts_from_practice(
     maker: KeyMaker,
     counts: RetrievalCounts,
     recipe: Recipe,
+    practice: Practice,
 ) -> list[Draft]:
     """Return the drafts of `clips`, each drive's from a memory of its own that is drawn from `remembered`."""
-    practice, rng = recipe.memory.practice, np.random.default_rng(recipe.seed)
-    assert practice is not None
+    rng = np.random.default_rng(recipe.seed)
     keys_of([*remembered, *clips])  # all at once, so that the work is shared among processes
     drives = _Drives(remembered, practice)
     found: dict[str, Draft] = {}
     for members in track(list(_by_drive(clips).values()), "Retrieving", "drive"):
-        entries, by_position = drives.memory_for(members, rng), rng.random() < practice.by_position
+        has_camera = is_recovery(members[0].drive) or rng.random() >= recipe.c.without_frames
+        entries = drives.memory_for(members, rng, has_camera)
+        by_position = has_camera and rng.random() < practice.by_position
         by_position &= all(np.isfinite(clip.pose).all() for clip in (*entries, *members))
-        asking, blind = members, recipe.c.without_frames
+        asking, blind = members, 0.0 if has_camera else 1.0
         if by_position:
             error = rng.normal(0, 1, 3) * [*[rng.uniform(0, _POSITION_ERROR_S) * _pace(members)] * 2, 0.01]
             asking, blind = [replace(clip, pose=clip.pose + error) for clip in members], _BLIND_BY_POSITION

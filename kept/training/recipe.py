@@ -48,6 +48,13 @@ class EncoderSettings(Settings):
         return bool(self.trainer.get("activation_checkpointing"))
 
 
+class Practice(Settings):
+    same_route: Share
+    partial: Share
+    other_drives: PositiveInt
+    by_position: Share
+
+
 class StageSettings(Settings):
     lora: dict[str, Any]
     trainer: dict[str, Any]
@@ -66,6 +73,8 @@ class StageSettings(Settings):
     mirror: Share
     decoy_frames: Share = 0.0
     text_samples: NonNegativeInt | None = None
+    practice: Practice | None = None
+    without_draft: Share | None = None
 
 
 class Guidance(Settings):
@@ -78,13 +87,6 @@ class Guidance(Settings):
 class Growth(Settings):
     layers: NonNegativeInt = 0
     vocabulary: bool = False
-
-
-class Practice(Settings):
-    same_route: Share
-    partial: Share
-    other_drives: PositiveInt
-    by_position: Share
 
 
 class MemorySettings(Settings):

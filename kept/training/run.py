@@ -33,7 +33,7 @@ from kept.training.contrastive import train_encoder
 from kept.training.folder import RunFolder, replace_part
 from kept.training.memories import RetrievalCounts, drafts_from, drafts_from_practice
 from kept.training.quantization import quantize, require_bitsandbytes
-from kept.training.recipe import EncoderSettings, Recipe, StageSettings
+from kept.training.recipe import EncoderSettings, Practice, Recipe, StageSettings
 from kept.training.schedule import Schedule
 from kept.training.stages import StageTrainer
 from kept.training.tasks import Task
@@ -62,7 +62,7 @@ class _Run:
         for clip in clips:
             summary.update(clip.id.encode() + clip.history.round(2).tobytes() + bytes([len(clip.frames)]))
         self._data = summary.hexdigest()
-        self._drafts: dict[str, Sequence[Draft]] = {}
+        self._drafts: dict[str, tuple[Practice | None, Sequence[Draft]]] = {}
         self._made_keys: dict[str, FloatArray] = {}
 
     def perform(self) -> dict[str, Metrics]:
@@ -115,23 +115,23 @@ class _Run:
                 self.parts["knowledge"], self.folder.path / KNOWLEDGE_BASE, self._keys, self.recipe.index
             )
 
-    def _drafts_of(self, part: str, config: KeptConfig) -> Sequence[Draft]:
-        """Return the draft of each of the part's clips, searched once."""
-        if part not in self._drafts:
+    def _drafts_of(self, part: str, config: KeptConfig, practice: Practice | None) -> Sequence[Draft]:
+        """Return the draft of each of the part's clips. They are searched for again only for another `practice`."""
+        if part not in self._drafts or self._drafts[part][0] != practice:
             recipe, clips = self.recipe, self.parts[part]
             top_k = max(max(stage.exemplars) for stage in (recipe.c, *recipe.warmup))
             counts = RetrievalCounts(top_k, config.candidates)
             found: Sequence[Draft]
-            if recipe.memory.practice:
+            if practice:
                 remembered = self.parts["stages"]
-                found = drafts_from_practice(clips, remembered, self._keys_of, self._keys, counts, recipe)
+                found = drafts_from_practice(clips, remembered, self._keys_of, self._keys, counts, recipe, practice)
             else:
                 retriever = Retriever.of(KnowledgeBase(self.folder.path / KNOWLEDGE_BASE), self._keys)
                 blind = recipe.c.without_frames if config.candidates else 0.0
                 rng = np.random.default_rng(recipe.seed)
                 found = drafts_from(retriever, clips, self._keys_of(clips), counts, blind, rng)
-            self._drafts[part] = found
-        return self._drafts[part]
+            self._drafts[part] = practice, found
+        return self._drafts[part][1]
 
     def _keys_of(self, clips: Sequence[Clip]) -> FloatArray:
         if new := {clip.id: clip for clip in clips if clip.id not in self._made_keys}:
@@ -141,9 +141,11 @@ class _Run:
     def _task(self, name: str, part: str, settings: StageSettings, model: KeptModel) -> Task:
         assert model.templates is not None
         batcher = Batcher(model.processor, model.config)
-        return self.schedule.task(
-            name, part, settings, batcher, model.templates, lambda: self._drafts_of(part, model.config).__getitem__
-        )
+
+        def retrieve() -> Callable[[int], Draft]:
+            return self._drafts_of(part, model.config, settings.practice or self.recipe.memory.practice).__getitem__
+
+        return self.schedule.task(name, part, settings, batcher, model.templates, retrieve)
 
     def _load(self) -> KeptModel:
         options = {"attn_implementation": self.recipe.attention} if self.recipe.attention else {}

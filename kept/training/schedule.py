@@ -49,8 +49,8 @@ class Schedule:
         self.stages: dict[str, StageSettings] = {step: getattr(recipe, step) for step in wanted if step != "encoder"}
         if self.stages and (recipe.base is None or recipe.warm_up_base):
             self.stages = {f"warmup{n}": phase for n, phase in enumerate(recipe.warmup, start=1)} | self.stages
-        searches = any(max(stage.exemplars) for name, stage in self.stages.items() if name not in ("a", "b"))
-        if searches and not recipe.memory.practice:
+        searching = [stage for name, stage in self.stages.items() if name not in ("a", "b") and max(stage.exemplars)]
+        if not all(stage.practice or recipe.memory.practice for stage in searching):
             require_part(self.parts, "knowledge")
         elif not self.parts["knowledge"]:
             notices.warning(

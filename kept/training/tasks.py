@@ -117,6 +117,10 @@ class PlanningTask:
         frames = (other.frames or clip.frames)[-len(clip.frames) :]
         return replace(clip, frames=tuple(DistractorFrame(frame, seed) for frame in frames))
 
+    def _was_searched_blind(self, index: int) -> bool:
+        """Whether the clip's exemplars were found without its frames. In use, the model would have none either."""
+        return self.drafts is not None and self.drafts(index).is_blind
+
     def _draft(self, index: int, target: Clip, count: int, rng: np.random.Generator | None) -> Draft:
         """Return the clip's draft. In training it varies as it does among the options that a caller may give."""
         history, guidance = target.history, self.guidance
@@ -130,7 +134,8 @@ class PlanningTask:
             aligned = aligned.take(
                 [row for row, each in enumerate(aligned.futures) if command_of(each) == target.command]
             )
-        chances = [guidance.random_exemplars, guidance.without_draft, _TOP_K_ALONE]
+        undrafted = guidance.without_draft if self.settings.without_draft is None else self.settings.without_draft
+        chances = [guidance.random_exemplars, undrafted, _TOP_K_ALONE]
         is_drawn, is_without_draft, is_alone = (rng.random(3) < chances).tolist() if rng else [False] * 3
         if rng and is_drawn:  # of any place and speed, from which a model learns to go by the evidence
             drawn = [Exemplar(self.clips[row], rng.uniform(-0.1, 0.4)) for row in rng.integers(len(self), size=count)]
@@ -148,7 +153,8 @@ class PlanningTask:
         count = int(rng.choice(settings.exemplars)) if rng else min(2, max(settings.exemplars))
         # Only its own frames show that a car is beside its lane.
         needs_frames = self.surround or is_recovery(self.clips[index].drive)
-        blind, mirror = blind and not needs_frames, mirror and not self.surround
+        blind = (blind or bool(rng and self._was_searched_blind(index))) and not needs_frames
+        mirror = mirror and not self.surround
         clip = with_past_of(self.clips[index], *self.past)
         assert clip.future is not None
         target = as_shown(clip, status=status, waypoint=waypoint, frames=0 if blind else settings.frames)

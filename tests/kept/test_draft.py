@@ -196,8 +196,17 @@ def test_trust_takes_the_pace_and_the_path_apart():
 def test_trust_is_what_the_remembered_drives_bear_out():
     straight, slow = straight_clip(5.0).future, straight_clip(2.5).future
     assert trust_against_drafts([straight], [LEFT / 2], [slow]) == Trust(along=1, across=0)
-    assert trust_in_camera([straight], [LEFT], [LEFT]) == Trust(1, 1)
-    assert trust_in_camera([straight], [LEFT], [straight]) == Trust(0, 0)
+    assert trust_in_camera([LEFT], [[straight]], [LEFT]) == Trust(1, 1)
+    assert trust_in_camera([LEFT], [[straight]], [straight]) == Trust(0, 0)
+    assert trust_in_camera([slow], [[LEFT / 4], [straight]], [straight]) == Trust(0, 0)
+
+
+def test_a_vehicle_that_is_slower_than_its_exemplar_turns_where_that_one_did():
+    corner = np.array([[5, 0], [10, 0], [10, 5], [10, 10], [10, 15], [10, 20]], float)
+    exemplar = Exemplar(replace(straight_clip(10.0), future=future_from_positions(corner)), 1.0)
+    (future,) = align(straight_clip(0.0).history, [exemplar]).futures
+    assert future[-1, 1] > 1
+    assert np.minimum(abs(future[:, 1]), abs(future[:, 0] - 10)) == pytest.approx(0, abs=1e-6)
 
 
 def test_a_camera_that_the_model_misreads_does_not_spoil_the_draft(bundled, course, tmp_path):

@@ -18,11 +18,22 @@ CLIPS = [
 ]
 
 
+def practised(recipe):
+    counts = RetrievalCounts(100, 100)
+    return drafts_from_practice(CLIPS, CLIPS, PlaceKeys().keys, PlaceKeys(), counts, recipe, recipe.c.practice)
+
+
+def test_a_vehicle_with_no_camera_practises_on_other_routes_alone():
+    recipe = load_recipe("bundled", ["c.practice.same_route=1", "c.without_frames=1"])
+    for clip, draft in zip(CLIPS, practised(recipe), strict=True):
+        assert draft.is_blind
+        assert not any(exemplar.clip.drive[:5] == clip.drive[:5] for exemplar in draft.aligned.exemplars)
+
+
 @pytest.mark.parametrize("same_route", [0, 1])
 def test_a_practice_memory_holds_other_passes_as_asked_and_never_the_drive_itself(same_route):
-    recipe = load_recipe("bundled", [f"memory.practice.same_route={same_route}"])
-    drafts = drafts_from_practice(CLIPS, CLIPS, PlaceKeys().keys, PlaceKeys(), RetrievalCounts(100, 100), recipe)
-    for clip, draft in zip(CLIPS, drafts, strict=True):
+    recipe = load_recipe("bundled", [f"c.practice.same_route={same_route}", "c.without_frames=0"])
+    for clip, draft in zip(CLIPS, practised(recipe), strict=True):
         drives = {exemplar.clip.drive for exemplar in draft.aligned.exemplars}
         assert clip.drive not in drives
         assert any(drive[:5] == clip.drive[:5] for drive in drives) == bool(same_route)

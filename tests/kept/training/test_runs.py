@@ -9,8 +9,10 @@ import torch
 from accelerate.commands.config.config_args import load_config_from_file
 from safetensors.torch import load_file
 
+from data_builders.errors import InputError
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.reading.clips import read_clips
+from data_builders.training.runs import Run
 from kept.training.recipe import RECIPES, STEPS, load_recipe
 from kept.training.run import train
 from tests.launching import in_two_processes
@@ -151,3 +153,14 @@ def test_the_encoder_that_is_kept_has_the_least_validation_loss(recipe, tmp_path
 @pytest.mark.parametrize(("name", "kind"), [("ddp", "MULTI_GPU"), ("fsdp", "FSDP")])
 def test_accelerate_accepts_our_configs(name, kind):
     assert load_config_from_file(str(RECIPES / f"accelerate/{name}.yaml")).distributed_type == kind
+
+
+def test_a_run_goes_on_in_a_release_that_has_a_new_setting(tmp_path):
+    run, recipe = Run(tmp_path / "run"), load_recipe("small")
+    run.open(recipe, {"most_clips"}, lambda folder: folder.mkdir(exist_ok=True))
+    record = run.record()
+    del record["recipe"]["most_clips"]
+    run.write_record(record)
+    run.open(recipe, {"most_clips"}, pytest.fail)
+    with pytest.raises(InputError, match="was started with another `most_clips`"):
+        run.open(load_recipe("small", ["most_clips.c=5"]), {"most_clips"}, pytest.fail)
