@@ -8,7 +8,9 @@ import json
 import tempfile
 import time
 from collections import Counter
+from dataclasses import replace
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +20,14 @@ import kept
 import memdccp
 from data_builders.closed_loop.runs import Faults, drive_world, summarise
 from data_builders.closed_loop.worlds import circuit_world, open_worlds
-from data_builders.control.repeat import RepeatDriver
 from data_builders.drives.cutting import cut_clips
 from data_builders.drives.record import FRONT
 from data_builders.drives.windows import cut_windows
 from data_builders.files.frames import decode
 from data_builders.simulator.circuits import Circuit, Conditions
+from data_builders.simulator.robot import RobotEnv
+from data_builders.simulator.seeds import ROOM_GOALS
+from tests.sensor_faults import FAULTS, drive_with_fault, outcome
 
 COURSES = [f"sim:course{seed}" for seed in (1, 2, 3, 4, 5, 6, 11, 14, 15, 18, 19, 27, 28, 30, 32, 34, 35, 39, 40, 44)]
 MOVED_CAMERAS = {
@@ -42,10 +46,11 @@ class Bench:
         self.courses = open_worlds(COURSES)
 
     def _taught(self, package, world):
-        drive, folder = world.teach(), Path(tempfile.mkdtemp(dir=self.scratch))
+        drives, folder = world.taught_drives(), Path(tempfile.mkdtemp(dir=self.scratch))
         if package is kept:
-            return kept.build_knowledge_base(cut_clips(drive), folder, self.kept)
-        return memdccp.build_knowledge_base(cut_windows(drive, (0, 1), 1, Counter()), folder, self.memdccp)
+            return kept.build_knowledge_base([clip for drive in drives for clip in cut_clips(drive)], folder, self.kept)
+        windows = [window for drive in drives for window in cut_windows(drive, (0, 1), 1, Counter())]
+        return memdccp.build_knowledge_base(windows, folder, self.memdccp)
 
     def driver(self, name, taught):
         if name == "memdccp":
@@ -54,8 +59,7 @@ class Bench:
             return memdccp.Driver(None, self.memdccp, k=0)
         if name == "top-0":
             return kept.Driver(None, self.kept, wait=None)
-        planner = kept.Driver(self.taught(kept, taught), self.kept, wait=None)
-        return RepeatDriver(planner.route) if name == "repeat" else planner
+        return kept.Driver(self.taught(kept, taught), self.kept, baseline=name if name == "repeat" else None, wait=None)
 
     def rows(self, case, drivers, worlds, faults=None, taught=None):
         for name in (name for name in drivers if not self.only or name in self.only):
@@ -85,6 +89,37 @@ def faults(bench):
 
 def routes(bench):
     yield from bench.rows("routes", ["kept", "repeat", "top-0"], open_worlds(["sim:route0-19"]))
+
+
+def _askew(world, goal, aside, yaw):
+    seed = int(world.name.removeprefix("sim:rooms"))
+    return replace(world, open=lambda _: RobotEnv(seed, goal, (0, aside, yaw)), goal=f"sim-rooms{seed}/{goal}")
+
+
+def rooms(bench):
+    """Each run starts 0.2 m and 20 degrees off, to sides that change from run to run."""
+    worlds = open_worlds(["sim:rooms0-4"])
+    for name in (name for name in ("kept", "repeat", "memdccp") if not bench.only or name in bench.only):
+        runs = []
+        for number, (world, goal) in enumerate(product(worlds, ROOM_GOALS)):
+            askew = _askew(world, goal, 0.2 * (-1) ** number, np.radians(20) * (-1) ** (number // 2))
+            runs.append(drive_world(askew, bench.driver(name, world), Faults()))
+        totals = summarise(runs)
+        errors = [run["goal_error"] for run in totals.pop("worlds")]
+        figures = totals | {"mean goal error": np.mean(errors), "most goal error": max(errors)}
+        yield {"case": "rooms", "driver": name} | {key: round(value, 3) for key, value in figures.items()}
+
+
+def sensors(bench):
+    """Each fault begins 4 s into a road and into the rooms."""
+    for world, name in product(open_worlds(["sim:course3", "sim:rooms0"]), bench.only or ("kept", "memdccp")):
+        driver, outcomes = bench.driver(name, world), {}
+        if world.goal:
+            driver.go_to(world.goal)
+        for fault in FAULTS:
+            what, seconds = outcome(drive_with_fault(driver, world.open([]), fault, 4.0, np.random.default_rng(0)))
+            outcomes[fault] = f"stood after {seconds + 0.1:.1f} s" if what == "stood" else what
+        yield {"case": f"failing sensors, {world.name}", "driver": name} | outcomes
 
 
 def circuits(bench):
@@ -119,7 +154,7 @@ def steps(bench):
 
 
 def main():
-    usual = {part.__name__: part for part in (courses, faults, routes, circuits, steps)}
+    usual = {part.__name__: part for part in (courses, faults, routes, rooms, sensors, circuits, steps)}
     known = usual | {"metadrive": metadrive}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"Of {', '.join(known)}.")

@@ -19,6 +19,13 @@ def direction(yaw: ArrayLike) -> FloatArray:
     return np.stack([np.cos(yaw), np.sin(yaw)], axis=-1)
 
 
+def signed_lengths(steps: FloatArray, yaw: ArrayLike) -> FloatArray:
+    """Return the lengths of `steps` (..., 2). They are negative where a vehicle that faces `yaw` has gone backwards."""
+    lengths = np.linalg.norm(steps, axis=-1)
+    # A step that is mostly sideways is noise, or the swing of a sensor that is mounted off the axle.
+    return np.where((steps * direction(yaw)).sum(axis=-1) < -0.5 * lengths, -lengths, lengths)
+
+
 def rotation(yaw: float) -> FloatArray:
     """The (2, 2) matrix that turns column vectors left by `yaw`."""
     cos, sin = np.cos(yaw), np.sin(yaw)

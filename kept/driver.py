@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from data_builders.control import driver
-from data_builders.control.driver import Command, Situation
+from data_builders.control.driver import Command, Setpoint, Situation
 from data_builders.control.follower import Branch, RouteFollower
+from data_builders.control.repeat import taught_motion
 from data_builders.control.tracker import Tracker
 from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip, history_from_positions
 from data_builders.drives.manoeuvres import require_command
 from data_builders.drives.road_users import RoadUser, road_users_from
+from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.progress import notices
 from data_builders.runtime.turns import turn_at
@@ -49,6 +51,8 @@ class Driver(driver.Driver):
     Args:
         model: a folder, a Hub id or a loaded model. None is the bundled one.
         max_speed: in m/s. None is the most that the taught vehicle did.
+        footprint: the vehicle's length and width in metres. None is a road car's, for `forecasts`.
+        baseline: "repeat" drives by the teach-and-repeat rule, with no model.
         wait: the seconds for which a step waits for a plan that is being made, before it goes on with the last one.
             None waits until it is ready, which makes a simulation repeatable.
     """
@@ -59,6 +63,8 @@ class Driver(driver.Driver):
         model: "ModelName" = None,
         *,
         max_speed: float | None = None,
+        footprint: tuple[float, float] | None = None,
+        baseline: str | None = None,
         device: str | None = None,
         dtype: Any = "auto",
         wait: float | None = 0.025,
@@ -74,11 +80,14 @@ class Driver(driver.Driver):
         self._planner = KeptPlanner(loaded, self._retriever, drives=True)
         self._wait = wait
         self._worker = ThreadPoolExecutor(1, "kept-planner")
-        super().__init__(None if rows is None else rows.route(), max_speed)
         self._trust: Trust | None = None
-        if rows is not None:  # the first plan calibrates the model on the route, which must not hold up a step
+        if rows is not None and not baseline:  # the first plan calibrates the model, which must not hold up a step
             self._trust = self._worker.submit(self._plan, rows.clip(0), None).result().plan.trust
-        if self._trust is not None and self._trust.along < _LEAST_TRUST:
+        is_misled = self._trust is not None and self._trust.along < _LEAST_TRUST
+        # A model that reads the camera sees for itself whether to stop where the teacher did.
+        repeats_stops = is_misled or bool(baseline)
+        super().__init__(None if rows is None else rows.route(), max_speed, footprint, baseline, repeats_stops)
+        if is_misled:
             notices.warning(
                 "%s: this model adds little to its memory on these frames, so it keeps near the taught speed and path. "
                 "It will stop for neither signals nor traffic. Fine-tune it on this camera.",
@@ -87,10 +96,14 @@ class Driver(driver.Driver):
 
     def reset(self) -> None:
         super().reset()
+        self._started_at = np.inf
+        self._told: tuple[str | None, tuple[RoadUser, ...] | None] = None, None
+
+    def _forget_plan(self) -> None:
         self._tracker: Tracker | None = None
         self._pending: tuple[Future[Planned], FloatArray] | None = None
-        self._asked_at, self._started_at = -np.inf, np.inf
-        self._told: tuple[str | None, tuple[RoadUser, ...] | None] = None, None
+        self._asked_at = -np.inf
+        self._waits_for: str | None = None
 
     def _wants_a_plan(self, now: Situation) -> bool:
         age = now.time - self._asked_at
@@ -120,28 +133,37 @@ class Driver(driver.Driver):
         *,
         speed: float | None = None,
         yaw_rate: float | None = None,
+        clearance: float | None = None,
         command: str | None = None,
         forecasts: Any = None,
     ) -> Command:
-        """The command from this moment on. Input that is refused changes nothing, so the next step can follow.
+        """Return the command from this moment on. Input that is refused changes nothing, so the next step can follow.
 
         Args:
             frame: a path, a PIL image or a uint8 RGB array.
             time: in seconds. Steps may come at any rate.
             pose: (x, y, yaw) by odometry, in any fixed frame. Or else give `speed` and `yaw_rate`.
-            command: "left", "straight" or "right": the way to take where the route forks.
+            clearance: the free metres in the direction of travel, from any range sensor.
+            command: "left", "straight" or "right": the way to take where the route forks, if there is no goal.
             forecasts: of other road users, as for the pipeline, in the vehicle's present frame. It brakes for them.
         """
         with self._alone:
             self._told = require_command(command), road_users_from(forecasts)
-            return self._step(frame, time, pose, speed, yaw_rate)
+            if command is not None and self.goal is not None:
+                raise InputError(
+                    f"command is {command!r}, but the goal {self.goal.name} chooses the way. Leave it out."
+                )
+            if self._baseline and (command is not None or forecasts is not None):
+                raise InputError("The rule takes neither a command nor forecasts. Leave them out, or use the model.")
+            return self._step(frame, time, pose, speed, yaw_rate, clearance)
 
     def _ask(self, now: Situation) -> None:
         self._started_at = min(self._started_at, now.time)
         moments = np.maximum(now.time + PAST_TIMES, self._started_at)  # before its first step, the vehicle stood
         history = history_from_positions(to_ego_frame(self._trail.poses_at(moments)[:, :2], now.pose))
         (command, forecasts), frames = self._told, self._trail.frames_at(moments)
-        clip = Clip("the vehicle", history, frames, pose=now.pose, command=command, forecasts=forecasts)
+        told: dict[str, Any] = {"command": command, "forecasts": forecasts, "footprint": self.footprint}
+        clip = Clip("the vehicle", history, frames, pose=now.pose, **told)
         self._pending = self._worker.submit(self._plan, clip, self._follower and self._follower.copy()), now.pose
         self._asked_at = now.time
 
@@ -156,30 +178,32 @@ class Driver(driver.Driver):
         plan, branch = future.result()
         if not plan.is_constant_velocity:  # that is no way to take a bend, so the last plan is left to run out
             self._tracker = Tracker(plan.trajectory[:, :2], pose, now.time)
+        self._waits_for = next((f"the road user {each.id}" for each in (*plan.avoided, *(plan.conflicts or ()))), None)
         if branch is not None and self._follower is not None:
             self._follower.take(branch, now.time, float(np.linalg.norm(now.pose[:2] - pose[:2])))
 
-    def _steer(self, now: Situation) -> tuple[float, float]:
-        if len(self._trail.times) == 1:  # after a pause or a jump, old plans are in another frame
-            self._tracker = self._pending = None
-            self._asked_at = -np.inf
+    def _steer(self, now: Situation) -> Setpoint:
         if self._wants_a_plan(now):
             self._ask(now)
         if self._pending is not None:
             self._collect(now)
         if self._tracker is None:
-            return 0.0, 0.0
+            return Setpoint(0.0, 0.0)
         speed, curvature = self._tracker.steer(now.pose, now.time, self._governor.speed, now.interval)
         if (follower := self._follower) is not None:  # the teacher may have slowed for what no camera sees
-            taught, _ = follower.route.motion_ahead(follower.position, STEP_S)
+            taught, _ = taught_motion(follower, STEP_S)
             limit = _MOST_OVER_TAUGHT * taught
             speed = min(speed, max(limit, _LEAST_LIMIT * follower.route.top_speed))
-        return self._governor.command_for(speed), curvature
+            if self._repeats_stops and self._waits_for is None and self._tracker.is_current(now.time):
+                speed = max(speed, follower.route.crawl)  # the draft alone would stay where the teacher stood
+        return Setpoint(self._governor.command_for(speed), curvature, self._waits_for)
 
     def planned_path(self) -> FloatArray | None:
         return None if self._tracker is None else self._tracker.path
 
     def settings(self) -> dict[str, Any]:
+        if self._baseline:
+            return {"driver": self._baseline} | super().settings()
         planning = {name: value for name, value in self._planner.settings().items() if name != "planner"}
         trust = None if self._trust is None else asdict(self._trust)
         return {"driver": "kept"} | planning | {"model_reads_frames": True, "trust": trust} | super().settings()

@@ -21,6 +21,7 @@ def perception_loss(category_logits: Tensor, size: Tensor, distance: Tensor, tru
 
 def regression_loss(trajectory: Tensor, truth: Tensor, error: str = "squared") -> Tensor:
     """Equation 28 on (batch, 6, 3). `distance` takes the errors' lengths, as the L2 metric does, not their squares."""
+    truth = torch.cat([truth[..., :2], truth[..., 2:].abs()], dim=2)  # a plan's speed gets its sign from its path
     squares = (trajectory - truth).square()
     if error == "squared":
         return squares.sum(dim=2).mean(dim=1)

@@ -61,15 +61,18 @@ class KeptService(DrivingService):
         max_speed: float | None = None,
         device: str | None = None,
         wait: float = 0.025,
+        *,
+        footprint: tuple[float, float] | None = None,
+        goal: str | None = None,
     ) -> None:
-        super().__init__(knowledge_base)
+        super().__init__(knowledge_base, footprint, goal)
         self._model = load_model(model, device)
         self._max_speed = max_speed
         self._wait = wait
         self.check_driver()
 
     def new_driver(self) -> Driver:
-        return Driver(self.folder, self._model, max_speed=self._max_speed, wait=self._wait)
+        return Driver(self.folder, self._model, max_speed=self._max_speed, footprint=self.footprint, wait=self._wait)
 
     def new_pipeline(self) -> TrajectoryPlanningPipeline:
         return TrajectoryPlanningPipeline(self._model, self.folder, device=self._model.device)
@@ -100,6 +103,8 @@ def serve(
     host: str = "127.0.0.1",
     port: int = 8000,
     max_speed: float | None = None,
+    footprint: tuple[float, float] | None = None,
+    goal: str | None = None,
     device: str | None = None,
     wait: float = 0.025,
 ) -> None:
@@ -110,9 +115,12 @@ def serve(
         host: any but loopback needs a token in the environment's KEPT_TOKEN.
         port: 0 takes a free one.
         max_speed: in m/s. None is the most that the teacher did.
+        footprint: the vehicles' length and width in metres.
+        goal: the taught drive to whose end each vehicle goes, until it is given another.
         wait: the seconds for which a step waits for a new plan.
     """
-    starting.serve(lambda: KeptService(knowledge_base, model, max_speed, device, wait), host, port)
+    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal}
+    starting.serve(lambda: KeptService(knowledge_base, model, max_speed, device, wait, **vehicle), host, port)
 
 
 def ros(
@@ -121,6 +129,8 @@ def ros(
     *,
     arguments: Sequence[str] = (),
     max_speed: float | None = None,
+    footprint: tuple[float, float] | None = None,
+    goal: str | None = None,
     device: str | None = None,
     wait: float = 0.025,
 ) -> None:
@@ -128,4 +138,5 @@ def ros(
 
     `arguments` are remappings and parameters for ROS. The other arguments are `serve`'s.
     """
-    starting.run_node(lambda: KeptService(knowledge_base, model, max_speed, device, wait), arguments)
+    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal}
+    starting.run_node(lambda: KeptService(knowledge_base, model, max_speed, device, wait, **vehicle), arguments)

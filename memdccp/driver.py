@@ -6,19 +6,23 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from data_builders.control import driver
-from data_builders.control.driver import Situation
+from data_builders.control.driver import Setpoint, Situation
 from data_builders.control.envelope import Envelope
-from data_builders.control.repeat import steer_back
+from data_builders.control.legs import with_gears
+from data_builders.control.repeat import steer_back, taught_motion
 from data_builders.control.route import Route
+from data_builders.control.watch import WATCH
 from data_builders.drives.windows import FRAMES, SPACING, Window
+from data_builders.files.frames import decode
 from data_builders.knowledge.own_answer import Moments
-from data_builders.places.place_map import describe_frames
+from data_builders.places.place_map import PlaceMap, describe_frames
+from data_builders.places.shift import changed_share, thumbnail
 from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
 from memdccp.controller import Controller, Located
 from memdccp.exported import ExportedNetwork, is_exported
 from memdccp.loading import load_controller
-from memdccp.place_memory import PlaceMemory, map_of
+from memdccp.place_memory import PlaceMemory, keyframes_of
 from memdccp.retrieval import WindowMemory, open_memory
 from memdccp.window_reader import FRAME_S, WindowReader
 
@@ -29,18 +33,24 @@ _STANDING = 1e-3  # m/s
 
 
 def _lead_in(first: Window, second: Window) -> list[Window]:
-    """Windows for the earlier frames of a drive's first one, so that a route starts at its first frame."""
+    """Windows for the earlier frames of a drive's first one, so that a route starts at its first frame.
+
+    Their commands were not stored. They are taken to be the first one's, or none while the picture stood still.
+    """
     assert first.time is not None
     assert second.time is not None
     frame_s = (second.time - first.time) / (second.frame - first.frame) if second.drive == first.drive else FRAME_S
     backs = range((FRAMES - 1) * SPACING, 0, -SPACING)
-    return [
-        replace(first, frames=(frame,), frame=first.frame - back, time=first.time - back * frame_s)
-        for frame, back in zip(first.frames, backs, strict=False)
-    ]
+    pictures, windows = [thumbnail(decode(frame)) for frame in first.frames], []
+    for number, back in enumerate(backs):
+        has_moved = changed_share(pictures[0], pictures[max(number, 1)]) > WATCH.least_change
+        moment: dict[str, Any] = {"frame": first.frame - back, "time": first.time - back * frame_s}
+        target = first.target if has_moved else (0.0, 0.0)
+        windows.append(replace(first, frames=first.frames[number : number + 1], target=target, **moment))
+    return windows
 
 
-def route_memory(known: WindowMemory) -> PlaceMemory:
+def route_memory(known: WindowMemory, top_speed: float) -> PlaceMemory:
     """A knowledge base of an earlier release has no times, and is taken to be at 10 Hz."""
     stored, vectors, stored_rows = known.in_order()
     stored = [replace(each, time=each.frame * FRAME_S) if each.time is None else each for each in stored]
@@ -53,7 +63,8 @@ def route_memory(known: WindowMemory) -> PlaceMemory:
         windows.append(window)
         described.append(vectors[number])
         rows += [stored_rows[number]] * (len(windows) - len(rows))
-    places = map_of(windows, known.descriptor, np.array(described))
+    keyframes = with_gears(keyframes_of(windows), top_speed, {window.origin for window in windows})
+    places = PlaceMap(known.descriptor, keyframes, np.array(described))
     return PlaceMemory(places, windows, known.keys.prediction[rows], known.targets[rows], Moments())
 
 
@@ -65,6 +76,8 @@ class Driver(driver.Driver):
     Args:
         model: a folder, a Hub id, a loaded model, or FILE.onnx, which needs no torch. None is the bundled one.
         max_speed: in m/s. None is the most that the taught vehicle did.
+        footprint: the vehicle's length and width in metres.
+        baseline: "repeat" drives by the teach-and-repeat rule, with no model.
         retrieval: settings as for `predict`, such as `k` and `alpha`.
     """
 
@@ -74,6 +87,8 @@ class Driver(driver.Driver):
         model: "ModelName" = None,
         *,
         max_speed: float | None = None,
+        footprint: tuple[float, float] | None = None,
+        baseline: str | None = None,
         device: str | None = None,
         **retrieval: Any,
     ) -> None:
@@ -86,31 +101,34 @@ class Driver(driver.Driver):
             controller = self._controller = load_controller(model, knowledge_base, device, **retrieval)
         self._read, self._memory, route = WindowReader(controller.model), None, None
         if knowledge_base is not None and controller.memory is not None and controller.blending.key == "place":
-            self._memory = route_memory(controller.memory)
-            route = Route(self._memory.places, Envelope.of_commands(controller.memory.base.vectors("target", 2)))
-        super().__init__(route, max_speed)
+            envelope = Envelope.of_commands(controller.memory.base.vectors("target", 2))
+            self._memory = route_memory(controller.memory, envelope.top_speed)
+            route = Route(self._memory.places, envelope)
+        super().__init__(route, max_speed, footprint, baseline)
 
     def reset(self) -> None:
         super().reset()
         self._curvature = 0.0
 
-    def _steer(self, now: Situation) -> tuple[float, float]:
+    def _steer(self, now: Situation) -> Setpoint:
         with turn_at(self._controller.model):
             frames, readings = self._read(self._trail)
         follower = self._follower
         if follower is None or self._memory is None:
             if now.is_lost:
-                return 0.0, self._curvature
+                return Setpoint(0.0, self._curvature)
             v, w = self._controller.correct(readings, frames=[frames])[0].corrected.tolist()
             self._curvature = w / max(v, _STANDING)
-            return max(v, 0.0), self._curvature
+            return Setpoint(max(v, 0.0), self._curvature)
         if not follower.is_confirmed or now.sighting is None:  # the network has nothing to go by either
-            speed, curvature = follower.route.motion_ahead(follower.position, 2 * now.interval)
-            return max(speed, follower.route.crawl), curvature
-        located = Located(self._memory, follower.localizer.belief, follower.fix, now.sighting.views[0])
+            return Setpoint(*taught_motion(follower, 2 * now.interval))
+        located = Located(self._memory, follower.belief_on_the_way(), follower.fix, now.sighting.views[0])
         v, w = self._controller.at_place(readings.prediction[0], located).corrected.tolist()
         speed = max(v, follower.route.crawl)
-        return speed, w / speed + steer_back(follower, speed, now.interval)
+        # A remembered command stood for one frame. This one may stand for longer, in which the teacher steered on.
+        _, onward = np.subtract(taught_motion(follower, now.interval), taught_motion(follower, 0.0))
+        return Setpoint(speed, w / speed + onward + steer_back(follower, speed, now.interval))
 
     def settings(self) -> dict[str, Any]:
-        return {"driver": "memdccp"} | self._controller.settings() | super().settings()
+        model = {} if self._baseline else self._controller.settings()
+        return {"driver": self._baseline or "memdccp"} | model | super().settings()

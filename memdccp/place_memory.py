@@ -19,8 +19,9 @@ _NEARBY_FRAMES = 30
 """The last few metres look like this spot and say nothing of what follows, so they count as a query's own answer."""
 _ALIKE = 0.02  # commands that are nearer than this count as one opinion
 _SLOPES, _FIT_ON = np.linspace(0, 1, 21), 512
-_LOST_TO_SURE, _LATER_BESIDE_A_NETWORK = (0.0, 0.1), (0.3, 0.8)
-"""The probabilities over which remembered commands take over: from a mere constant, and from a network that steers."""
+_LOST_TO_SURE, _BESIDE_A_NETWORK = np.array([0.0, 0.1]), np.array([0.9, 0.995])
+"""The probabilities over which remembered commands take over: from a mere constant, and from a network that steers.
+Like bends of other circuits often reach 0.9, while the true place nearly always has over 0.97."""
 _CERTAIN = (0.97, 0.995)
 
 
@@ -50,19 +51,18 @@ def calibration(predictions: FloatArray, targets: FloatArray) -> tuple[FloatArra
 
 
 def keyframe_of(window: Window, before: Window | None) -> Keyframe:
-    follows, travelled, turned = False, None, None
+    follows, travelled, turned, gear = False, None, None, 1
     if before is not None and before.drive == window.drive and 0 < window.frame - before.frame <= _NEARBY_FRAMES:
         follows = True
         if window.time is not None and before.time is not None:
             v, w = (np.add(window.target, before.target) / 2 * (window.time - before.time)).tolist()
-            travelled, turned = abs(v), w
-    return Keyframe(window.drive, window.frame, window.frames[-1], follows, travelled, window.time, turned)
+            travelled, turned, gear = abs(v), w, -1 if v < 0 else 1
+    return Keyframe(window.drive, window.frame, window.frames[-1], follows, travelled, window.time, turned, gear=gear)
 
 
-def map_of(windows: Sequence[Window], descriptor: PlaceDescriptor, vectors: FloatArray) -> PlaceMap:
+def keyframes_of(windows: Sequence[Window]) -> list[Keyframe]:
     """For windows in the order of their drives and frames."""
-    befores = [None, *windows[:-1]]
-    return PlaceMap(descriptor, [keyframe_of(*pair) for pair in zip(windows, befores, strict=True)], vectors)
+    return [keyframe_of(*pair) for pair in zip(windows, [None, *windows[:-1]], strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class PlaceMemory:
             # Speed belongs to the place alone, once it is certain that this is no mere like bend of another circuit.
             slope = slope * [np.interp(probability, _CERTAIN, [1, 0]), 1]
             commands = self.targets[rows] + slope * (prediction - self.predictions[rows])
-            lost_to_sure = np.add(_LOST_TO_SURE, slope[1] * np.array(_LATER_BESIDE_A_NETWORK))
+            lost_to_sure = _LOST_TO_SURE + slope[1] * (_BESIDE_A_NETWORK - _LOST_TO_SURE)
             shares = np.interp(probability, lost_to_sure, [0, 1]) * towards_median(belief.weights[:count], commands)
             command = command + shares @ (commands - command)
         return RecalledCommand(command.clip(self.targets.min(axis=0), self.targets.max(axis=0)), rows, shares)

@@ -15,6 +15,7 @@ from data_builders.knowledge.drive_names import stored_name
 from data_builders.knowledge.faiss_search import NO_ROW, attach_index, search_allowed
 from data_builders.knowledge.own_answer import Moments
 from data_builders.places.descriptors import PlaceDescriptor
+from data_builders.places.place_map import PlaceMap
 from data_builders.progress import notices
 from data_builders.sources import PathName
 from memdccp.batching import Network, NetworkOutputs, read_windows_with
@@ -22,7 +23,7 @@ from memdccp.blending import Blending, situations
 from memdccp.controls import FEATURES
 from memdccp.descriptors import describe_windows, descriptor_of, stores_places
 from memdccp.index import SAMPLES, empty_index
-from memdccp.place_memory import PlaceMemory, map_of
+from memdccp.place_memory import PlaceMemory, keyframes_of
 
 _ANY_SITUATION = -1
 _RETIRED_NETWORKS = ("memdccp-9ffb1d0d5799adea",)
@@ -75,7 +76,7 @@ class WindowMemory:
     @cached_property
     def by_place(self) -> PlaceMemory:
         windows, vectors, rows = self.in_order()
-        places = map_of(windows, self.descriptor, vectors)
+        places = PlaceMap(self.descriptor, keyframes_of(windows), vectors)
         moments = Moments([window.drive for window in windows], [window.frame for window in windows])
         return PlaceMemory(places, windows, self.keys.prediction[rows], self.targets[rows], moments)
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from pydantic import Field
 
@@ -33,14 +34,17 @@ class MemDCCPService(DrivingService):
         model: ModelName = None,
         max_speed: float | None = None,
         device: str | None = None,
+        *,
+        footprint: tuple[float, float] | None = None,
+        goal: str | None = None,
     ) -> None:
-        super().__init__(knowledge_base)
+        super().__init__(knowledge_base, footprint, goal)
         self._model = load_model(model, device)
         self._max_speed = max_speed
         self.check_driver()
 
     def new_driver(self) -> Driver:
-        return Driver(self.folder, self._model, max_speed=self._max_speed)
+        return Driver(self.folder, self._model, max_speed=self._max_speed, footprint=self.footprint)
 
     def new_pipeline(self) -> DrivingControlPipeline:
         return DrivingControlPipeline(self._model, self.folder, device=self._model.device)
@@ -65,6 +69,8 @@ def serve(
     host: str = "127.0.0.1",
     port: int = 8000,
     max_speed: float | None = None,
+    footprint: tuple[float, float] | None = None,
+    goal: str | None = None,
     device: str | None = None,
 ) -> None:
     """Answer vehicles over HTTP, until it is interrupted. It needs the `serve` extra.
@@ -74,8 +80,11 @@ def serve(
         host: any but loopback needs a token in the environment's KEPT_TOKEN.
         port: 0 takes a free one.
         max_speed: in m/s. None is the most that the teacher did.
+        footprint: the vehicles' length and width in metres.
+        goal: the taught drive to whose end each vehicle goes, until it is given another.
     """
-    starting.serve(lambda: MemDCCPService(knowledge_base, model, max_speed, device), host, port)
+    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal}
+    starting.serve(lambda: MemDCCPService(knowledge_base, model, max_speed, device, **vehicle), host, port)
 
 
 def ros(
@@ -84,10 +93,13 @@ def ros(
     *,
     arguments: Sequence[str] = (),
     max_speed: float | None = None,
+    footprint: tuple[float, float] | None = None,
+    goal: str | None = None,
     device: str | None = None,
 ) -> None:
     """Run a ROS 2 node that turns `image` and `odom` into `cmd_vel`, until it is interrupted.
 
     `arguments` are remappings and parameters for ROS. The other arguments are `serve`'s.
     """
-    starting.run_node(lambda: MemDCCPService(knowledge_base, model, max_speed, device), arguments)
+    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal}
+    starting.run_node(lambda: MemDCCPService(knowledge_base, model, max_speed, device, **vehicle), arguments)

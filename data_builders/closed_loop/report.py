@@ -12,7 +12,7 @@ from data_builders.simulator.scenery import LANE_M
 
 EVERY = 2
 PICTURES_A_SECOND = 5
-_SHOWN_M = 45.0
+_SHOWN_M, _ROOM_SHOWN_M = 45.0, 3.0
 
 
 def _stretches(points: FloatArray, is_shown: np.ndarray) -> list[FloatArray]:
@@ -21,7 +21,9 @@ def _stretches(points: FloatArray, is_shown: np.ndarray) -> list[FloatArray]:
 
 
 def _road(run: Rollout, pose: FloatArray) -> list[Line]:
-    """The edges of the lane, near `pose`."""
+    """The walls and the taught path, or else the edges of the lane near `pose`."""
+    if run.walls is not None:
+        return [Line("lane", to_ego_frame(line, pose)) for line in (*run.walls, run.lane)]
     lane = to_ego_frame(run.lane, pose)
     along = np.gradient(lane, axis=0)
     across = direction(np.arctan2(along[:, 1], along[:, 0]) + np.pi / 2) * run.scale * LANE_M / 2
@@ -44,7 +46,9 @@ def _detail(run: Rollout, number: int) -> Detail:
     if step.path is not None and command.status == "driving":
         lines.append(Line("result", to_ego_frame(step.path[::4], pose), "plan"))
     title = f"{run.world} at {step.info['time']:.1f} s: {command.status}, {command.v:.1f} m/s, {command.w:+.2f} rad/s"
-    return Detail(SceneView(title, step.frame, (), lines, 15 * run.scale), _taught(step), heading="The taught view")
+    title += f"\n{command.reason}" if command.reason else ""
+    reach = 15 * run.scale if run.walls is None else _ROOM_SHOWN_M
+    return Detail(SceneView(title, step.frame, (), lines, reach), _taught(step), heading="The taught view")
 
 
 def _entry(run: Rollout, step: RolloutStep) -> Entry:
@@ -66,7 +70,7 @@ def outcome(summary: dict[str, Any]) -> str:
     for key, word in (("collisions", "collided"), ("left_road", "left the road"), ("finished", "finished")):
         if summary[key]:
             return word
-    return {"lost": "lost", "arrived": "stopped short", "driving": "timed out"}[summary["status"]]
+    return {"lost": "lost", "arrived": "stopped short", "driving": "timed out", "blocked": "blocked"}[summary["status"]]
 
 
 def runs_table(summaries: Sequence[dict[str, Any]]) -> Figures:

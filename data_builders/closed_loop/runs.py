@@ -11,9 +11,9 @@ from PIL import Image
 
 from data_builders.closed_loop.worlds import WorldSpec
 from data_builders.control.driver import Command, Driver
-from data_builders.control.odometry import driven
+from data_builders.control.odometry import Motion, driven
 from data_builders.files.frames import BytesFrame, Frame, encode
-from data_builders.geometry import FloatArray, to_ego_frame, to_world_frame, wrap_angle
+from data_builders.geometry import FloatArray, to_ego_frame, to_world_frame
 
 _LOST_FOR_S = 8.0  # then a run is given up
 _ARRIVING_S = 6.0  # a driver with a route has this long after the finish line to stop
@@ -57,6 +57,8 @@ class Rollout:
     """(n, 2): the line to follow."""
     scale: float
     """The metres of poses for each metre of an offset."""
+    walls: FloatArray | None = None
+    """(n, 2, 2): the ends of each, in a world that has them."""
     steps: list[RolloutStep] = field(default_factory=list)
     infos: list[dict[str, Any]] = field(default_factory=list)
     """After each step, up to the one that ended the episode."""
@@ -76,6 +78,8 @@ class Rollout:
             "collisions": int(last["collision"]),
             "red_lights": int(last["red_lights"]),
             "status": self.steps[-1].command.status,
+            "reason": self.steps[-1].command.reason,
+            **({"goal_error": last["goal_error"]} if "goal_error" in last else {}),
         }
 
 
@@ -89,9 +93,9 @@ def summarise(runs: Sequence[Rollout]) -> dict[str, Any]:
 
 def _measured(pose: FloatArray, before: dict[str, Any], after: dict[str, Any], faults: Faults) -> FloatArray:
     """The odometry's `pose`, one step on."""
-    change = np.subtract(after["pose"], before["pose"])
-    turn = float(wrap_angle(change[2])) + faults.gyro_bias * (after["time"] - before["time"])
-    return driven(pose, float(np.hypot(*change[:2])) * (1 + faults.scale_error), turn)
+    motion = Motion.between(np.array(before["pose"]), np.array(after["pose"]))
+    turn = motion.turn + faults.gyro_bias * (after["time"] - before["time"])
+    return driven(pose, motion.metres * (1 + faults.scale_error), turn)
 
 
 Control = Callable[[np.ndarray, dict[str, Any], FloatArray], Command]
@@ -106,18 +110,24 @@ def expert(frame: np.ndarray, info: dict[str, Any], pose: FloatArray) -> Command
 def drive_world(world: WorldSpec, driver: Driver | Control, faults: Faults, keeps_frames: bool = False) -> Rollout:
     """One run, until the episode ends, the driver has arrived, or it has been lost for a long time."""
     route = driver.route if isinstance(driver, Driver) else None
+    taught_drives = [] if route is None else route.drives
     if isinstance(driver, Driver):
         driver.reset()
-    with closing(world.open([] if route is None else route.drives)) as env:
+        if driver.goal is None and world.goal in taught_drives:
+            driver.go_to(world.goal)
+        taught_drives = taught_drives if driver.goal is None else [driver.goal.drive]
+    with closing(world.open(taught_drives)) as env:
         (frame, info), rng = env.reset(), np.random.default_rng(0)
-        run, pose, deadline, found_at = Rollout(world.name, env.lane, env.scale), np.array(info["pose"]), np.inf, 0.0
+        run = Rollout(world.name, env.lane, env.scale, getattr(env, "walls", None))
+        pose, deadline, found_at = np.array(info["pose"]), np.inf, 0.0
         while info["time"] < min(deadline, found_at + _LOST_FOR_S):
             if faults.covered[0] <= info["time"] < faults.covered[1]:
                 frame = np.zeros_like(frame)
             if not run.steps or (len(run.steps) % faults.every == 0 and rng.random() >= faults.dropped):
                 started = perf_counter()
                 if isinstance(driver, Driver):
-                    command, path = driver.step(frame, info["time"], pose), driver.planned_path()
+                    command = driver.step(frame, info["time"], pose, clearance=info.get("clearance"))
+                    path = driver.planned_path()
                 else:
                     command, path = driver(frame, info, pose), None
                 run.step_seconds.append(perf_counter() - started)
@@ -129,7 +139,7 @@ def drive_world(world: WorldSpec, driver: Driver | Control, faults: Faults, keep
             run.steps.append(RolloutStep(info, command, seen, path, taught))
             frame, _, terminated, truncated, after = env.step(np.array([command.v, command.w]))
             pose, info = _measured(pose, info, after, faults), after
-            found_at = found_at if command.status == "lost" else info["time"]
+            found_at = found_at if command.status == "lost" and not command.w else info["time"]
             if deadline == np.inf:
                 run.infos.append(info)
                 if terminated or truncated:

@@ -15,7 +15,8 @@ from data_builders.simulator.circuits import Circuit, Conditions, record_lap
 from data_builders.simulator.env import DrivingEnv
 from data_builders.simulator.episodes import circuit_episode, pass_episode, simulate_road, street_episode
 from data_builders.simulator.recording import simulate_drive
-from data_builders.simulator.seeds import road_kind, simulated_passes, simulated_seeds
+from data_builders.simulator.robot import RobotEnv, drive_name, simulate_robot
+from data_builders.simulator.seeds import ROOM_GOALS, ROOMS, road_kind, simulated_passes, simulated_seeds
 from data_builders.sources import PathName
 
 WorldNames = PathName | Sequence[PathName]
@@ -30,6 +31,13 @@ class WorldSpec:
     """Records the expert's pass."""
     open: Callable[[Collection[str]], Any]
     """Gives an environment like `DrivingEnv`, for a driver that was taught the drives of these names."""
+    other_drives: Sequence[Callable[[], Drive]] = ()
+    """Record the expert's ways to the world's other goals."""
+    goal: str | None = None
+    """The taught drive to whose end a driver is sent, unless the caller names another."""
+
+    def taught_drives(self) -> list[Drive]:
+        return [record() for record in (self.teach, *self.other_drives)]
 
 
 def _pass_world(kind: str, seed: int, number: int) -> WorldSpec:
@@ -40,6 +48,17 @@ def _pass_world(kind: str, seed: int, number: int) -> WorldSpec:
         return DrivingEnv(source=pass_episode(kind, seed, number, way))
 
     return WorldSpec(f"sim:{kind}{seed}/{number}", partial(simulate_road, kind, seed, 0 if number else 1), open_for)
+
+
+def _rooms_world(seed: int) -> WorldSpec:
+    *others, usual = ROOM_GOALS
+
+    def open_for(taught: Collection[str]) -> RobotEnv:
+        goals = [goal for goal in (usual, *others) if drive_name(seed, goal) in taught]
+        return RobotEnv(seed, next(iter(goals), usual))
+
+    recordings = tuple(partial(simulate_robot, seed, goal) for goal in (usual, *others))
+    return WorldSpec(f"{ROOMS}{seed}", recordings[0], open_for, recordings[1:], drive_name(seed, usual))
 
 
 def _street_world(seed: int) -> WorldSpec:
@@ -64,6 +83,8 @@ def _named(name: str, circuit: Callable[[str], WorldSpec]) -> list[WorldSpec]:
     if name.startswith(("sim:route", "sim:course")):
         passes = simulated_passes(name if "/" in name else f"{name}/1")
         return [_pass_world(road_kind(name), seed, number) for seed, number in passes]
+    if name.startswith(ROOMS):
+        return [_rooms_world(seed) for seed in simulated_seeds(name, ROOMS)]
     if name.startswith("sim:circuit"):
         return [circuit(f"sim:{seed}") for seed in simulated_seeds(name, "sim:circuit")]
     if re.match(r"sim:\d", name):
@@ -71,7 +92,7 @@ def _named(name: str, circuit: Callable[[str], WorldSpec]) -> list[WorldSpec]:
     if name.startswith("sim:") or (is_local(name) and Path(name).is_dir()):
         raise InputError(
             f"{name}: cannot be driven. Give sim:course<seed>, sim:route<seed>, sim:circuit<seed>, sim:<seed>, "
-            "metadrive:<seed>, or a CSV or GeoJSON centre line."
+            "sim:rooms<seed>, metadrive:<seed>, or a CSV or GeoJSON centre line."
         )
     return [circuit(name)]
 

@@ -12,8 +12,8 @@ Worlds = Annotated[
     list[str],
     typer.Argument(
         metavar="WORLD...",
-        help="sim:course<seed>, sim:route<seed>, sim:circuit<seed>, sim:<seed>, metadrive:<seed>, "
-        "or a CSV or GeoJSON centre line.",
+        help="sim:course<seed>, sim:route<seed>, sim:circuit<seed>, sim:<seed>, sim:rooms<seed>, "
+        "metadrive:<seed>, or a CSV or GeoJSON centre line.",
     ),
 ]
 
@@ -21,6 +21,7 @@ Worlds = Annotated[
 @dataclass(frozen=True)
 class TeachingOptions:
     teach: Annotated[bool, typer.Option("--teach", help="Record the expert's pass, and then repeat it.")] = False
+    goal: Annotated[str | None, typer.Option(help="The taught drive to whose end to go, such as kitchen.")] = None
     baseline: Annotated[str | None, typer.Option(help="repeat: the teach-and-repeat rule, with no model.")] = None
     max_speed: Annotated[float | None, typer.Option(help="In m/s.", show_default="the teacher's")] = None
 

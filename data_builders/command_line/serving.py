@@ -21,4 +21,8 @@ class VehicleOptions:
     ] = None
     model: Model = None
     max_speed: Annotated[float | None, typer.Option(help="In m/s.", show_default="the teacher's")] = None
+    footprint: Annotated[
+        tuple[float, float] | None, typer.Option(metavar="LENGTH WIDTH", help="The vehicle's size in metres.")
+    ] = None
+    goal: Annotated[str | None, typer.Option(help="The taught drive to whose end to go at first.")] = None
     device: Device = None

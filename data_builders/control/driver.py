@@ -2,42 +2,53 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
+from PIL import Image
 
 from data_builders.arguments import setting
-from data_builders.control.follower import Observation, RouteFollower
+from data_builders.control.follower import RouteFollower
+from data_builders.control.footprint import Footprint, require_clearance, require_footprint, room_before_obstacle
 from data_builders.control.governor import Governor
+from data_builders.control.graph import Itinerary, RouteGraph
+from data_builders.control.journey import Goal, Journey, goal_on
+from data_builders.control.observation import Observation
 from data_builders.control.odometry import Motion, Odometry
+from data_builders.control.repeat import repeat_arc, repeat_turn
 from data_builders.control.route import Route
+from data_builders.control.search import LookAround
 from data_builders.control.trail import Trail, require_later
+from data_builders.control.watch import SensorWatch
 from data_builders.drives.clip import MAX_SPEED_MPS
 from data_builders.errors import InputError
 from data_builders.files.frames import held_frame
-from data_builders.geometry import FloatArray, wrap_angle
+from data_builders.geometry import FloatArray
 from data_builders.places.descriptors import PlaceDescriptor
-from data_builders.places.localizer import KNOWN_FROM, Fix
+from data_builders.places.localizer import Fix
 from data_builders.runtime.turns import OneCaller
 
-Status = Literal["driving", "lost", "arrived"]
+Status = Literal["driving", "lost", "arrived", "blocked"]
 
 _FIRST_INTERVAL_S, _LONGEST_INTERVAL_S = 0.1, 1.0
-_LAST_S, _ARRIVED_S = 0.4, 0.03  # of driving at the top speed
-_STILL = 0.02  # of the speed limit
+_BLOCKED_S = 0.02  # of driving at the top speed: with less room, the vehicle waits
+_UNKNOWN_PLACE = "the camera does not show a taught place"
+_LOOKING = "it is looking around for a taught place"
 
 
 @dataclass(frozen=True)
 class Command:
     v: float
-    """Speed in m/s."""
+    """Speed in m/s. It is negative in reverse."""
     w: float
-    """Yaw rate in rad/s, positive to the left."""
+    """Yaw rate in rad/s, positive to the left. With `v` at 0 it is a turn on the spot."""
     status: Status
     place: Fix | None = None
     """Where on the taught route the vehicle most likely is."""
+    reason: str | None = None
+    """Why the vehicle is stopped, if it is lost or blocked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,113 +63,237 @@ class Situation:
     is_lost: bool
 
 
+@dataclass(frozen=True)
+class Setpoint:
+    """What a driver wants to do next, before any limit."""
+
+    speed: float
+    curvature: float
+    """The radians to the left for each metre, forward or in reverse."""
+    waits_for: str | None = None
+    """What it is braking for."""
+
+
 def _require_limit(max_speed: Any) -> float:
     if isinstance(max_speed, bool) or not isinstance(max_speed, Real) or not 0 < float(max_speed) < math.inf:
         raise InputError(f"{setting('max_speed')} is {max_speed!r}. Give a speed above 0, in m/s.")
     return float(max_speed)
 
 
-class Driver(ABC):
-    """Localizes on a taught route and keeps the vehicle safe. A subclass says what it wants to do there."""
+def require_baseline(baseline: str | None, has_route: bool) -> None:
+    if baseline not in (None, "repeat"):
+        raise InputError(f"{setting('baseline')} is {baseline!r}. The one that drives is repeat.")
+    if baseline and not has_route:
+        raise InputError(f"repeat needs a taught route. Give {setting('knowledge_base')} or {setting('teach')}.")
 
-    def __init__(self, route: Route | None, max_speed: float | None = None) -> None:
+
+class Driver(ABC):
+    """Localizes on a taught route and keeps the vehicle safe. A subclass says how to drive forward there.
+
+    Reversing, turning on the spot and the last stretch of each leg are left to the rule, since no model has learnt
+    them. With `repeats_stops`, the vehicle also stops where the teacher did.
+    """
+
+    def __init__(
+        self,
+        route: Route | None,
+        max_speed: float | None = None,
+        footprint: Any = None,
+        baseline: str | None = None,
+        repeats_stops: bool = True,
+    ) -> None:
+        require_baseline(baseline, route is not None)
         if route is not None and route.top_speed <= 0:
-            raise InputError(f"{route.drives[0]}: never moves forward, so there is no route to drive. Teach another.")
+            raise InputError(f"{route.drives[0]}: never moves, so there is no route to drive. Teach another.")
         taught = MAX_SPEED_MPS if route is None else route.top_speed
         self.route, self.max_speed = route, taught if max_speed is None else _require_limit(max_speed)
+        self.footprint: Footprint | None = require_footprint(footprint)
+        self._baseline, self._repeats_stops = baseline, repeats_stops
         self._descriptor = PlaceDescriptor() if route is None else route.places.descriptor
-        if route is not None:
-            _ = route.places.field_of_view, route.places.likeness_by_chance  # measured now, and not within a step
+        self._graph = None if route is None else RouteGraph(route)
+        if route is not None:  # measured now, and not within a step
+            _ = route.places.field_of_view, route.places.likeness_by_chance, route.legs, route.legs_between_stops
+        self.goal: Goal | None = None
+        self._itinerary: Itinerary | None = None
         self._alone = OneCaller("driver")
         self.reset()
 
     def reset(self) -> None:
-        """Start again: at any place, on any clock, and with odometry in any frame."""
+        """Start again: at any place, on any clock, and with odometry in any frame. The goal stays."""
         self._odometry, self._trail = Odometry(), Trail()
         self._governor = Governor(self.route, self.max_speed)
-        self._follower = None if self.route is None else RouteFollower(self.route)
+        self._watch, self._look_around = SensorWatch(self.route), LookAround(self.route)
+        self._follower = None if self._graph is None else RouteFollower(self._graph, self._repeats_stops)
+        self._journey = None if self._follower is None else Journey(self._follower)
+        if self._journey is not None and self.goal is not None and self._itinerary is not None:
+            self._journey.aim_for(self.goal, self._itinerary)
         self._last: Situation | None = None
-        self._to_go = math.inf
+        self._commanded = 0.0, 0.0
+        self._forget_plan()
+
+    def go_to(self, goal: Any) -> None:
+        """Drive to `goal` by the shortest taught way. It may be given before a run, during one, or after arriving.
+
+        Args:
+            goal: a taught drive's name, for its end, or a place as {"drive": ..., "time": ...}.
+
+        Raises:
+            InputError: if there is no such goal, or no taught way leads to it from here. The old goal then stays.
+        """
+        if self._graph is None or self._journey is None:
+            raise InputError(f"A goal needs a taught route. Give {setting('knowledge_base')}.")
+        with self._alone:
+            found = goal_on(self._graph.route, goal)
+            itinerary = self._graph.itinerary(found.keyframe, whole_laps=found.is_end)
+            self._journey.aim_for(found, itinerary)
+            self.goal, self._itinerary = found, itinerary
 
     @abstractmethod
-    def _steer(self, now: Situation) -> tuple[float, float]:
-        """The speed and the curvature that it wants. When lost, the curvature is followed while braking."""
+    def _steer(self, now: Situation) -> Setpoint:
+        """Return how to drive forward. When the vehicle is lost, the curvature is followed while braking."""
+
+    def _forget_plan(self) -> None:  # noqa: B027
+        """Drop what was planned, since the vehicle or its odometry has done something else meanwhile."""
 
     def planned_path(self) -> FloatArray | None:
         """The points (n, 2) that it means to pass, in the odometry's frame, if it plans."""
         return None
 
     def settings(self) -> dict[str, Any]:
-        return {"max_speed": None if self.max_speed == MAX_SPEED_MPS else round(self.max_speed, 4)}
-
-    def _motion(self, before: FloatArray, pose: FloatArray, seconds: float) -> Motion:
-        metres, turn = float(np.hypot(*(pose - before)[:2])), float(wrap_angle(pose[2] - before[2]))
-        if metres > MAX_SPEED_MPS * seconds:  # the odometry has jumped
-            metres, turn = self._governor.speed * seconds, 0.0
-        usual = self._governor.speed if self.route is None else min(self.route.top_speed, self.max_speed)
-        return Motion(metres, turn, metres <= _STILL * usual * seconds)
-
-    def _sighting(self, image: Any, has_moved: bool) -> Observation | None:
-        """None for a picture with nothing in it."""
-        views = self._descriptor.views([image])[0]
-        if not views.any():
-            return None
-        last = None if self._last is None else self._last.sighting
-        is_same = last is not None and np.array_equal(views, last.views)
-        return Observation(image, views, is_same and last is not None and (has_moved or last.is_repeated))
-
-    def _approach(self, follower: RouteFollower, travelled: float) -> None:
-        """The last metres are counted by odometry, since a belief that passes the end leaves the map."""
-        self._to_go = max(0.0, self._to_go - travelled)
-        is_sure = follower.probability > KNOWN_FROM and not follower.is_lost
-        if is_sure and self._to_go > _LAST_S * follower.route.top_speed:
-            self._to_go = follower.remaining()
+        return {
+            "max_speed": None if self.max_speed == MAX_SPEED_MPS else round(self.max_speed, 4),
+            "footprint": None if self.footprint is None else list(self.footprint),
+            "goal": None if self.goal is None else self.goal.name,
+        }
 
     def step(
-        self, frame: Any, time: float, pose: Any = None, *, speed: float | None = None, yaw_rate: float | None = None
+        self,
+        frame: Any,
+        time: float,
+        pose: Any = None,
+        *,
+        speed: float | None = None,
+        yaw_rate: float | None = None,
+        clearance: float | None = None,
     ) -> Command:
-        """The command from this moment on. Input that is refused changes nothing, so the next step can follow.
+        """Return the command from this moment on. Input that is refused changes nothing, so the next step can follow.
 
         Args:
             frame: a path, a PIL image or a uint8 RGB array.
             time: in seconds. Steps may come at any rate.
             pose: (x, y, yaw) by odometry, in any fixed frame. Or else give `speed` and `yaw_rate`.
+            clearance: the free metres in the direction of travel, from any range sensor.
         """
         with self._alone:
-            return self._step(frame, time, pose, speed, yaw_rate)
+            return self._step(frame, time, pose, speed, yaw_rate, clearance)
 
-    def _step(self, frame: Any, time: float, pose: Any, speed: float | None, yaw_rate: float | None) -> Command:
-        last, route, follower = self._last, self.route, self._follower
-        time = require_later(time, None if last is None else last.time)
-        by_position = route is not None and route.by_position
+    def _step(
+        self, frame: Any, time: float, pose: Any, speed: float | None, yaw_rate: float | None, clearance: Any
+    ) -> Command:
+        last, by_position = self._last, self.route is not None and self.route.by_position
+        time, free = require_later(time, None if last is None else last.time), require_clearance(clearance)
         if by_position and pose is None:
             raise InputError("This route is known by position. Give pose as x, y and yaw in its world frame.")
         held, image = (None, None) if frame is None and by_position else held_frame(frame)
         seconds = 0.0 if last is None else time - last.time
         pose = self._odometry.read(seconds, pose, speed, yaw_rate)
 
-        motion = Motion(0.0, 0.0, True) if last is None else self._motion(last.pose, pose, seconds)
-        self._governor.observe(motion.metres, seconds)
-        if not self._trail.leads_to(time, pose):
+        measured = Motion(0.0, 0.0) if last is None else Motion.between(last.pose, pose)
+        sighting = None if image is None else self._sighting(image, self._watch.is_moving(measured, seconds))
+        motion = self._localize(sighting, time, seconds, measured, pose if by_position else None)
+        if motion is not measured:
             self._trail = Trail()
+            self._forget_plan()
         self._trail.add(time, pose, held)
-        sighting = None if image is None else self._sighting(image, not motion.is_standing)
-        if follower is not None:
-            follower.update(sighting, time, motion, pose)
-            self._approach(follower, motion.metres * follower.odometry_scale)
-        is_lost = sighting is None if follower is None else follower.is_lost
-        interval = _FIRST_INTERVAL_S if last is None else min(seconds, _LONGEST_INTERVAL_S)
-        self._last = Situation(time, interval, pose, sighting, is_lost)
-        return self._command(self._last)
 
-    def _command(self, now: Situation) -> Command:
-        governor, follower = self._governor, self._follower
-        place = None if follower is None else follower.fix
-        if self.route is not None and self._to_go <= _ARRIVED_S * self.route.top_speed:
-            return Command(0.0, 0.0, "arrived", place)
-        wanted, curvature = self._steer(now)
-        if now.is_lost:
-            speed = governor.brake(now.interval)
-        else:
-            speed = governor.allow(wanted, now.interval, 1.0 if follower is None else follower.probability, self._to_go)
-        return Command(speed, governor.yaw_rate(curvature) + 0.0, "lost" if now.is_lost else "driving", place)
+        interval = _FIRST_INTERVAL_S if last is None else min(seconds, _LONGEST_INTERVAL_S)
+        is_lost = self._watch.fault is not None or (self._follower is not None and self._follower.is_lost)
+        self._last = Situation(time, interval, pose, sighting, is_lost)
+        command = self._command(self._last, motion, free)
+        self._commanded = command.v, command.w
+        return command
+
+    def _sighting(self, image: Image.Image, has_moved: bool) -> Observation | None:
+        """None for a picture with nothing in it."""
+        seen, last = Observation.of(image, self._descriptor), None if self._last is None else self._last.sighting
+        if not seen.views.any():
+            return None
+        if last is None:
+            return seen
+        is_repeated = np.array_equal(seen.views, last.views) and (has_moved or last.is_repeated)
+        continuity = 1.0 if self.route is None else self.route.places.match_between(seen.spectrum, last.spectrum)
+        return replace(seen, is_repeated=is_repeated, continuity=continuity)
+
+    def _localize(
+        self, sighting: Observation | None, time: float, seconds: float, measured: Motion, pose: FloatArray | None
+    ) -> Motion:
+        """Check the sensors and follow the route. Return `measured`, or what stands in for it after a jump."""
+        watch, follower, journey = self._watch, self._follower, self._journey
+        position = None if follower is None or follower.is_lost else follower.position
+        motion = watch.update(time, seconds, self._commanded, measured, sighting, position)
+        self._governor.observe(abs(motion.metres), seconds)
+        if follower is not None and journey is not None:
+            progress = follower.progress_of(motion)
+            follower.update(None if watch.is_camera_at_fault else sighting, time, seconds, motion, pose)
+            if watch.fault is not None:
+                follower.lose(is_contradicted=False)
+            journey.update(time, progress)
+        return motion
+
+    def _setpoint(self, now: Situation) -> Setpoint:
+        follower, journey = self._follower, self._journey
+        if follower is None or journey is None:
+            return self._steer(now)
+        if self._baseline is None and follower.leg.gear > 0 and not journey.is_finishing:
+            return self._steer(now)
+        self._forget_plan()
+        return Setpoint(*repeat_arc(follower, now.interval))
+
+    def _command(self, now: Situation, motion: Motion, clearance: float) -> Command:
+        governor, follower, journey = self._governor, self._follower, self._journey
+        place, gear = (None, 1) if follower is None else (follower.fix, follower.leg.gear)
+        if journey is not None and (journey.has_arrived or (journey.is_waiting and journey.impasse is None)):
+            governor.speed = 0.0
+            return Command(0.0, 0.0, "arrived" if journey.has_arrived else "driving", place)
+        if now.is_lost or (journey is not None and journey.impasse is not None):
+            return self._stop(now, motion, clearance)
+        self._look_around = LookAround(self.route)
+        if follower is not None and journey is not None and not gear:
+            self._forget_plan()
+            governor.speed = 0.0
+            return Command(0.0, repeat_turn(follower, journey.to_go, now.interval), "driving", place)
+
+        setpoint, to_go = self._setpoint(now), math.inf if journey is None else journey.to_go
+        top_speed = max(governor.top_speed, setpoint.speed if self.route is None else 0.0)
+        free = room_before_obstacle(clearance, to_go, self.footprint, top_speed)
+        if free <= _BLOCKED_S * top_speed:
+            return self._blocked(f"something is {clearance:.2f} m away in its path")
+        probability, room = (1.0, math.inf) if follower is None else (follower.probability, follower.unsure_room)
+        speed = governor.allow(setpoint.speed, now.interval, probability, min(to_go, room, free))
+        if setpoint.waits_for is not None and speed <= _BLOCKED_S * top_speed:
+            return self._blocked(f"{setpoint.waits_for} is in its path")
+        return Command(gear * speed + 0.0, governor.yaw_rate(setpoint.curvature) + 0.0, "driving", place)
+
+    def _blocked(self, reason: str) -> Command:
+        self._governor.speed = 0.0
+        return Command(0.0, 0.0, "blocked", None if self._follower is None else self._follower.fix, reason)
+
+    def _stop(self, now: Situation, motion: Motion, clearance: float) -> Command:
+        """Brake along the path. A vehicle that stands, can turn on the spot and has sound sensors then looks around."""
+        governor, follower, journey = self._governor, self._follower, self._journey
+        place, fault = None if follower is None else follower.fix, self._watch.fault
+        reason = fault or (None if journey is None else journey.impasse) or _UNKNOWN_PLACE
+        free = room_before_obstacle(clearance, math.inf, self.footprint, governor.top_speed)
+        if governor.speed:
+            is_same_gear = follower is None or follower.leg.gear * self._commanded[0] > 0
+            curvature = self._setpoint(now).curvature if is_same_gear else 0.0
+            room = free if follower is None or fault is not None else min(free, follower.unsure_room)
+            speed = math.copysign(governor.brake(now.interval, room), self._commanded[0])
+            return Command(speed + 0.0, governor.yaw_rate(curvature) + 0.0, "lost", place, reason)
+        self._forget_plan()
+        if reason == _UNKNOWN_PLACE and free <= _BLOCKED_S * governor.top_speed:  # that may be what hides the view
+            return self._blocked(f"something is {clearance:.2f} m away in its path")
+        if follower is None or reason != _UNKNOWN_PLACE or self._look_around.has_ended:
+            return Command(0.0, 0.0, "lost", place, reason)
+        yaw_rate = self._look_around.yaw_rate(now.interval, motion.turn, follower.probability)
+        return Command(0.0, yaw_rate, "lost", place, _LOOKING if yaw_rate else reason)

@@ -15,6 +15,11 @@ class Envelope:
     speed: tuple[float, float]
     yaw_rate: tuple[float, float]
 
+    @property
+    def top_speed(self) -> float:
+        """The most in either direction."""
+        return max(map(abs, self.speed))
+
     @classmethod
     def of_commands(cls, commands: FloatArray) -> "Envelope":
         """From rows of (v, w)."""

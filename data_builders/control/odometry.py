@@ -7,7 +7,7 @@ import numpy as np
 
 from data_builders.drives.clip import MAX_SPEED_MPS
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray, direction
+from data_builders.geometry import FloatArray, direction, signed_lengths, wrap_angle
 
 
 @dataclass(frozen=True)
@@ -15,8 +15,13 @@ class Motion:
     """Between two steps."""
 
     metres: float
+    """They are negative in reverse."""
     turn: float
-    is_standing: bool
+
+    @classmethod
+    def between(cls, before: FloatArray, pose: FloatArray) -> "Motion":
+        turn = float(wrap_angle(pose[2] - before[2]))
+        return cls(float(signed_lengths((pose - before)[:2], before[2] + turn / 2)), turn)
 
 
 def driven(pose: FloatArray, metres: float, turn: float) -> FloatArray:

@@ -1,27 +1,37 @@
 """Teach and repeat with no model: the teacher's speed and curvature, and a turn against the view's shift."""
 
-from typing import Any
+import math
 
-from data_builders.control.driver import Driver, Situation
 from data_builders.control.follower import RouteFollower
 
 _GAIN = 2.5  # rad/s for each radian of heading error
 _AHEAD_S = 0.15
+_SLOWEST_TURN = 0.1  # rad/s
+
+
+def _gain(interval: float) -> float:
+    """A slow loop gets a lower gain."""
+    return min(_GAIN, 0.6 / interval)
 
 
 def steer_back(follower: RouteFollower, speed: float, interval: float) -> float:
-    """The curvature that takes out the heading error, at the teacher's `speed`. A slow loop gets a lower gain."""
-    return -min(_GAIN, 0.6 / interval) * follower.heading_error / max(speed, 3 * follower.route.crawl)
+    """Return the turn for each metre that takes out the heading error, at the teacher's `speed`."""
+    return -_gain(interval) * follower.heading_error / max(speed, 3 * follower.route.crawl)
 
 
-class RepeatDriver(Driver):
-    """The baseline `repeat`. It sees neither signals nor traffic."""
+def taught_motion(follower: RouteFollower, interval: float) -> tuple[float, float]:
+    """Return the teacher's speed here, which is a crawl at least, and its turn for each metre."""
+    speed, curvature = follower.route.motion_ahead(follower.position, max(_AHEAD_S, interval), follower.leg)
+    return max(speed, follower.route.crawl), curvature
 
-    def _steer(self, now: Situation) -> tuple[float, float]:
-        follower = self._follower
-        assert follower is not None
-        speed, curvature = follower.route.motion_ahead(follower.position, max(_AHEAD_S, now.interval))
-        return max(speed, follower.route.crawl), curvature + steer_back(follower, speed, now.interval)
 
-    def settings(self) -> dict[str, Any]:
-        return {"driver": "repeat"} | super().settings()
+def repeat_arc(follower: RouteFollower, interval: float) -> tuple[float, float]:
+    """Return the rule's speed and turn for each metre, forward or in reverse. It sees neither signals nor traffic."""
+    speed, curvature = taught_motion(follower, interval)
+    return speed, curvature + steer_back(follower, speed, interval)
+
+
+def repeat_turn(follower: RouteFollower, radians: float, interval: float) -> float:
+    """Return the yaw rate that turns that far on the spot: the teacher's, and less near the end."""
+    rate = min(max(_gain(interval) * abs(radians), _SLOWEST_TURN), follower.route.spot_yaw_rate)
+    return math.copysign(min(rate, abs(radians) / interval), radians)

@@ -1,11 +1,13 @@
 """A taught route: a map of its places, and how it was driven."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from data_builders.control.envelope import Envelope
+from data_builders.control.legs import Leg, legs_of
 from data_builders.files.frames import BytesFrame, Frame
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.places.axis import Axis
@@ -17,7 +19,7 @@ _CRAWL = 0.1  # of the top speed
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """Its keyframes have times, and the metres between them. A position is a fractional keyframe number."""
+    """Its keyframes have times, gears, and the metres between them. A position is a fractional keyframe number."""
 
     places: PlaceMap
     envelope: Envelope
@@ -29,7 +31,59 @@ class Route:
 
     @property
     def top_speed(self) -> float:
-        return self.envelope.speed[1]
+        return self.envelope.top_speed
+
+    @cached_property
+    def top_yaw_rate(self) -> float:
+        return max(*map(abs, self.envelope.yaw_rate), self.spot_yaw_rate)
+
+    @cached_property
+    def spot_yaw_rate(self) -> float:
+        """The rad/s at which the teacher turned on the spot. It is 0 for a vehicle that was only taught arcs."""
+        turning = np.flatnonzero([each.follows and not each.gear for each in self.places.keyframes])
+        turns = abs(self._headings[turning] - self._headings[turning - 1])
+        rates = turns / (self._times[turning] - self._times[turning - 1])
+        return float(np.quantile(rates, 0.5, weights=turns, method="inverted_cdf")) if turns.any() else 0.0
+
+    @cached_property
+    def legs(self) -> list[Leg]:
+        return legs_of(self.places.keyframes, self.top_speed, with_stops=False)
+
+    @cached_property
+    def legs_between_stops(self) -> list[Leg]:
+        return legs_of(self.places.keyframes, self.top_speed, with_stops=True)
+
+    def leg_at(self, position: float, with_stops: bool = False) -> Leg:
+        """Where two legs meet, it is the earlier one."""
+        legs = self.legs_between_stops if with_stops else self.legs
+        return legs[bisect_left(legs, position, key=lambda leg: leg.last)]
+
+    @cached_property
+    def chain_ends(self) -> IntArray:
+        """For each keyframe, the last one that the vehicle drove on to from it."""
+        ends = np.flatnonzero([*(not each.follows for each in self.places.keyframes[1:]), True])
+        return ends[np.searchsorted(ends, np.arange(len(self.places)))]
+
+    def is_chain_end(self, keyframe: int) -> bool:
+        """Whether a recording starts or ends at that place."""
+        first = int(np.searchsorted(self.chain_ends, self.chain_ends[keyframe]))
+        apart = abs(self.axis.values[[first, self.chain_ends[keyframe]]] - self.axis.values[keyframe])
+        return bool(apart.min() < self.axis.spacing)
+
+    def keyframes_of(self, drive: str) -> range:
+        number = self.drives.index(drive)
+        return range(self.starts[number], [*self.starts[1:], len(self.places)][number])
+
+    def drive_at(self, position: float) -> str:
+        return self.places.keyframes[round(position)].drive
+
+    def along(self, position: float) -> float:
+        """Return where `position` lies on the axis."""
+        return float(self.axis.at(np.array([position]))[0])
+
+    def position_at(self, along: float) -> float:
+        """The inverse of `along`."""
+        return float(self.axis.positions(np.array([along]))[0][0])
 
     @property
     def crawl(self) -> float:
@@ -58,11 +112,6 @@ class Route:
         frame = self._frames[place.drive, place.frame]
         return None if frame is None else BytesFrame(frame.read())
 
-    def remaining(self, positions: FloatArray) -> FloatArray:
-        """The metres to the end of each one's drive. They are vast where a gap in the recording lies between."""
-        ends = np.append(self.starts[1:], len(self.places)) - 1
-        return self.axis.values[ends[np.searchsorted(ends, positions)]] - self.axis.at(positions)
-
     @cached_property
     def _headings(self) -> FloatArray:
         return np.cumsum([keyframe.turned or 0.0 for keyframe in self.places.keyframes])
@@ -76,14 +125,10 @@ class Route:
         first, last = np.interp([start, end], np.arange(len(self.places)), self._headings).tolist()
         return last - first
 
-    def motion_ahead(self, position: float, seconds: float) -> tuple[float, float]:
-        """The teacher's mean speed and curvature in that many seconds from `position` on."""
-        after, keyframes = int(position) + 1, self.places.keyframes
-        now = float(np.interp(position, np.arange(len(keyframes)), self._times))
-        rows = [after - 1]
-        while after < len(keyframes) and keyframes[after].follows and self._times[after - 1] < now + seconds:
-            rows.append(after)
-            after += 1
-        end = np.interp(now + seconds, self._times[rows], rows)
-        metres = float(np.diff(self.axis.at(np.array([position, end])))[0])
-        return metres / seconds, self.turn(position, float(end)) / max(metres, self.crawl * seconds)
+    def motion_ahead(self, position: float, seconds: float, leg: Leg) -> tuple[float, float]:
+        """Return the teacher's mean speed and turn for each metre, in that many seconds from `position` on `leg`."""
+        position, numbers = min(max(position, leg.first), leg.last), np.arange(leg.first, leg.last + 1)
+        times = self._times[leg.first : leg.last + 1]
+        end = float(np.interp(np.interp(position, numbers, times) + seconds, times, numbers))
+        metres = self.along(end) - self.along(position)
+        return metres / seconds, self.turn(position, end) / max(metres, self.crawl * seconds)

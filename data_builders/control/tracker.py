@@ -25,6 +25,10 @@ class Tracker:
         self._along = np.append(0, np.linalg.norm(np.diff(self.path, axis=0), axis=1).cumsum())
         self._reached = 0
 
+    def is_current(self, time: float) -> bool:
+        """Whether the plan has not run out by then."""
+        return time - self.received < HORIZON_S
+
     def steer(self, pose: FloatArray, time: float, speed: float, interval: float) -> tuple[float, float]:
         """The speed and the curvature for a vehicle at `pose` that does `speed`, for the next `interval` seconds."""
         seen = to_ego_frame(self.path, pose)
@@ -33,7 +37,7 @@ class Tracker:
         # The plan's clock runs on for a vehicle that stands, or it would never come to the part that moves.
         elapsed = max(float(np.interp(here, self._along, _TIMES)) if speed else 0.0, time - self.received)
         wanted = float(np.interp(elapsed + max(_SPEED_LEAD_S, interval / 2), FUTURE_TIMES - STEP_S / 2, self._speeds))
-        wanted = min(wanted, max(0.0, length - here) / _RUNNING_OUT_S) if time - self.received < HORIZON_S else 0.0
+        wanted = min(wanted, max(0.0, length - here) / _RUNNING_OUT_S) if self.is_current(time) else 0.0
         reach = max(speed * max(_LOOK_AHEAD_S, 1.5 * interval), _LEAST_LOOK_AHEAD * length)
         aim = np.array([np.interp(here + reach, self._along, seen[:, axis]) for axis in (0, 1)])
         return (wanted, pursuit_curvature(aim)) if aim[0] > 0.1 * reach > 0 else (0.0, 0.0)

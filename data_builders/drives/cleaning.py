@@ -9,6 +9,8 @@ from data_builders.geometry import FloatArray, wrap_angle
 LONGEST_HOLD_S = 2.5
 _HARDEST_START = 10.0  # m/s^2
 _LEAST_JUMP_M, _JUMP_OVER_USUAL, _LONGEST_JUMP_S = 5.0, 8.0, 3.5
+_JUMP_S = 0.5  # of driving at the top speed: odometry that leaps further has jumped
+_LEAST_ODOMETRY_JUMP_M, _LEAST_JUMP_RAD = 0.1, 0.5
 _SPARSE_S, _CORNER_RAD, _LEAST_CHORD_M = 1.5, 0.6, 3.0
 _SLOWEST_FITTED_HZ, _LONGEST_FIT_S, _FEWEST_FITTED, _MOST_FITTED = 4.0, 3.0, 5, 64
 _HEADING_ERROR_RAD, _ROUGH_M, _MOVING_MPS = 0.002, 0.03, 1.5
@@ -42,17 +44,33 @@ def held_rows(time: FloatArray, positions: FloatArray, resolution: float) -> tup
     return held, interval
 
 
-def jumps(time: FloatArray, positions: FloatArray) -> tuple[np.ndarray, np.ndarray]:
-    """The fixes that leapt aside and came back, and the first after each leap that did not come back."""
+def _leaps(seconds: FloatArray, steps: FloatArray, least: float) -> tuple[FloatArray, np.ndarray]:
+    """Return how far each of `steps` (n, columns) is from those around it, and whether that is too far for motion."""
+    rates = steps / seconds[:, None]
+    leaps = steps - seconds[:, None] * median_filter(rates, (5, 1), mode="mirror")
+    usual = np.median(np.linalg.norm(np.diff(rates, axis=0), axis=1)) * seconds
+    allowed = np.maximum(np.maximum(least, _HARDEST_START * seconds**2), _JUMP_OVER_USUAL * usual)
+    return leaps, np.linalg.norm(leaps, axis=1) > allowed
+
+
+def jumps(time: FloatArray, poses: FloatArray) -> tuple[np.ndarray, np.ndarray]:
+    """The fixes that leapt aside and came back, and the first after each leap that did not come back.
+
+    `poses` are (rows, 2) from a satellite receiver, which is often off by metres. With a yaw, as (rows, 3), they are
+    odometry, whose jumps are measured against the vehicle's own speed.
+    """
     astray, shifted = np.zeros((2, len(time)), bool)
     if len(time) < 6:
         return astray, shifted
-    seconds, steps = np.diff(time), np.diff(positions, axis=0)
-    leaps = steps - seconds[:, None] * median_filter(steps / seconds[:, None], (5, 1), mode="mirror")
-    sizes = np.linalg.norm(leaps, axis=1)
-    usual = np.median(np.linalg.norm(np.diff(steps / seconds[:, None], axis=0), axis=1)) * seconds
-    allowed = np.maximum(np.maximum(_LEAST_JUMP_M, _HARDEST_START * seconds**2), _JUMP_OVER_USUAL * usual)
-    waiting = np.flatnonzero(sizes > allowed).tolist()[::-1]
+    seconds, steps = np.diff(time), np.diff(poses[:, :2], axis=0)
+    if poses.shape[1] == 2:
+        leaps, is_jump = _leaps(seconds, steps, _LEAST_JUMP_M)
+    else:
+        top_speed = float(np.percentile(np.linalg.norm(steps, axis=1) / seconds, 90))
+        leaps, is_jump = _leaps(seconds, steps, min(_LEAST_JUMP_M, max(_JUMP_S * top_speed, _LEAST_ODOMETRY_JUMP_M)))
+        turns, has_spun = _leaps(seconds, np.nan_to_num(wrap_angle(np.diff(poses[:, 2:], axis=0))), _LEAST_JUMP_RAD)
+        leaps, is_jump = np.hstack([leaps, turns]), is_jump | has_spun
+    sizes, waiting = np.linalg.norm(leaps, axis=1), np.flatnonzero(is_jump).tolist()[::-1]
     while waiting:
         out = waiting.pop()
         back = waiting[-1] if waiting and time[waiting[-1]] - time[out] <= _LONGEST_JUMP_S else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from data_builders.drives.road_users import RoadUser
 from data_builders.files.frames import Frame
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, signed_lengths
 from data_builders.knowledge.drive_names import Provenance
 
 STEP_S = 0.5
@@ -17,6 +17,7 @@ PAST_TIMES = np.arange(-6, 1) * STEP_S
 FUTURE_TIMES = np.arange(1, 7) * STEP_S
 NO_POSE = np.full(3, np.nan)
 MAX_SPEED_MPS = 150.0  # beyond any car: a jump in the positions, or the wrong unit
+_STANDING_M = 0.01  # the direction of a shorter step is noise
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,21 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
+class EndMoment:
+    """A moment so near the start or the end of a drive that it is the present of no clip with a future."""
+
+    time: float
+    pose: FloatArray
+    """(x, y, yaw) in the frame of the clip that holds it."""
+    frame: Frame | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Clip:
-    """Trajectories are rows of (x, y, speed), 0.5 s apart, in the ego's frame at the present."""
+    """Trajectories are rows of (x, y, speed), 0.5 s apart, in the ego's frame at the present.
+
+    A speed is negative in reverse.
+    """
 
     id: str
     history: FloatArray
@@ -68,6 +82,12 @@ class Clip:
     """Where the route goes next: left, straight or right. It comes from a query or a log, and is in no memory."""
     forecasts: tuple[RoadUser, ...] | None = None
     """Of other road users, in the ego's frame. They are never stored."""
+    footprint: tuple[float, float] | None = None
+    """The ego's length and width, for `forecasts`. None is a road car's. It is never stored."""
+    headings: FloatArray | None = None
+    """(6,): the recorded yaw at each step of the future, in the ego's frame."""
+    ends: tuple[EndMoment, ...] = ()
+    """A drive's first clip holds the moments before it, and its last clip with a future those after it."""
 
     def __repr__(self) -> str:
         return f"Clip({self.id!r}, frames={len(self.frames)}, has_future={self.future is not None})"
@@ -82,6 +102,13 @@ def history_from_positions(positions: FloatArray) -> FloatArray:
 def future_from_positions(positions: FloatArray) -> FloatArray:
     """Add speeds to six (x, y) rows that follow the origin."""
     return history_from_positions(np.vstack([np.zeros(2), positions]))[1:]
+
+
+def with_signed_speeds(trajectory: FloatArray, headings: FloatArray, before: FloatArray) -> FloatArray:
+    """Give each row's speed the sign of the step that led to it. `before` is the position before the first row."""
+    steps = np.diff(np.vstack([before, trajectory[:, :2]]), axis=0)
+    is_reverse = signed_lengths(steps, headings) < -_STANDING_M
+    return np.column_stack([trajectory[:, :2], np.where(is_reverse, -abs(trajectory[:, 2]), abs(trajectory[:, 2]))])
 
 
 def constant_velocity(history: FloatArray) -> FloatArray:

@@ -1,6 +1,6 @@
 """Clips as rows of a stored Dataset, and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_builders.drives.boxes import Column
-from data_builders.drives.clip import Clip, View
+from data_builders.drives.clip import Clip, EndMoment, View
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.drive_names import marks_of
@@ -42,13 +42,16 @@ _SCHEMA = pa.schema(
         "boxes": _MATRIX,  # a flattened box array for each step
     }
 )
+_WHOLE_DRIVE = pa.schema({"headings": _VECTOR, "ends": _MATRIX, "end_frames": pa.list_(pa.string())})
+"""A row of `ends` is a time, x, y and yaw. Earlier releases stored none of these columns."""
 
 
 def _listed(array: FloatArray | None) -> Any:
     return None if array is None else array.tolist()
 
 
-def _to_row(clip: Clip, frames: FrameWriter) -> Row:
+def _to_row(clip: Clip, frames: FrameWriter, with_ends: bool) -> Row:
+    ends = clip.ends if with_ends else ()
     return {
         "id": clip.id,
         "drive": clip.drive,
@@ -67,6 +70,9 @@ def _to_row(clip: Clip, frames: FrameWriter) -> Row:
         ],
         "lidar_pose": _listed(clip.lidar_pose),
         "command": clip.command,
+        "headings": _listed(clip.headings),
+        "ends": [[moment.time, *moment.pose] for moment in ends],
+        "end_frames": [frames.store(each.frame) if each.frame and each.frame.exists() else None for each in ends],
         "lenses": [_listed(view.lens) for view in clip.views.values() if view.frame.exists()],
         "boxes": None if clip.boxes is None else [step.ravel() for step in clip.boxes],
     }
@@ -74,6 +80,14 @@ def _to_row(clip: Clip, frames: FrameWriter) -> Row:
 
 def _shaped(values: Any, *shape: int) -> Any:
     return None if values is None else np.array(values, dtype=float).reshape(shape)
+
+
+def _ends_of(row: Row, store: Store) -> tuple[EndMoment, ...]:
+    pairs = zip(row.get("ends", ()), row.get("end_frames", ()), strict=True)
+    return tuple(
+        EndMoment(time, _shaped(pose, 3), StoredFrame(store.frames, name) if name in store.frames else None)
+        for (time, *pose), name in pairs
+    )
 
 
 def clip_from_row(row: Row, store: Store) -> Clip:
@@ -87,6 +101,8 @@ def clip_from_row(row: Row, store: Store) -> Clip:
             **{name: _shaped(row[name], *shape) for name, shape in _SHAPES.items()},
             lidar_pose=_shaped(row.get("lidar_pose"), 4, 4),
             command=row.get("command"),
+            headings=_shaped(row.get("headings"), 6),
+            ends=_ends_of(row, store),
             views={
                 view["camera"]: View(
                     StoredFrame(store.frames, view["frame"]), _shaped(view["projection"], 3, 4), _shaped(lens, 9)
@@ -99,9 +115,11 @@ def clip_from_row(row: Row, store: Store) -> Clip:
         raise InputError(f"{store.folder}: a row is not a clip ({error}). Build the folder again.") from error
 
 
-def clip_samples(clips: Sequence[Clip]) -> Samples:
-    # These columns are there only where they hold something. So a knowledge base keeps the ones that it began with.
-    schema = _SCHEMA
+def clip_samples(clips: Sequence[Clip], columns: Collection[str] | None = None) -> Samples:
+    """`columns` are those of the knowledge base that the clips are added to, which keeps its own."""
+    with_ends = columns is None or "ends" in columns
+    schema = pa.unify_schemas([_SCHEMA, _WHOLE_DRIVE]) if with_ends else _SCHEMA
+    # The other columns are there only where they hold something.
     if any(clip.lidar_pose is not None and clip.boxes is not None for clip in clips):
         schema = schema.append(pa.field("lidar_pose", _MATRIX))
     if any(clip.command for clip in clips):
@@ -110,7 +128,8 @@ def clip_samples(clips: Sequence[Clip]) -> Samples:
         schema = schema.append(pa.field("lenses", _MATRIX))
 
     def blocks(frames: FrameWriter) -> Iterator[pa.Table]:
-        return (pa.Table.from_pylist([_to_row(clip, frames)], schema) for clip in track(clips, "Writing", "clip"))
+        for clip in track(clips, "Writing", "clip"):
+            yield pa.Table.from_pylist([_to_row(clip, frames, with_ends)], schema)
 
     return Samples(CLIPS, schema, blocks, marks_of(clips))
 

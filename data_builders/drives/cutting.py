@@ -1,7 +1,8 @@
 """Cutting a Drive into Clips."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from data_builders.drives.clip import (
     PAST_TIMES,
     STEP_S,
     Clip,
+    EndMoment,
     View,
     future_from_positions,
     history_from_positions,
+    with_signed_speeds,
 )
 from data_builders.drives.record import FRONT, SLOW_LOG_S, Drive, nearest_rows, usual_interval
 from data_builders.errors import InputError
@@ -64,12 +67,9 @@ def cut_clips(drive: Drive, cut: Cut | None = None, skipped: Counter[str] | None
     clips = []
     for run in stretches(drive, rows):
         stretch = _Stretch(drive, run)
-        for row in stretch.presents(cut.stride):
-            clip = stretch.clip_at(row)
-            if isinstance(clip, str):
-                skipped[clip] += 1
-            else:
-                clips.append(clip)
+        cuts = {row: stretch.clip_at(row) for row in stretch.presents(cut.stride)}
+        skipped.update(reason for reason in cuts.values() if isinstance(reason, str))
+        clips += stretch.with_ends({row: clip for row, clip in cuts.items() if isinstance(clip, Clip)}, list(cuts))
     return clips
 
 
@@ -124,6 +124,30 @@ class _Stretch:
         world = [np.interp(at, along[rows][near], self.poses[rows, axis][near]) for axis in (0, 1)]
         return to_ego_frame(np.column_stack(world), self.poses[row])
 
+    def _headings(self, row: int, rows: slice, moments: FloatArray) -> FloatArray:
+        """Return the ego's yaw at those moments, seen from `row`."""
+        begin, end = np.searchsorted(self.time[rows], moments[[0, -1]])
+        near = slice(max(begin - 1, 0), end + 1)
+        time, yaw = self.time[rows][near], np.unwrap(self.poses[rows, 2][near])
+        return np.interp(moments, time, yaw) - np.interp(self.time[row], time, yaw)
+
+    def _end_moment(self, row: int, clip: Clip) -> EndMoment:
+        pose = np.append(to_ego_frame(self.poses[row, :2], clip.pose), wrap_angle(self.poses[row, 2] - clip.pose[2]))
+        frame = self._frames(FRONT, row, np.zeros(1))[0] if FRONT in self.drive.cameras else None
+        return EndMoment(float(self.drive.time[self.start + row]), pose, frame)
+
+    def with_ends(self, clips: dict[int, Clip], presents: list[int]) -> list[Clip]:
+        """Return the `clips` of these rows. The first and last between two holes get the `presents` beyond them."""
+        clips = dict(clips)
+        for whole, members in groupby([row for row in clips if clips[row].future is not None], self._whole_around):
+            rows, (start, stop, _) = list(members), whole.indices(len(self.time))
+            others = sorted({start, stop - 1, *(row for row in presents if start <= row < stop)})
+            before, after = [row for row in others if row < rows[0]], [row for row in others if row > rows[-1]]
+            for holder, beyond in ((rows[0], before), (rows[-1], after)):
+                clip = clips[holder]
+                clips[holder] = replace(clip, ends=(*clip.ends, *(self._end_moment(row, clip) for row in beyond)))
+        return list(clips.values())
+
     def clip_at(self, row: int) -> Clip | str:
         """The clip whose present is `row`, or why there is none."""
         drive, now, index = self.drive, self.time[row], self.start + row
@@ -135,14 +159,17 @@ class _Stretch:
         history = history_from_positions(self._positions(row, whole, self.time, now + PAST_TIMES))
         if not (history[:, 2] <= MAX_SPEED_MPS).all():
             return f"positions jump faster than {MAX_SPEED_MPS:.0f} m/s"
+        facing = self._headings(row, whole, now + PAST_TIMES)
+        history = with_signed_speeds(history, facing, 2 * history[0, :2] - history[1, :2])
         frames = self._frames(FRONT, row, PAST_TIMES) if FRONT in drive.cameras else []
 
-        future = waypoint = None
+        future = waypoint = headings = None
         shown = [index]
         if self.time[whole][-1] - now >= HORIZON_S - _TOLERANCE_S:
             ahead = future_from_positions(self._positions(row, whole, self.time, now + FUTURE_TIMES))
             if (ahead[:, 2] <= MAX_SPEED_MPS).all():
-                future = ahead
+                headings = self._headings(row, whole, now + np.append(0, FUTURE_TIMES))[1:]
+                future = with_signed_speeds(ahead, headings, np.zeros(2))
                 goal = self.travelled[[row]] + WAYPOINT_AHEAD_M
                 waypoint = self._positions(row, whole, self.travelled, goal)[0]
                 shown += self._rows_at(now + FUTURE_TIMES).tolist()
@@ -152,6 +179,7 @@ class _Stretch:
             history=history,
             frames=tuple(frame or _UNNAMED for frame in frames),
             future=future,
+            headings=headings,
             drive=drive.name,
             origin=drive.origin,
             provenance=drive.provenance,

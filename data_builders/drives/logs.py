@@ -135,7 +135,7 @@ def _cleaned(log: Log) -> tuple[FloatArray, np.ndarray, Counter[str]]:
     if 0.4 < is_blank.mean() < 1:  # the rows of a faster sensor, between the fixes
         between, interval = between | is_blank, max(interval, usual_interval(time[~is_blank]))
     rows = np.flatnonzero(~between & ~is_blank)
-    astray, shifted = jumps(time[rows], values[rows, :2])
+    astray, shifted = jumps(time[rows], values[rows])
     between[rows[astray]], rows, shifted = True, rows[~astray], shifted[~astray]
     corners = sparse_corners(time[rows], values[rows, :2]) & ~shifted
     dropped = {"fix that jumps": astray.sum() + shifted.sum(), "corner between fixes that are far apart": corners.sum()}

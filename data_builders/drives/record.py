@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from data_builders.files.frames import Frame
-from data_builders.geometry import FloatArray, IntArray, direction, wrap_angle
+from data_builders.geometry import FloatArray, IntArray, direction, signed_lengths, wrap_angle
 from data_builders.knowledge.drive_names import Provenance
 
 FRONT = "front"
@@ -76,6 +76,7 @@ class Drive:
     poses: FloatArray
     """(rows, 3): x, y and yaw in the world."""
     speed: FloatArray
+    """(rows,) in m/s. It is negative in reverse."""
     yaw_rate: FloatArray
     cameras: Mapping[str, Camera] = field(default_factory=dict)
     boxes: Sequence[FloatArray] | None = None
@@ -116,7 +117,7 @@ class Drive:
         yaw = heading_of_path(time, positions) if yaw is None else np.where(np.isfinite(yaw), yaw, np.nan)
         speed, yaw_rate = np.zeros((2, len(time)))
         if len(time) > 1:
-            speed[1:] = np.linalg.norm(np.diff(positions, axis=0), axis=1) / np.diff(time)
+            speed[1:] = signed_lengths(np.diff(positions, axis=0), yaw[1:]) / np.diff(time)
             yaw_rate[1:] = wrap_angle(np.diff(yaw)) / np.diff(time)
             speed[0], yaw_rate[0] = speed[1], yaw_rate[1]
         return cls(name, time, np.column_stack([positions, yaw]), speed, yaw_rate, **rest)

@@ -14,6 +14,7 @@ from data_builders.progress import notices
 _ZONE_WIDTH_M = 1e6  # zones lie side by side, so that two regions never share a position
 _NEAR_A_BORDER_DEG, _WILD_DEG, METRES_A_DEGREE = 0.25, 6.0, 111_200
 _PITCHED_RAD = 0.05
+_SWING_M = 0.5  # the furthest that a small robot's sensor is from the point that it turns about
 _BODIES = (
     ((1, 0, 0), (0, 0, 1)),  # ROS: x forward, z up
     ((0, 0, 1), (0, -1, 0)),  # a camera: z forward, y down
@@ -64,7 +65,9 @@ def resolution_of(latitude: FloatArray, longitude: FloatArray) -> float:
 
 def _level_axes(steps: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
     """The vehicle's forward and up in the body's frame, and whether the body is pitched, as a camera may be."""
-    forward, up = np.array(max(_BODIES, key=lambda body: steps.sum(axis=0) @ body[0]), float)
+    # It may mostly reverse, so the net direction only tells apart the two bodies that share an axis.
+    fitting = max(_BODIES, key=lambda body: (abs(steps @ body[0]).sum(), steps.sum(axis=0) @ body[0]))
+    forward, up = np.array(fitting, float)
     ahead = np.sign(steps @ forward) @ steps
     pitch = float(np.arctan2(ahead @ up, ahead @ forward))
     if abs(pitch) < _PITCHED_RAD:
@@ -96,6 +99,9 @@ def from_space(path: Path, positions: FloatArray, quaternions: FloatArray) -> Fl
         return _in_own_plane(path, positions)
     turns = Rotation.from_quat(quaternions[is_sound])
     steps = turns[:-1].inv().apply(np.diff(positions[is_sound], axis=0))
+    # In a turn on the spot a sensor that is off the axle swings sideways, which says nothing of its axes.
+    is_swinging = np.linalg.norm(steps, axis=1) < _SWING_M * (turns[:-1].inv() * turns[1:]).magnitude()
+    steps = np.where(is_swinging[:, None], 0.0, steps)
     forward, up, is_pitched = _level_axes(steps)
     travelled = np.linalg.norm(steps, axis=1).sum()
     if abs(steps @ forward).sum() < 0.9 * travelled and is_flat(positions):

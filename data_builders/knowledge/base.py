@@ -33,6 +33,7 @@ IndexBuilder = Callable[[FloatArray, dict[str, Any]], dict[str, bytes]]
 """Makes an index's files, by name, from all keys and the index settings."""
 
 _UNINDEXED_SHARE = 0.25
+_FRAME_COLUMNS = "frames", "end_frames"
 
 
 class KnowledgeBase(Store):
@@ -207,8 +208,8 @@ class KnowledgeBase(Store):
         rows, frames = ShardWriter(self.folder / "rows", remaining.schema), FrameWriter(self.folder / "frames")
         for batch in remaining.to_batches(1000):
             rows.write_table(pa.Table.from_batches([batch]))
-            for names in batch["frames"].to_pylist() if "frames" in batch.schema.names else ():
-                for name in names:
+            for column in (column for column in _FRAME_COLUMNS if column in batch.schema.names):
+                for name in batch[column].flatten().drop_null().to_pylist():
                     frames.store(StoredFrame(self.frames, name))
         left = set(remaining["drive"].to_pylist()) if self.manifest.drives and len(remaining) else set()
         drives = {name: marks for name, marks in self.manifest.drives.items() if name in left}

@@ -103,6 +103,11 @@ class Store:
     def shard_sizes(self) -> list[int]:
         return [file.metadata.num_rows for file in self._files.values()]
 
+    @property
+    def column_names(self) -> list[str] | None:
+        """None if there are no rows."""
+        return next((file.schema_arrow.names for file in self._files.values()), None)
+
     def column(self, name: str) -> pa.ChunkedArray:
         """One column, without reading the others."""
         parts = [read_columns(file, path, [name])[name] for path, file in self._files.items()]

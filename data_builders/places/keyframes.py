@@ -9,6 +9,9 @@ from data_builders.places.axis import Axis
 from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.places.whitening import Whitening
 
+METRES_A_RADIAN = 1.0
+"""What a turn on the spot is worth along a route. Indoors, a radian changes the view about as much as a metre does."""
+
 
 @dataclass(frozen=True, slots=True)
 class Keyframe:
@@ -27,6 +30,13 @@ class Keyframe:
     """x, y and yaw, where all drives and queries share a world frame."""
     reach: float = 1.0
     """With a pose: the metres within which a query is at the same place."""
+    gear: int = 1
+    """How the vehicle came here from the keyframe before: 1 forward, -1 in reverse, and 0 by turning on the spot."""
+
+    @property
+    def progress(self) -> float | None:
+        """How far it lies beyond the keyframe before, in metres. A turn on the spot counts too."""
+        return self.travelled if self.gear or self.turned is None else METRES_A_RADIAN * abs(self.turned)
 
 
 class KeyframeMap(Protocol):

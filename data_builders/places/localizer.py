@@ -93,7 +93,7 @@ class Belief:
 NOWHERE = Belief(np.zeros(0), np.zeros(0), 0.0)
 
 
-def _merged(positions: FloatArray, masses: FloatArray, off_map: float, most: int) -> Belief:
+def merged(positions: FloatArray, masses: FloatArray, off_map: float, most: int) -> Belief:
     """The `most` likeliest hypotheses, with those that are nearest to one keyframe made into one."""
     if not len(positions):
         return NOWHERE
@@ -134,7 +134,7 @@ class Localizer:
         self._follow_the_map()
         if self.places.metres is not None:
             positions, masses = self._moved(self.places.metres, travelled, True, 0.0)
-            self.belief = _merged(positions, masses, 1 - masses.sum(), self.settings.hypotheses)
+            self.belief = merged(positions, masses, 1 - masses.sum(), self.settings.hypotheses)
 
     def update(
         self, views: FloatArray, travelled: float | None = None, frames: float = 1, excluded: Collection[int] = ()
@@ -149,7 +149,7 @@ class Localizer:
         axis, step = (places.metres, travelled) if has_odometry else (places.frames, frames)
         assert axis is not None
         assert step is not None
-        is_standing = travelled is not None and travelled < 0.01 * (places.metres or axis).spacing
+        is_standing = travelled is not None and abs(travelled) < 0.01 * (places.metres or axis).spacing
         is_frozen = last is not None and not is_standing and np.array_equal(views[0], last)
         is_blind = is_frozen or not views.any() or not len(places.sample)
         self._last, step = views[0], 0 if is_standing and not has_odometry else step
@@ -160,7 +160,7 @@ class Localizer:
             now, before = places.whitening(np.stack([views[0], last]))
             changed = (1 - float(now @ before)) / (1 - SAME_VIEW)
             liveliness = float(self.belief.weights @ places.liveliness(self.belief.keyframes))
-            novelty = min(1.0, max(liveliness * step / axis.view_length, changed**2))
+            novelty = min(1.0, max(liveliness * abs(step) / axis.view_length, changed**2))
         positions, masses = self._moved(axis, step, has_odometry, novelty)
         queries = None if is_blind else self._queries(views, novelty)
         if queries is not None or not len(positions):
@@ -200,7 +200,7 @@ class Localizer:
         belief, settings = self.belief, self.settings
         distances, chances = step * _PACES, _PACE_WEIGHTS
         if has_odometry:
-            error = settings.odometry_error * np.sqrt(step**2 + 2 * step * axis.spacing)
+            error = settings.odometry_error * np.sqrt(step**2 + 2 * abs(step) * axis.spacing)
             distances, chances = step + error * _SPREADS, _SPREAD_WEIGHTS
         positions, is_on_map = axis.positions((axis.at(belief.positions)[:, None] + distances).ravel())
         # A vehicle that was lost is most likely to be found again where its odometry puts it.
@@ -236,7 +236,7 @@ class Localizer:
             evidence = evidence.clip(settings.least_evidence, settings.most_evidence)
         masses = masses * np.exp(novelty * evidence)
         self.support = float(evidence[masses.argmax()])
-        return _merged(positions, masses, off_map, settings.hypotheses)
+        return merged(positions, masses, off_map, settings.hypotheses)
 
     def place(self) -> tuple[float, np.ndarray]:
         """The likeliest position, and which hypotheses are at that place, on this pass or on any other."""

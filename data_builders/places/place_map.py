@@ -24,7 +24,7 @@ from data_builders.progress import notices
 _SAMPLE = 192
 _DISTINCT, _LEAST_RATED = 0.6, 8
 _NEARER = 0.11  # the share of a frame that is cut from each side
-_SAME_PICTURE = 0.3  # of the way from chance to identity
+SAME_PICTURE = 0.3  # of the way from chance to identity
 _DESCRIBED_AT_ONCE = 16
 _TELLING_TURNS = (0.04, 0.45)  # radians: less is lost in the noise, and after more two views share too little
 
@@ -87,7 +87,7 @@ class PlaceMap:
             vars(self).pop("field_of_view", None)
         self._usual_change = 1 - similarities[1]
         self.frames = Axis(np.diff([keyframe.frame for keyframe in self.keyframes], prepend=0), follows, similarities)
-        metres = np.array([keyframe.travelled for keyframe in self.keyframes], float)
+        metres = np.array([keyframe.progress for keyframe in self.keyframes], float)
         self.metres = Axis(metres, follows, similarities) if np.isfinite(metres[follows]).all() else None
 
     def _changed(self) -> None:
@@ -146,7 +146,7 @@ class PlaceMap:
         if keyframe.follows and keyframe.travelled is None:
             self.metres = None
         if self.metres is not None:
-            self.metres.extend(keyframe.travelled or 0.0, keyframe.follows, keep)
+            self.metres.extend(keyframe.progress or 0.0, keyframe.follows, keep)
         self.keyframes.append(keyframe)
         self.forgotten += max(0, len(self) - keep)
         del self.keyframes[:-keep]
@@ -212,8 +212,8 @@ class PlaceMap:
         image = self.keyframes[keyframe].image
         return None if spectrum is None or image is None else shift_between(spectrum, self._spectrum(image))
 
-    def shear_from(self, keyframe: int, spectrum: FloatArray, shift: float) -> float:
-        """Positive if the frame with that `edge_spectrum` and `shift` was taken left of that keyframe's."""
+    def shear_from(self, keyframe: int, spectrum: FloatArray, shift: float) -> tuple[float, float]:
+        """As `shear_between`. It is positive if the frame with that `edge_spectrum` was taken left of the keyframe."""
         return shear_between(spectrum, self._spectrum(self.keyframes[keyframe].image), shift)
 
     @cached_property
@@ -223,12 +223,23 @@ class PlaceMap:
         pairs = zip(images, images[len(images) // 2 :] + images, strict=False)
         return float(np.percentile([picture_likeness(*map(self._spectrum, pair)) for pair in pairs] or [1.0], 20))
 
+    def match_between(self, spectrum: FloatArray, other: FloatArray) -> float:
+        """Compare two frames edge by edge. Return 0 for what chance gives this camera, and 1 for the same picture."""
+        return (picture_likeness(spectrum, other) - self.likeness_by_chance) / (1 - self.likeness_by_chance + 1e-6)
+
+    def picture_match(self, keyframe: int, spectrum: FloatArray) -> float:
+        """Return `match_between` a frame and a keyframe, or 0 if that has no picture."""
+        image = self.keyframes[keyframe].image
+        return 0.0 if image is None else self.match_between(spectrum, self._spectrum(image))
+
     def is_same_picture(self, keyframe: int, spectrum: FloatArray) -> bool:
-        """A check of a match, edge by edge. It holds on a featureless road too, where whitening leaves only noise."""
-        image, chance = self.keyframes[keyframe].image, self.likeness_by_chance
-        return image is not None and picture_likeness(spectrum, self._spectrum(image)) > chance + _SAME_PICTURE * (
-            1 - chance
-        )
+        """A check of a match. It holds on a featureless road too, where whitening leaves only noise."""
+        return self.picture_match(keyframe, spectrum) > SAME_PICTURE
+
+    def show_the_same(self, keyframe: int, other: int) -> bool:
+        """Whether two keyframes pass `is_same_picture`."""
+        image = self.keyframes[other].image
+        return image is not None and self.is_same_picture(keyframe, self._spectrum(image))
 
     @cached_property
     def field_of_view(self) -> float:

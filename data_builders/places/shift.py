@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from PIL import Image
 from scipy import fft
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import maximum_filter1d, uniform_filter
 
 from data_builders.geometry import FloatArray
 from data_builders.places.descriptors import gradients, unsigned
@@ -16,7 +16,9 @@ _USUAL_FIELD_OF_VIEW = 1.3
 _HORIZON, _GROUND_ROWS = 0.45, np.arange(26, 48)
 _DEPTHS = (_GROUND_ROWS / 48 - _HORIZON) / (1 - _HORIZON)
 _SHEARS, _SHEAR_COST = np.linspace(-0.35, 0.35, 57), 0.6
+_OTHER_SHEAR, _CLEAR_LEAD = 0.08, 0.4  # a fit that far from the best one is a rival, unless it is worse by that share
 _ROW_LAGS = np.arange(-3, 4)  # a camera also nods
+_THUMBNAIL, _NOISE_LEVELS = (48, 32), 3.0
 
 
 def edge_spectrum(image: Image.Image) -> FloatArray:
@@ -55,10 +57,24 @@ def picture_likeness(spectrum: FloatArray, remembered: FloatArray) -> float:
     return float(_correlation(spectrum, remembered)[1].max() / (np.sqrt(energies[0] * energies[1]) + 1e-9))
 
 
-def shear_between(spectrum: FloatArray, remembered: FloatArray, shift: float) -> float:
+def thumbnail(image: Image.Image) -> FloatArray:
+    """Return the grey levels of a frame, at a size at which a sensor's noise has averaged out."""
+    return np.asarray(image.convert("L").resize(_THUMBNAIL, Image.Resampling.BOX), np.float32)
+
+
+def changed_share(one: FloatArray, other: FloatArray) -> float:
+    """Return the share of two thumbnails' textured cells that differ. Noise and a clock in a corner change few."""
+    textured = sum(np.hypot(*np.gradient(each)) for each in (one, other)) > 2 * _NOISE_LEVELS
+    difference = one - other
+    has_changed = abs(difference - np.median(difference)) > _NOISE_LEVELS
+    return float((has_changed & textured).sum() / (np.sum(textured) + 1))
+
+
+def shear_between(spectrum: FloatArray, remembered: FloatArray, shift: float) -> tuple[float, float]:
     """How much further right than `shift` the ground stands at the bottom of the first view, as a share of the width.
 
     Turning shifts all rows alike. Moving left shifts the ground in proportion to its depth below the horizon.
+    Also return from 0 to 1 how clearly that shear fits best. On a tiled floor, one that is a tile off fits as well.
     """
     own, theirs = (fft.ifft(each, axis=1)[:, _GROUND_ROWS] for each in (spectrum, remembered))
     by_row = fft.irfft((own * theirs.conj()).sum(axis=0))
@@ -66,7 +82,11 @@ def shear_between(spectrum: FloatArray, remembered: FloatArray, shift: float) ->
     lags = (shift + _SHEARS[:, None] * _DEPTHS) * padded * 2 / 3
     fits = sum(np.interp(lag, np.arange(padded), row, period=padded) for lag, row in zip(lags.T, by_row, strict=True))
     energy = np.sqrt((abs(own) ** 2).sum() * (abs(theirs) ** 2).sum()) * 2 / padded + 1e-9
-    return float(_SHEARS[(fits / energy - _SHEAR_COST * _SHEARS**2).argmax()])
+    fits = np.asarray(fits / energy)
+    best = int((fits - _SHEAR_COST * _SHEARS**2).argmax())
+    is_rival = (fits == maximum_filter1d(fits, 3)) & (abs(_SHEARS - _SHEARS[best]) > _OTHER_SHEAR)
+    lead = 1 - fits[1:-1][is_rival[1:-1]].max(initial=0.0) / max(fits[best], 1e-9)
+    return float(_SHEARS[best]), float(np.clip(lead / _CLEAR_LEAD, 0, 1))
 
 
 def fit_field_of_view(pairs: Iterable[tuple[FloatArray, FloatArray, float]]) -> float:

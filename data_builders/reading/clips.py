@@ -21,6 +21,10 @@ from data_builders.sources import SampleList, Sources, samples_given, source_nam
 NO_FUTURE = "less than 3 s of future"
 
 
+def _without_frames(clip: Clip) -> Clip:
+    return replace(clip, frames=(), views={}, ends=tuple(replace(moment, frame=None) for moment in clip.ends))
+
+
 @dataclass(frozen=True, repr=False)
 class ClipList(SampleList[Clip]):
     """The clips of some sources, and the reasons for those that are not among them."""
@@ -82,7 +86,7 @@ class ClipList(SampleList[Clip]):
         """Past motion alone. Clips that were left out for an absent image come back."""
         if self._with_missing_images is not None:
             return self._with_missing_images.without_frames()
-        return replace(self, clips=[replace(clip, frames=(), views={}) for clip in self.clips])
+        return replace(self, clips=list(map(_without_frames, self.clips)))
 
     def require_clips(self) -> "ClipList":
         """Refuse a list with no clips, and point out a missing image."""

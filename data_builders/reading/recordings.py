@@ -18,7 +18,7 @@ from data_builders.files.hub import is_local
 from data_builders.knowledge.drive_names import Provenance
 from data_builders.progress import track
 from data_builders.reading.offsets import with_offset
-from data_builders.simulator.seeds import is_route, road_kind, simulated_passes, simulated_seeds
+from data_builders.simulator.seeds import ROOM_GOALS, ROOMS, is_route, road_kind, simulated_passes, simulated_seeds
 from data_builders.sources import found_in
 
 Recording = tuple[str, Path | None, Drive | list[Any]]
@@ -31,7 +31,9 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
     for source in dict.fromkeys(sources):
         if source.startswith("sim:"):
             seeds: Sequence[Any]
-            if is_route(source):
+            if source.startswith(ROOMS):
+                seeds = [(source, seed, goal) for seed in simulated_seeds(source, ROOMS) for goal in ROOM_GOALS]
+            elif is_route(source):
                 seeds = [(source, route, number) for route, number in simulated_passes(source)]
             else:
                 seeds = simulated_seeds(source)
@@ -44,10 +46,12 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
                 yield name, path, None if is_local(source) else root
 
 
-def _simulate_pass(source: str, route: int, number: int) -> Drive:
+def _simulate_pass(source: str, seed: int, which: int | str) -> Drive:
+    """`which` is the number of a road's pass, or a robot's goal."""
     from data_builders.simulator.episodes import simulate_road
+    from data_builders.simulator.robot import simulate_robot
 
-    return simulate_road(road_kind(source), route, number)
+    return simulate_robot(seed, which) if isinstance(which, str) else simulate_road(road_kind(source), seed, which)
 
 
 def _confined(item: Drive | list[Any], download: Path | None, path: Path) -> Drive | list[Any]:

@@ -25,6 +25,7 @@ from PIL import Image
 
 logger = logging.getLogger(__name__)
 
+_TIGHTEST_TURN_M = 0.2
 STOP = 0.0, 0.0
 _SLOW_REQUEST_S, _RETRY_S = 300.0, 1.0
 _FAULTS = (OSError, http.client.HTTPException, ValueError, KeyError, TypeError)
@@ -113,13 +114,14 @@ class KeptPilot:
     def _step(self, image: Any, angle: float, speed: float) -> "tuple[float, float]":
         buffer = io.BytesIO()
         Image.fromarray(image).save(buffer, "JPEG", quality=90)
-        motion = {"time": self._clock(), "speed": speed, "yaw_rate": -angle * self._angle_scale}
+        most = abs(speed) / _TIGHTEST_TURN_M  # or steering at a standstill would be taught as a turn on the spot
+        motion = {"time": self._clock(), "speed": speed, "yaw_rate": min(max(-angle * self._angle_scale, -most), most)}
         answer = self._post(self._steps, "step", {"frame": base64.b64encode(buffer.getvalue()).decode(), **motion})
         self._note(answer["status"])
         if self._activity == "teaching" and answer["status"] != "teaching":  # the server was started again
             self._activity = "idle"
         wanted = -float(answer["w"]) / self._angle_scale, float(answer["v"]) / self._throttle_scale
-        return min(max(wanted[0], -1.0), 1.0), min(max(wanted[1], 0.0), 1.0)
+        return min(max(wanted[0], -1.0), 1.0), min(max(wanted[1], -1.0), 1.0)
 
     def run(
         self,

@@ -112,6 +112,10 @@ class KeptClient:
         """Start a new run, on the knowledge base as it is now."""
         return self._tell(vehicle, "reset")
 
+    def go_to(self, vehicle: str, goal: Any) -> dict[str, Any]:
+        """Send the vehicle to the end of the taught drive of that name, or to a place with a `drive` and a `time`."""
+        return self._tell(vehicle, "go_to", goal=goal)
+
     def teach(self, vehicle: str) -> dict[str, Any]:
         """Record the steps that follow, while a person drives."""
         return self._tell(vehicle, "teach")

@@ -32,6 +32,17 @@ class Step(Request):
     pose: Pose | None = None
     speed: Number | None = Field(None, description="In m/s.")
     yaw_rate: Number | None = Field(None, description="In rad/s, to the left.")
+    clearance: float | None = Field(None, ge=0, description="The free metres in the direction of travel.")
+
+
+class Place(Request):
+    drive: str = Field(max_length=1000)
+    time: Number
+    score: Number | None = Field(None, description="It is not read. A place that was found may be sent as it came.")
+
+
+class Destination(Request):
+    goal: Annotated[str, Field(max_length=1000)] | Place = Field(description="A taught drive, for its end, or a place.")
 
 
 class Saving(Request):
@@ -39,9 +50,10 @@ class Saving(Request):
 
 
 class Steering(BaseModel):
-    v: float = Field(description="Speed in m/s.")
+    v: float = Field(description="Speed in m/s. It is negative in reverse.")
     w: float = Field(description="Yaw rate in rad/s, to the left.")
-    status: Literal["driving", "lost", "arrived", "teaching"]
+    status: Literal["driving", "lost", "arrived", "blocked", "teaching"]
+    reason: str | None = Field(default=None, description="Why the vehicle is stopped, if it is lost or blocked.")
     place: dict[str, Any] | None = None
     path: list[list[float]] | None = Field(None, description="The planned points, in the odometry's frame.")
 

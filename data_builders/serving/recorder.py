@@ -7,6 +7,7 @@ import numpy as np
 
 from data_builders.control.odometry import Odometry
 from data_builders.control.trail import require_later
+from data_builders.drives.cleaning import jumps
 from data_builders.drives.record import FRONT, Camera, Drive
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_jpeg, held_frame
@@ -51,5 +52,6 @@ class Recorder:
         if len(self) < 2:
             raise InputError(f"{name}: has {len(self)} frames, so there is nothing to save. Drive the route first.")
         times, poses = round(self._started) + np.array(self._times) - self._times[0], np.array(self._poses)
+        poses[np.logical_or(*jumps(times, poses))] = np.nan
         cameras = {FRONT: Camera(list(self._frames))}
         return Drive.from_poses(name, times, poses[:, :2], poses[:, 2], cameras=cameras, origin="taught")

@@ -18,6 +18,7 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CompressedImage, Image
+from std_msgs.msg import String
 from std_srvs.srv import SetBool, Trigger
 
 from data_builders.control.driver import Command
@@ -30,7 +31,8 @@ from data_builders.serving.vehicle import DrivingService, Vehicle
 _WATCH_S = 0.05
 _LATEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
 _LEVELS = {"driving": DiagnosticStatus.OK, "arrived": DiagnosticStatus.OK, "teaching": DiagnosticStatus.OK}
-_LEVELS |= {"lost": DiagnosticStatus.WARN, "stopped": DiagnosticStatus.ERROR}
+_LEVELS |= {"lost": DiagnosticStatus.WARN, "blocked": DiagnosticStatus.WARN, "stopped": DiagnosticStatus.ERROR}
+_LEVELS |= {"refused": DiagnosticStatus.ERROR}
 
 
 def _seconds(message: Any) -> float:
@@ -57,6 +59,7 @@ class DriverNode(Node):
         self.create_timer(_WATCH_S, self._watch, callback_group=beside, clock=Clock())
         self.create_subscription(Image, "image", self._on_frame, _LATEST)
         self.create_subscription(CompressedImage, "image/compressed", self._on_frame, _LATEST)
+        self.create_subscription(String, "~/goal", self._on_goal, 1)
         self.create_service(SetBool, "~/teach", self._on_teach)
         self.create_service(Trigger, "~/reset", self._on_reset)
 
@@ -98,7 +101,8 @@ class DriverNode(Node):
             point.pose.position.x, point.pose.position.y = x, y
             path.poses.append(point)
         self._paths.publish(path)
-        self._report(command.status, **({} if command.place is None else command.place.to_json()))
+        place = {} if command.place is None else command.place.to_json()
+        self._report(command.status, **place, **({"reason": command.reason} if command.reason else {}))
 
     def _on_frame(self, message: Any) -> None:
         try:
@@ -111,6 +115,14 @@ class DriverNode(Node):
             self._report("teaching")
         else:
             self._publish(command, message.header.stamp, frame_id)
+
+    def _on_goal(self, message: String) -> None:
+        """A topic has no answer, so a refusal is logged and reported. The vehicle then keeps its old goal."""
+        try:
+            self._vehicle.go_to(message.data)
+        except InputError as error:
+            self.get_logger().error(str(error))
+            self._report("refused", str(error))
 
     def _watch(self) -> None:
         silent_for = -math.inf if self._commanded_at is None else monotonic() - self._commanded_at

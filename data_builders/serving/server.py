@@ -16,7 +16,17 @@ from data_builders.errors import InputError
 from data_builders.progress import notices
 from data_builders.serving.fleet import Fleet, OverLimitError
 from data_builders.serving.guard import Guard, is_loopback
-from data_builders.serving.messages import NAME, Health, Refusal, Saved, Saving, State, Steering, frame_from
+from data_builders.serving.messages import (
+    NAME,
+    Destination,
+    Health,
+    Refusal,
+    Saved,
+    Saving,
+    State,
+    Steering,
+    frame_from,
+)
 from data_builders.serving.vehicle import DrivingService
 
 TOKEN_VARIABLE = "KEPT_TOKEN"
@@ -63,13 +73,22 @@ def _add_vehicle_routes(app: FastAPI, fleet: Fleet, step_request: Any) -> None:
             return Steering(v=0.0, w=0.0, status="teaching", path=None)
         place = None if command.place is None else command.place.to_json()
         points = None if path is None else path.round(3).tolist()
-        return Steering(v=command.v, w=command.w, status=command.status, place=place, path=points)
+        return Steering(
+            v=command.v, w=command.w, status=command.status, reason=command.reason, place=place, path=points
+        )
 
     @app.post("/vehicles/{name}/reset")
     def reset(name: Name) -> State:
         """Start a new run, on the knowledge base as it is now. It can take seconds, so call it before you step."""
         with fleet.turn_at(name) as vehicle:
             vehicle.reset()
+        return State(vehicle=name, teaching=False)
+
+    @app.post("/vehicles/{name}/go_to")
+    def go_to(name: Name, request: Destination) -> State:
+        """Send the vehicle to a goal by the shortest taught way. One that it cannot reach is refused."""
+        with fleet.turn_at(name) as vehicle:
+            vehicle.go_to(request.model_dump()["goal"])
         return State(vehicle=name, teaching=False)
 
     @app.post("/vehicles/{name}/teach")

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 from pydantic import BaseModel
 
 from data_builders.control.driver import Command, Driver
+from data_builders.control.footprint import require_footprint
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
 from data_builders.files.hub import is_local, locate
@@ -30,7 +31,8 @@ class DrivingService(ABC):
     step_request: ClassVar[type[BaseModel]]
     plan_request: ClassVar[type[BaseModel]]
 
-    def __init__(self, knowledge_base: PathName | None) -> None:
+    def __init__(self, knowledge_base: PathName | None, footprint: Any = None, goal: str | None = None) -> None:
+        self.footprint, self.goal = require_footprint(footprint), goal
         self.folder: Path | None = None
         self._is_download = False
         if knowledge_base is None:
@@ -61,7 +63,13 @@ class DrivingService(ABC):
     def check_driver(self) -> None:
         """Make a driver at once, unless the route is yet to be taught, so that a fault shows before any request."""
         if self.folder is None or self.stored():
-            self.new_driver()
+            self.driver_to(self.goal)
+
+    def driver_to(self, goal: Any) -> Driver:
+        driver = self.new_driver()
+        if goal is not None:
+            driver.go_to(goal)
+        return driver
 
     def learn(self, drive: Drive, folder: Path) -> KnowledgeBase:
         """Add a drive to the knowledge base in `folder`, or build one there."""
@@ -100,6 +108,7 @@ class Vehicle:
     def __init__(self, service: DrivingService, name: str) -> None:
         self.service, self.name = service, name
         self._driver: Driver | None = None
+        self._goal: Any = service.goal
         self._known: KnowledgeBase | None = None
         self._recorder: Recorder | None = None
 
@@ -107,25 +116,31 @@ class Vehicle:
     def is_teaching(self) -> bool:
         return self._recorder is not None
 
-    def reset(self) -> None:
-        """Start a new run. With a changed knowledge base, this takes seconds."""
+    def _driver_to(self, goal: Any, is_new_run: bool) -> Driver:
+        """Return its driver. A new one is made if it has none, or for a new run on a changed knowledge base."""
         if self._recorder is not None:
             raise InputError(f"{self.name}: is being taught. Save that pass, or discard it.")
         self.service.require_taught()
-        if self._driver is None or (self._known is not None and self._known.is_outdated()):
+        if self._driver is None or (is_new_run and self._known is not None and self._known.is_outdated()):
             known = self.service.stored()
-            self._driver, self._known = self.service.new_driver(), known
-        self._driver.reset()
+            self._driver, self._known = self.service.driver_to(goal), known
+        return self._driver
+
+    def reset(self) -> None:
+        """Start a new run, to the same goal. With a changed knowledge base, this takes seconds."""
+        self._driver_to(self._goal, is_new_run=True).reset()
+
+    def go_to(self, goal: Any) -> None:
+        """As `Driver.go_to`."""
+        self._driver_to(goal, is_new_run=False).go_to(goal)
+        self._goal = goal
 
     def step(self, frame: Any, time: float, pose: Any = None, **more: Any) -> Command | None:
         """None while it is being taught, when a person has the wheel. `more` is as for `Driver.step`."""
         if self._recorder is not None:
             self._recorder.step(frame, time, pose, speed=more.get("speed"), yaw_rate=more.get("yaw_rate"))
             return None
-        if self._driver is None:
-            self.reset()
-        assert self._driver is not None
-        return self._driver.step(frame, time, pose, **more)
+        return self._driver_to(self._goal, is_new_run=False).step(frame, time, pose, **more)
 
     def planned_path(self) -> FloatArray | None:
         return None if self._driver is None else self._driver.planned_path()

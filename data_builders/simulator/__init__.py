@@ -3,3 +3,4 @@
 import gymnasium
 
 gymnasium.register("KeptDriving-v0", "data_builders.simulator.env:DrivingEnv")
+gymnasium.register("KeptRobot-v0", "data_builders.simulator.robot:RobotEnv")

@@ -5,6 +5,7 @@ import re
 from data_builders.errors import InputError
 
 _MAX_SEEDS = 100_000
+ROOMS, ROOM_GOALS = "sim:rooms", ("kitchen", "dock")
 
 
 def simulated_seeds(source: str, prefix: str = "sim:") -> range:

@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from data_builders.arguments import require_one_of
-from data_builders.closed_loop.trials import drive_worlds, require_baseline, results_of
+from data_builders.closed_loop.trials import drive_worlds, results_of
 from data_builders.closed_loop.worlds import WorldNames, WorldSpec, open_worlds, world_names
-from data_builders.drives.cutting import Cut, cut_clips
+from data_builders.control.driver import require_baseline
+from data_builders.drives.cutting import cut_clips
 from data_builders.drives.record import Drive
 from data_builders.report.files import ReportFiles
 from data_builders.sources import PathName
@@ -24,6 +25,7 @@ def drive(
     model: "ModelName" = None,
     knowledge_base: PathName | None = None,
     teach: bool = False,
+    goal: str | None = None,
     baseline: str | None = None,
     max_speed: float | None = None,
     charge_planning: bool = False,
@@ -36,9 +38,10 @@ def drive(
     Returns the totals, and each run's figures under `worlds`.
 
     Args:
-        worlds: such as "sim:course3", "sim:route0-9/2", "metadrive:4", or a centre line's file.
+        worlds: such as "sim:course3", "sim:route0-9/2", "sim:rooms3", "metadrive:4", or a centre line's file.
         knowledge_base: the taught route. With none, and without `teach`, the model drives on its own plan.
         teach: record the expert's pass of each world, and then repeat it.
+        goal: the taught drive to whose end the vehicle is sent.
         baseline: "repeat", the teach-and-repeat rule, in place of the model.
         max_speed: in m/s. None is the most that the teacher did.
         charge_planning: the vehicle drives on while a plan is made. Without it, the simulator waits for each.
@@ -52,12 +55,13 @@ def drive(
     files.check(*names)
     opened, loaded = open_worlds(names), load_model(model, device)
 
-    def learn(taught: Drive, folder: Path) -> None:
-        build_knowledge_base(cut_clips(taught, Cut()), folder, loaded, device=device)
+    def learn(taught: list[Drive], folder: Path) -> None:
+        build_knowledge_base([clip for each in taught for clip in cut_clips(each)], folder, loaded, device=device)
 
     def new_driver(memory: PathName | None, _: WorldSpec) -> Driver:
-        return (DriverWithLatency if charge_planning else Driver)(memory, loaded, max_speed=max_speed, wait=None)
+        kind = DriverWithLatency if charge_planning else Driver
+        return kind(memory, loaded, max_speed=max_speed, baseline=baseline, wait=None)
 
     shows = bool(report or video)
-    runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, shows)
+    runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, goal, shows)
     return results_of(runs, settings, files)

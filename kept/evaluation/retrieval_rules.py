@@ -1,6 +1,7 @@
 """Baselines that plan from a memory with no training: a weighted mean of what was driven before."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from data_builders.drives.clip import Clip
@@ -14,7 +15,8 @@ def _as_plan(clip: Clip, retrieved: Retrieved) -> Plan:
     draft = draft_of(clip.history, retrieved)
     evidence = evidence_of(draft.aligned.exemplars, draft.weights)
     fallback = None if retrieved else "constant-velocity: no exemplar was found"
-    return Plan(draft.trajectory, evidence, fallback, memory_weight=float(draft.weights.sum()), place=retrieved.place)
+    plan = Plan(draft.trajectory, evidence, fallback, memory_weight=float(draft.weights.sum()), place=retrieved.place)
+    return replace(plan, headings=draft.manoeuvre_headings())
 
 
 class RetrievalOnly:

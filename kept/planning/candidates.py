@@ -48,19 +48,20 @@ def candidates_of(
     return tuple(sorted(distinct, key=lambda candidate: -candidate.probability))
 
 
-def clear_of(plan: Plan, users: Sequence[RoadUser]) -> Plan:
+def clear_of(plan: Plan, users: Sequence[RoadUser], footprint: tuple[float, float] | None = None) -> Plan:
     """With a trajectory that gives way to `users`, and its conflicts. One that brakes takes the first plan's place."""
     wished, candidates = plan.trajectory[:, :2], list(plan.candidates)
     others = [candidate.trajectory[:, :2] for candidate in candidates]
-    chosen = give_way(wished, others, users)
-    conflicts = conflicts_of(chosen, users)
+    chosen = give_way(wished, others, users, footprint)
+    conflicts = conflicts_of(chosen, users, footprint=footprint)
     if chosen is wished:
         return replace(plan, conflicts=conflicts)
     trajectory = next((each.trajectory for each, path in zip(candidates, others, strict=True) if path is chosen), None)
     if trajectory is None:
         trajectory = future_from_positions(chosen)
         candidates = [c._replace(trajectory=trajectory) if c.trajectory is plan.trajectory else c for c in candidates]
-    avoided = tuple(each for each in conflicts_of(wished, users) if all(each.id != other.id for other in conflicts))
+    wished_for = conflicts_of(wished, users, footprint=footprint)
+    avoided = tuple(each for each in wished_for if all(each.id != other.id for other in conflicts))
     return replace(plan, trajectory=trajectory, candidates=tuple(candidates), conflicts=conflicts, avoided=avoided)
 
 
@@ -77,4 +78,4 @@ def with_choices(
         if probability > 1 - COVERAGE:  # the radius must hold that way too
             radii = np.maximum(radii, np.linalg.norm((trajectory - plan.trajectory)[:, :2], axis=1) + spread)
     plan = replace(plan, candidates=candidates, uncertainty=np.maximum.accumulate(radii))
-    return plan if clip.forecasts is None else clear_of(plan, clip.forecasts)
+    return plan if clip.forecasts is None else clear_of(plan, clip.forecasts, clip.footprint)

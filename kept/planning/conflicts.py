@@ -18,8 +18,9 @@ _TIMES = np.arange(1, round(HORIZON_S / FORECAST_STEP_S) + 1) * FORECAST_STEP_S
 _LIKELY = 0.3
 _LIKELY_ONCOMING = 0.6  # in a bend, some modes of a forecast with no map always cut across our lane
 _OPPOSED = -0.7  # the cosine between two headings
+_ROAD_CAR = EGO_LENGTH_M, EGO_WIDTH_M
 _ROOM_M = 1.0
-_SWERVE_M = 0.5  # nothing tells whether there is road any further aside
+_SWERVE_M = 0.5  # nothing tells whether there is road any further aside. These two are a road car's.
 _STANDING_MPS, _FIRST_STEPS = 0.3, 3
 _DECELERATIONS = (0.25, 0.5, 1.0, 2.0, 3.5, 6.0)  # m/s^2, on top of the plan's own
 
@@ -40,19 +41,26 @@ def _courses(user: RoadUser) -> tuple[FloatArray, FloatArray]:
     return paths, np.take_along_axis(yaw, np.column_stack([last_moving[:, 0], last_moving]), axis=1)
 
 
-def conflicts_of(positions: FloatArray, users: Sequence[RoadUser], room: float = 0.0) -> tuple[Conflict, ...]:
-    """Those that a road car on this plan (6, 2) is likely to touch, soonest first. `room` lengthens its bonnet."""
+def conflicts_of(
+    positions: FloatArray, users: Sequence[RoadUser], room: float = 0.0, footprint: tuple[float, float] | None = None
+) -> tuple[Conflict, ...]:
+    """Those that a vehicle on this plan (6, 2) is likely to touch, soonest first.
+
+    `room` lengthens a road car's bonnet. A vehicle of another `footprint` has that and its axle in proportion.
+    """
+    length, width = footprint or _ROAD_CAR
+    room, centre_ahead = (metres * length / EGO_LENGTH_M for metres in (room, CENTRE_AHEAD_M))
     axle = np.column_stack([np.interp(_TIMES, [0, *FUTURE_TIMES], [0, *positions[:, axis]]) for axis in (0, 1)])
     forward, left = directions_along(positions).T
     yaw = np.interp(_TIMES, [0, *FUTURE_TIMES - STEP_S / 2], np.unwrap([0, *np.arctan2(left, forward)]))
-    centres, found = axle + (CENTRE_AHEAD_M + room / 2) * direction(yaw), []
+    centres, found = axle + (centre_ahead + room / 2) * direction(yaw), []
     for user in users:
         paths, headings = _courses(user)
-        reach = (np.hypot(*user.size) + np.hypot(EGO_LENGTH_M + room, EGO_WIDTH_M)) / 2
+        reach = (np.hypot(*user.size) + np.hypot(length + room, width)) / 2
         modes, steps = np.nonzero(np.linalg.norm(paths - centres[: paths.shape[1]], axis=2) < reach)
         if not len(modes):
             continue
-        ego = _outlines(centres[steps], yaw[steps], (EGO_LENGTH_M + room, EGO_WIDTH_M))
+        ego = _outlines(centres[steps], yaw[steps], (length + room, width))
         touches = shapely.intersects(ego, _outlines(paths[modes, steps], headings[modes, steps], user.size))
         probability = float(user.probabilities[np.unique(modes[touches])].sum())
         if probability >= _LIKELY:
@@ -77,19 +85,25 @@ def _calls_for_braking(conflict: Conflict) -> bool:
     return not conflict.is_behind and (not conflict.is_oncoming or conflict.probability >= _LIKELY_ONCOMING)
 
 
-def give_way(positions: FloatArray, others: Sequence[FloatArray], users: Sequence[RoadUser]) -> FloatArray:
+def give_way(
+    positions: FloatArray,
+    others: Sequence[FloatArray],
+    users: Sequence[RoadUser],
+    footprint: tuple[float, float] | None = None,
+) -> FloatArray:
     """`positions` if they run into nobody. Or else the nearest that does not, of `others` and of braking on that path.
 
     If all do, it brakes hardest. It neither speeds up nor swerves, and does not brake for one who comes from behind.
     """
 
     def is_clear(path: FloatArray) -> bool:
-        return not any(map(_calls_for_braking, conflicts_of(path, users, _ROOM_M)))
+        return not any(map(_calls_for_braking, conflicts_of(path, users, _ROOM_M, footprint)))
 
     if is_clear(positions):
         return positions
     braking, length = list(_braking(positions)), distances_along(positions)[-1]
     no_faster = (other for other in others if distances_along(other)[-1] <= 1.05 * length)
-    choices = [*braking, *(path for path in no_faster if abs(deviation_from(positions, path)[:, 1]).max() < _SWERVE_M)]
+    swerve = _SWERVE_M * (footprint or _ROAD_CAR)[1] / EGO_WIDTH_M
+    choices = [*braking, *(path for path in no_faster if abs(deviation_from(positions, path)[:, 1]).max() < swerve)]
     choices.sort(key=lambda path: float(np.linalg.norm(path - positions, axis=1).sum()))
     return next(filter(is_clear, choices), braking[-1])

@@ -191,6 +191,7 @@ class KeptPlanner:
             reasoning=answer.reasoning,
             draft=draft.trajectory,
             trust=fitted,
+            headings=draft.manoeuvre_headings(),
         )
 
     def _trial(self, clips: Sequence[Clip], retrieved: Sequence[Retrieved]) -> list[FloatArray]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from data_builders.drives.clip import Clip, future_from_positions
+from data_builders.drives.clip import Clip, future_from_positions, with_signed_speeds
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.places.localizer import Fix
@@ -105,7 +105,7 @@ def _rounded(values: FloatArray) -> list[Any]:
 @dataclass(frozen=True, eq=False)
 class Plan:
     trajectory: FloatArray
-    """(6, 3): x, y and speed at 0.5 ... 3 s."""
+    """(6, 3): x, y and speed at 0.5 ... 3 s. `to_json` makes the speed negative in reverse."""
     exemplars: tuple[Evidence, ...] = ()
     fallback: str | None = None
     """Why the planner's own answer was not used."""
@@ -127,6 +127,8 @@ class Plan:
     """(6, 3): the exemplars' weighted mean, which the model started from."""
     trust: Trust | None = None
     """How much of the model's change to the draft stands at a known place of this memory."""
+    headings: FloatArray | None = None
+    """(6,): the yaws, where the vehicle turns on the spot or reverses. Elsewhere they follow from the path."""
 
     @property
     def is_constant_velocity(self) -> bool:
@@ -149,9 +151,17 @@ class Plan:
         draft = None if self.draft is None else longer(self.draft)
         return replace(self, trajectory=longer(self.trajectory), candidates=candidates, uncertainty=radii, draft=draft)
 
+    def _headings_of(self, trajectory: FloatArray) -> FloatArray:
+        if self.headings is None:
+            return headings_along(trajectory[:, :2])
+        return self.headings[np.arange(len(trajectory)).clip(max=len(self.headings) - 1)]
+
+    def _rows(self, trajectory: FloatArray) -> list[Any]:
+        return _rounded(with_signed_speeds(trajectory, self._headings_of(trajectory), np.zeros(2)))
+
     def to_json(self) -> dict[str, Any]:
         result: dict[str, Any] = {
-            "trajectory": _rounded(self.trajectory),
+            "trajectory": self._rows(self.trajectory),
             "exemplars": [
                 {"id": name, "similarity": round(similarity, 4), "weight": round(weight, 4)}
                 for name, similarity, weight in self.exemplars
@@ -161,13 +171,13 @@ class Plan:
             "fallback": self.fallback,
         }
         if self.draft is not None:
-            result |= {"draft": _rounded(self.draft), "headings": _rounded(headings_along(self.trajectory[:, :2]))}
+            result |= {"draft": self._rows(self.draft), "headings": _rounded(self._headings_of(self.trajectory))}
         if self.answer is not None:
             result |= {"answer": self.answer, "reasoning": self.reasoning}
         if self.uncertainty is not None:
             result["uncertainty"] = _rounded(self.uncertainty)
             result["candidates"] = [
-                {"trajectory": _rounded(trajectory), "probability": round(probability, 7)}
+                {"trajectory": self._rows(trajectory), "probability": round(probability, 7)}
                 for trajectory, probability in self.candidates
             ]
             result["conflicts"] = [conflict.to_json() for conflict in self.conflicts or ()]

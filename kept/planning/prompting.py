@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from data_builders.drives.clip import Clip, future_from_positions
 from data_builders.geometry import FloatArray
 from kept.batching import Example
@@ -53,8 +55,8 @@ def with_answer(example: Example, clip: Clip, reasons: bool, sees: bool = True) 
     assert clip.future is not None
     assert prompt.target is not None
     future = clip.future * [1, -1, 1] if example.mirrored else clip.future
-    if not reasons:
-        return replace(example, answer=write_answer(future))
+    if not reasons:  # an answer's velocities have no sign, since its positions tell whether the vehicle reverses
+        return replace(example, answer=write_answer(np.column_stack([future[:, :2], abs(future[:, 2])])))
     sees, remembered = sees and bool(prompt.pictures), remembered_future(example.draft)
     reasoning = write_reasoning(prompt.target.history, future, remembered, obstacle_of(clip), sees)
     return replace(example, answer=reasoning + write_answer(as_written(future)), choices_only=True)

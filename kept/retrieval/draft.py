@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_builders.drives.clip import constant_velocity, future_from_positions
+from data_builders.control.legs import LEGS
+from data_builders.drives.clip import STEP_S, constant_velocity, future_from_positions
 from data_builders.geometry import FloatArray
 from kept.retrieval.alignment import AlignedExemplars, align
 from kept.retrieval.exemplars import Retrieved
@@ -51,6 +52,18 @@ class Draft:
 
     def mirrored(self) -> "Draft":
         return Draft(self.aligned.mirrored(), self.weights, self.trajectory * [1, -1, 1], self.certainty)
+
+    def manoeuvre_headings(self) -> FloatArray | None:
+        """Return the yaws (6,) that were recorded at a known place, if the path alone cannot tell them.
+
+        That is where the heaviest exemplar turned on the spot or reversed.
+        """
+        clip = self.aligned.exemplars[0].clip if len(self.aligned) and self.certainty == 1 else None
+        if clip is None or clip.headings is None or clip.future is None:
+            return None
+        turns, metres = abs(np.diff(clip.headings, prepend=0.0)), clip.future[:, 2] * STEP_S
+        is_manoeuvre = (metres < 0) | ((turns > LEGS.least_turn) & (metres < LEGS.tightest_arc * turns))
+        return clip.headings - self.aligned.misalignments[0] if is_manoeuvre.any() else None
 
 
 def _softmax(scores: FloatArray) -> FloatArray:

@@ -23,7 +23,9 @@ from kept.retrieval.stored_rows import StoredRows
 _REINDEX_UP_TO = 10_000  # entries, which take a few seconds
 
 
-def _entries(clips: Sequence[Clip], keys: KeyMaker, by_position: bool, index: dict[str, Any]) -> Entries:
+def _entries(
+    clips: Sequence[Clip], keys: KeyMaker, by_position: bool, index: dict[str, Any], columns: list[str] | None = None
+) -> Entries:
     for clip in clips:
         if clip.future is None:
             raise InputError(f"{clip.id}: has no recorded future, so it cannot be an exemplar. Leave it out.")
@@ -33,7 +35,8 @@ def _entries(clips: Sequence[Clip], keys: KeyMaker, by_position: bool, index: di
     for clip, key in zip(clips, made, strict=True):
         if not key.any():
             raise InputError(f"{clip.id}: has no frames, and this encoder's motion_weight is 0. Use another encoder.")
-    return Entries(clip_samples([replace(clip, views={}, boxes=None, command=None) for clip in clips]), made, index)
+    remembered = [replace(clip, views={}, boxes=None, command=None) for clip in clips]
+    return Entries(clip_samples(remembered, columns), made, index)
 
 
 def _index_settings(settings: IndexSettings, keys: KeyMaker) -> dict[str, Any]:
@@ -80,7 +83,7 @@ def add_to_knowledge_base(
         named = with_stored_names(base.manifest, clips, (lambda _: False) if replace else collides)
         fresh = named if replace else not_yet_in(base, named, differs, "clip")
         replaced = ids_of_groups(base, "drive", {clip.drive for clip in named}) if replace else []
-        entries = _entries(fresh, keys, stored.by_position, {}) if fresh else None
+        entries = _entries(fresh, keys, stored.by_position, {}, base.column_names) if fresh else None
         if stored.has_retired_keys:
             base = _embedded_again(base, keys)
         # The index holds the whitening, which should know the new drive's appearance as soon as that is cheap.

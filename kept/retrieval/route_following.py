@@ -23,9 +23,9 @@ class FollowerLocalizer:
 
     def __call__(self, rows: Rows, clip: Clip) -> Localization | None:
         follower = self.follower
-        belief = follower.localizer.belief
         if follower.fix is None:
             return None
+        belief = follower.belief_on_the_way()
 
         def offset(hypothesis: int) -> tuple[float, float | None]:
             position = belief.positions[hypothesis]

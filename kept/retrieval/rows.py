@@ -10,6 +10,7 @@ import numpy as np
 from data_builders.drives.clip import HORIZON_S, Clip
 from data_builders.geometry import FloatArray, IntArray, unit_rows
 from data_builders.knowledge.own_answer import Moments
+from data_builders.places.keyframes import Keyframe
 from data_builders.places.nearest import Graph, Search
 from data_builders.places.place_map import PlaceMap
 from data_builders.places.whitening import Whitening
@@ -90,9 +91,12 @@ class Rows(ABC):
                 rows.append(row)
         return np.array(rows, int), numbers
 
+    def _keyframes_of(self, clips: Sequence[Clip]) -> list[Keyframe]:
+        return keyframes_of(clips, self.by_position)
+
     def _map_of(self, whitening: Whitening | None = None, search: Search | None = None) -> PlaceMap:
         rows, _ = self.keyframes
-        keyframes = keyframes_of([self.outlines[row] for row in rows], self.by_position)
+        keyframes = self._keyframes_of([self.outlines[row] for row in rows])
         descriptors = descriptors_of(self.embeddings[rows], self.keys.place_size)
         return PlaceMap(self.keys.descriptor, keyframes, descriptors, whitening, search, always_hnsw=True)
 

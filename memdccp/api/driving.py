@@ -7,8 +7,9 @@ from typing import Any, TypedDict, Unpack
 
 from data_builders.arguments import require_one_of, require_suffix
 from data_builders.closed_loop import runs as closed_loop
-from data_builders.closed_loop.trials import drive_worlds, require_baseline, results_of
+from data_builders.closed_loop.trials import drive_worlds, results_of
 from data_builders.closed_loop.worlds import WorldNames, WorldSpec, circuit_world, open_worlds, world_names
+from data_builders.control.driver import require_baseline
 from data_builders.drives.record import Drive
 from data_builders.drives.windows import cut_windows
 from data_builders.files.outputs import require_apart
@@ -40,6 +41,7 @@ def drive(
     model: ModelName = None,
     knowledge_base: PathName | None = None,
     teach: bool = False,
+    goal: str | None = None,
     baseline: str | None = None,
     expert: bool = False,
     max_speed: float | None = None,
@@ -73,6 +75,7 @@ def drive(
     """
     require_one_of(knowledge_base=knowledge_base is not None, teach=teach)
     require_one_of(expert=expert, baseline=baseline)
+    require_one_of(expert=expert, goal=goal)
     require_baseline(baseline, teach or knowledge_base is not None)
     names = world_names(worlds)
     files = ReportFiles.named(report, video)
@@ -95,13 +98,14 @@ def drive(
         if baseline:
             searching["key"] = "place"
 
-        def learn(taught: Drive, folder: Path) -> None:
-            build_knowledge_base(cut_windows(taught, (0, 1), 1, Counter()), folder, loaded)
+        def learn(taught: list[Drive], folder: Path) -> None:
+            windows = [window for each in taught for window in cut_windows(each, (0, 1), 1, Counter())]
+            build_knowledge_base(windows, folder, loaded)
 
         def new_driver(memory: PathName | None, world: WorldSpec) -> Driver:
-            return Driver(memory, loaded, max_speed=max_speed, circuit=world.name, **searching)
+            return Driver(memory, loaded, max_speed=max_speed, baseline=baseline, circuit=world.name, **searching)
 
-        runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, baseline, shows)
+        runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, goal, shows)
     if gif:
         write_gif(runs, gif)
     lap = {"reverse": reverse, "scale": scale, "seed": seed} | vars(conditions)

@@ -52,7 +52,7 @@ def test_a_knowledge_base_is_built_grown_used_and_emptied(kept_cli, tmp_path):
     assert [kept_cli("kb", "add", kb, "sim:5", "--json").json["added"] for _ in range(2)] == [49, 0]
     assert kept_cli("kb", "remove", kb, *(f"sim-5/{row}" for row in range(6, 55)), "--json").json["entries"] == 2
     info = kept_cli("kb", "info", kb, "--json").json
-    assert (info["entries"], info["frames"], info["format_version"]) == (2, 8, 2)
+    assert (info["entries"], info["frames"], info["format_version"]) == (2, 14, 2)
 
     plans = [json.loads(line) for line in kept_cli("predict", "sim:0", "--part", "0:0.2", "--kb", kb).out.splitlines()]
     assert {exemplar["id"] for plan in plans for exemplar in plan["exemplars"]} == {"ring/6", "ring/7"}

@@ -10,6 +10,8 @@ from collections import deque
 
 import pytest
 
+import memdccp
+from data_builders.simulator.robot import RobotEnv
 from tests.vehicles.serving import TAUGHT, TODAY, drive_through, expert_moments
 
 rclpy = pytest.importorskip("rclpy", reason="`make vehicles` runs it")
@@ -104,3 +106,29 @@ def test_a_road_is_taught_and_driven_and_the_robot_stops_when_frames_do(package,
         status = node.wait(60)
         rclpy.shutdown()
     assert status == 0
+
+
+@pytest.mark.slow
+def test_a_robot_takes_its_goal_from_a_topic_and_backs_into_the_dock(tmp_path):
+    from std_msgs.msg import String
+
+    memory, env = memdccp.build_knowledge_base("sim:rooms0", tmp_path / "kb"), RobotEnv(0, "dock")
+    remapping = ["--", "--ros-args", "-r", "image:=/front/image_raw", "-p", "timeout:=20.0"]
+    node = subprocess.Popen([sys.executable, "-m", "memdccp", "ros", "--kb", memory, "--goal", "kitchen", *remapping])
+    rclpy.init()
+    try:
+        robot, (frame, info) = Robot("memdccp"), env.reset()
+        goals = robot.node.create_publisher(String, "/memdccp_driver/goal", 1)
+        robot.until(goals.get_subscription_count)
+        goals.publish(String(data="garden"))
+        robot.until(lambda: any(report.status[0].message.startswith("refused") for report in robot.reports))
+        goals.publish(String(data="dock"))
+        while not info["finished"] and info["time"] < 60:
+            robot.show(frame, info, ["driving", "lost", "arrived"])
+            robot.until(lambda: robot.commands)
+            frame, *_, info = env.step((robot.commands[-1].linear.x, robot.commands[-1].angular.z))
+    finally:
+        node.send_signal(signal.SIGTERM)
+        node.wait(60)
+        rclpy.shutdown()
+    assert info["finished"]

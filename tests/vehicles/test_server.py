@@ -5,9 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import memdccp
+from data_builders.files.frames import encode
 from data_builders.serving import fleet
+from data_builders.serving.kept_client import KeptClient, ServerError
+from data_builders.simulator.robot import RobotEnv
 from kept.service import KeptService
 from memdccp.service import MemDCCPService
 from tests.vehicles.serving import TAUGHT, TODAY, Client, as_text, drive_through, expert_moments, serving, step_of
@@ -46,6 +50,23 @@ def test_a_road_is_taught_and_driven_to_its_end(new_service, moments, tmp_path):
         drive_through(TAUGHT, teach)
         assert client("/vehicles/car/save", {"drive": "monday"})["drive"] == "monday"
         assert drive_through(TODAY, repeat)["finished"]
+
+
+def test_a_robot_is_sent_to_a_goal_and_waits_while_its_way_is_blocked(tmp_path):
+    rooms, env = memdccp.build_knowledge_base("sim:rooms0", tmp_path / "kb"), RobotEnv(0, "kitchen")
+    with serving(MemDCCPService(rooms.folder, footprint=(0.4, 0.4), goal="dock")) as port:
+        client, (frame, info), answers = KeptClient(f"http://127.0.0.1:{port}"), env.reset(), []
+        with pytest.raises(ServerError, match="The goals are: sim-rooms0/dock, sim-rooms0/kitchen"):
+            client.go_to("robot", "garden")
+        client.go_to("robot", "kitchen")
+        while not answers or (answers[-1]["status"] != "arrived" and info["time"] < 60):
+            clearance = 0.2 if 3 <= info["time"] < 4 else 5.0
+            picture = encode(Image.fromarray(frame), "PNG")
+            answers.append(client.step("robot", picture, info["time"], pose=info["pose"], clearance=clearance))
+            frame, *_, info = env.step(np.array([answers[-1]["v"], answers[-1]["w"]]))
+    assert info["finished"]
+    assert (answers[35]["status"], answers[35]["v"]) == ("blocked", 0)
+    assert "0.20 m" in answers[35]["reason"]
 
 
 def test_vehicles_get_what_they_would_alone_while_the_memory_grows(memory, moments):

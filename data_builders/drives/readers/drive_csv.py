@@ -176,7 +176,7 @@ def write_drive_csv(drive: Drive, folder: Path) -> None:
 
 def _refuse_degrees_of_position(path: Path, drive: Drive) -> None:
     positions = drive.poses[np.isfinite(drive.poses).all(axis=1), :2]
-    if len(positions) < 3 or not 1 < abs(positions).max() <= 180 or np.nanmax(drive.speed, initial=0.0) > 0.002:
+    if len(positions) < 3 or not 1 < abs(positions).max() <= 180 or np.nanmax(abs(drive.speed), initial=0.0) > 0.002:
         return
     # Read as metres, degrees make a car that never moves. Unlike a parked car's noise, its steps line up.
     steps = np.diff(positions, axis=0)
@@ -186,7 +186,7 @@ def _refuse_degrees_of_position(path: Path, drive: Drive) -> None:
 
 def _refuse_degrees_of_yaw(path: Path, drive: Drive) -> None:
     steps, yaw = np.diff(drive.poses[:, :2], axis=0), drive.poses[1:, 2]
-    moving = (drive.speed[1:] > 1.0) & np.isfinite(yaw)
+    moving = (abs(drive.speed[1:]) > 1.0) & np.isfinite(yaw)
     if moving.sum() < 3:
         return
     course = np.arctan2(steps[moving, 1], steps[moving, 0])
