@@ -75,9 +75,9 @@ class Controller:
         """What describes a query's place: the same as did the memory's."""
         return PlaceDescriptor() if self.memory is None else self.memory.descriptor
 
-    def at_place(self, prediction: FloatArray, located: Located) -> Control:
+    def at_place(self, prediction: FloatArray, located: Located, match: float = 1.0) -> Control:
         memory, alpha = located.memory, self.blending.alpha
-        recalled = memory.recall(located.belief, located.probability, prediction, self.blending.k)
+        recalled = memory.recall(located.belief, located.probability, prediction, self.blending.k, match)
         similarities = memory.places.keys[recalled.keyframes] @ memory.places.whitening(located.vector)
         found = zip(np.sqrt((2 - 2 * similarities).clip(0)).tolist(), recalled.keyframes, recalled.shares, strict=True)
         exemplars = tuple(
@@ -98,8 +98,10 @@ class Controller:
             localizer, excluded = memory.places.localizer(), memory.own_answer(*self.memory.moment_of(window))
             for frame in shown:
                 localizer.update(views[frame], frames=SPACING, excluded=excluded)
-            fix = localizer.fix(edge_spectrum(decode(shown[-1])))
-            controls.append(self.at_place(prediction, Located(memory, localizer.belief, fix, views[shown[-1]][0])))
+            spectrum = edge_spectrum(decode(shown[-1]))
+            located = Located(memory, localizer.belief, localizer.fix(spectrum), views[shown[-1]][0])
+            match = memory.places.picture_match(round(localizer.place()[0]), spectrum) if located.fix else 0.0
+            controls.append(self.at_place(prediction, located, match))
         return controls
 
     def correct(

@@ -19,10 +19,11 @@ _NEARBY_FRAMES = 30
 """The last few metres look like this spot and say nothing of what follows, so they count as a query's own answer."""
 _ALIKE = 0.02  # commands that are nearer than this count as one opinion
 _SLOPES, _FIT_ON = np.linspace(0, 1, 21), 512
-_LOST_TO_SURE, _BESIDE_A_NETWORK = np.array([0.0, 0.1]), np.array([0.9, 0.995])
+_LOST_TO_SURE, _BESIDE_A_NETWORK = np.array([0.0, 0.1]), np.array([0.85, 0.97])
 """The probabilities over which remembered commands take over: from a mere constant, and from a network that steers.
 Like bends of other circuits often reach 0.9, while the true place nearly always has over 0.97."""
 _CERTAIN = (0.97, 0.995)
+_SAME_BEND = (0.25, 0.4)  # the pictures of such like bends seldom match better than the second of these
 
 
 def towards_median(weights: FloatArray, commands: FloatArray) -> FloatArray:
@@ -90,8 +91,13 @@ class PlaceMemory:
     def _calibration(self) -> tuple[FloatArray, FloatArray]:
         return calibration(self.predictions, self.targets)
 
-    def recall(self, belief: Belief, probability: float, prediction: FloatArray, count: int) -> RecalledCommand:
-        """The command never leaves the range of those that are remembered."""
+    def recall(
+        self, belief: Belief, probability: float, prediction: FloatArray, count: int, match: float = 1.0
+    ) -> RecalledCommand:
+        """The command never leaves the range of those that are remembered.
+
+        `match` is how well the frame fits its likeliest keyframe edge by edge, if that was checked.
+        """
         slope, offset = self._calibration
         command, rows = slope * prediction + offset, belief.keyframes[:count]
         shares: FloatArray = np.zeros(0)
@@ -101,7 +107,12 @@ class PlaceMemory:
             slope = slope * [np.interp(probability, _CERTAIN, [1, 0]), 1]
             commands = self.targets[rows] + slope * (prediction - self.predictions[rows])
             lost_to_sure = _LOST_TO_SURE + slope[1] * (_BESIDE_A_NETWORK - _LOST_TO_SURE)
-            shares = np.interp(probability, lost_to_sure, [0, 1]) * towards_median(belief.weights[:count], commands)
+            doubt = slope[1] * np.interp(match, _SAME_BEND, [1, 0])
+            shares = (
+                (1 - doubt)
+                * np.interp(probability, lost_to_sure, [0, 1])
+                * towards_median(belief.weights[:count], commands)
+            )
             command = command + shares @ (commands - command)
         return RecalledCommand(command.clip(self.targets.min(axis=0), self.targets.max(axis=0)), rows, shares)
 
