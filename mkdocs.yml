@@ -23,6 +23,7 @@ nav:
   - index.md
   - quickstart.md
   - driving.md
+  - seeing.md
   - How to:
       - how-to/robot.md
       - how-to/one-gpu.md

@@ -140,7 +140,7 @@ class _Watchful(kept.Driver):
 
         return replace(world, open=opened)
 
-    def step(self, frame, time, pose):
+    def step(self, frame, time, pose, clearance=None):
         world = self._env.world
         boxes, pose_now = world.road_users(world.now).boxes, world.now.pose
         boxes = boxes[np.linalg.norm(boxes[:, :2] - pose_now[:2], axis=1) < _SEEN_WITHIN_M]
@@ -161,7 +161,7 @@ class _Watchful(kept.Driver):
         return super().step(frame, time, pose, forecasts=forecasts)
 
 
-def _streets_with_a_car_ahead(first_seed):
+def streets_with_a_car_ahead(first_seed):
     for seed in count(first_seed):
         route = build_route(seed)
         if route.is_street and np.isfinite(PassWorld(route, route_rng(seed, 1)).now.lead_station):
@@ -171,7 +171,7 @@ def _streets_with_a_car_ahead(first_seed):
 def closed_loop(bench, first_seed=0, streets=_STREETS):
     rag_tp.register()
     forecaster, runs = pipeline("motion-forecasting"), defaultdict(list)
-    for world in open_worlds(list(islice(_streets_with_a_car_ahead(first_seed), streets))):
+    for world in open_worlds(list(islice(streets_with_a_car_ahead(first_seed), streets))):
         taught = kept.build_knowledge_base(cut_clips(world.teach()), tempfile.mkdtemp(dir=bench.scratch), bench.model)
         runs[False].append(drive_world(world, kept.Driver(taught, bench.model, wait=None), Faults()))
         watchful = _Watchful(taught, bench.model, wait=None)

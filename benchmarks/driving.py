@@ -10,7 +10,7 @@ import time
 from collections import Counter
 from dataclasses import replace
 from functools import cache
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from transformers import pipeline
 
 import kept
 import memdccp
+from benchmarks.choices import streets_with_a_car_ahead
 from data_builders.closed_loop.runs import Faults, drive_world, summarise
 from data_builders.closed_loop.worlds import circuit_world, open_worlds
 from data_builders.drives.cutting import cut_clips
@@ -54,12 +55,13 @@ class Bench:
 
     def driver(self, name, taught):
         if name == "memdccp":
-            return memdccp.Driver(self.taught(memdccp, taught), self.memdccp)
+            return memdccp.Driver(self.taught(memdccp, taught), self.memdccp, wait=None)
         if name == "memdccp alone":
             return memdccp.Driver(None, self.memdccp, k=0)
         if name == "top-0":
             return kept.Driver(None, self.kept, wait=None)
-        return kept.Driver(self.taught(kept, taught), self.kept, baseline=name if name == "repeat" else None, wait=None)
+        options = {"baseline": name if name == "repeat" else None, "changes": name != "kept, blind to changes"}
+        return kept.Driver(self.taught(kept, taught), self.kept, wait=None, **options)
 
     def rows(self, case, drivers, worlds, faults=None, taught=None):
         for name in (name for name in drivers if not self.only or name in self.only):
@@ -89,6 +91,12 @@ def faults(bench):
 
 def routes(bench):
     yield from bench.rows("routes", ["kept", "repeat", "top-0"], open_worlds(["sim:route0-19"]))
+
+
+def streets(bench):
+    """Each has a car ahead, which only the camera shows."""
+    worlds = open_worlds(list(islice(streets_with_a_car_ahead(0), 20)))
+    yield from bench.rows("streets with a car ahead", ["kept", "repeat", "kept, blind to changes"], worlds)
 
 
 def _askew(world, goal, aside, yaw):
@@ -140,7 +148,8 @@ def _step_times(name, seconds):
 def steps(bench):
     """Run it on an idle machine. KEPT's driver does not wait for its plans here, but at its first step."""
     waiting = [kept.Driver(bench.taught(kept, world), bench.kept) for world in bench.courses]
-    for name, drivers in (("kept", waiting), ("memdccp", [bench.driver("memdccp", w) for w in bench.courses])):
+    controlling = [memdccp.Driver(bench.taught(memdccp, world), bench.memdccp) for world in bench.courses]
+    for name, drivers in (("kept", waiting), ("memdccp", controlling)):
         runs = [drive_world(world, driver, Faults()) for world, driver in zip(bench.courses, drivers, strict=True)]
         yield _step_times(f"{name}.Driver", [seconds for run in runs for seconds in run.step_seconds[1:]])
     memdccp.register()
@@ -154,7 +163,7 @@ def steps(bench):
 
 
 def main():
-    usual = {part.__name__: part for part in (courses, faults, routes, rooms, sensors, circuits, steps)}
+    usual = {part.__name__: part for part in (courses, faults, routes, streets, rooms, sensors, circuits, steps)}
     known = usual | {"metadrive": metadrive}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"Of {', '.join(known)}.")

@@ -130,7 +130,7 @@ def _summary(results, clips):
         "change_from_retrieval_only": interval(means["kept"] / means["retrieval-only"] - 1),
         "draft": kept[3].round(3),
         "metres_from_the_draft": kept[4].round(3),
-        "change_when_shuffled": interval(means["shuffled"] / means["kept"] - 1) if "shuffled" in means else None,
+        "change_when_shuffled": interval(means["shuffled"] / means["no changes"] - 1) if "shuffled" in means else None,
         "fallbacks": kept[1].round(3),
         "memory_weight": kept[2].round(2),
     }
@@ -166,15 +166,18 @@ class Bench:
             return KeptPlanner(self.model, retriever, PlanOptions(**options), self.caches)
 
         blind = {"kept, no frames": kept(frames=False), "top-0, no frames": kept(frames=False, top_k=0)}
+        # Shuffled exemplars bring another place's picture, against which everything would be a change.
+        unseeing = PlanOptions(changes=False)
         return {
             "constant velocity": ConstantVelocity(),
             "ego-mlp": self.ego_mlp(tuple(memory for memory, _ in case.pairs)),
             "retrieval-only": RetrievalOnly(retriever, PlanOptions()),
             "motion-retrieval": MotionRetrieval(retriever, PlanOptions()),
             **(blind if case.without_frames else {}),
-            **({"shuffled": Shuffled(self.model, retriever, None, self.caches)} if case.shuffled else {}),
+            **({"shuffled": Shuffled(self.model, retriever, unseeing, self.caches)} if case.shuffled else {}),
             "top-0": kept(top_k=0),
             "kept": kept(),
+            "no changes": kept(changes=False),
         }
 
     def measure(self, case):

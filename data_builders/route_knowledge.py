@@ -1,5 +1,6 @@
-"""A knowledge base of drives with frames, and keeping it in order: listing, checking and pruning."""
+"""A knowledge base of drives with frames, and keeping it in order: listing, searching, checking and pruning."""
 
+import os
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Collection
@@ -14,14 +15,18 @@ from data_builders.arguments import require_counts, setting
 from data_builders.drives.clip import HORIZON_S
 from data_builders.errors import InputError
 from data_builders.files.clocks import is_epoch
+from data_builders.files.frames import Frame
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.store import locked
 from data_builders.live_knowledge import LiveKnowledgeBase, Names
+from data_builders.perception.word_defaults import FITS_WELL, IMAGE_TEXT_MODEL
 from data_builders.progress import notices
+from data_builders.report.files import ReportFiles
 from data_builders.sources import PathName
 
 if TYPE_CHECKING:
+    from data_builders.perception.words import ImageTextModel
     from data_builders.places import PlaceMap
     from data_builders.places.checking import Verdict
     from data_builders.places.passes import Pass
@@ -30,8 +35,16 @@ if TYPE_CHECKING:
 _COMPARED_ON_ADDING, _MAPPED, _MAPPED_DRIVES = 2_000, 6_000, 24  # keyframes, at 2 Hz
 
 
+def verdict_on(words: str, places: list[dict[str, Any]]) -> str:
+    """Say in a sentence how well the `places` that `find` gave fit its words."""
+    if places[0]["score"] >= FITS_WELL:
+        return f"{places[0]['drive']} at {places[0]['time']:.1f} s fits {words!r} best."
+    return f"No remembered place fits {words!r} well. These are only the nearest."
+
+
 class RouteKnowledgeBase(LiveKnowledgeBase):
     group = "drive"
+    _image_text: "tuple[str, ImageTextModel] | None" = None
 
     @abstractmethod
     def places(self) -> "PlaceMap": ...
@@ -39,6 +52,10 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
     @abstractmethod
     def _times_and_speeds(self) -> tuple[FloatArray, FloatArray]:
         """Of each entry."""
+
+    @abstractmethod
+    def _moments(self) -> list[tuple[str, float, Frame]]:
+        """The drive, the time and the frame of each remembered moment that has a frame."""
 
     @abstractmethod
     def _clusters(self) -> "Report": ...
@@ -73,6 +90,38 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
     def info(self, report: PathName | None = None) -> dict[str, Any]:
         """What `kb info --json` prints. `report` names an HTML page to write, which maps what is covered how often."""
         return super().info(report) | {"drives": self._drives()}
+
+    def find(
+        self, words: str, *, count: int = 5, model: PathName = IMAGE_TEXT_MODEL, report: PathName | None = None
+    ) -> list[dict[str, Any]]:
+        """Return the remembered places that `words` describe, the best first. A driver's `go_to` takes any of them.
+
+        Each has a `drive`, a `time` and a `score` from 0 to 1. Below 0.5 the words do not fit it well, and if that is
+        so for all of them, there is a warning. Frames are embedded when they are first searched, and that is stored.
+
+        Args:
+            count: the most places to return. They are at least 3 s apart.
+            model: an image-text model, by folder or Hub id.
+            report: FILE.html, which shows their pictures.
+        """
+        if not isinstance(words, str) or not words.strip():
+            raise InputError(f'The words are {words!r}. Describe a place, such as "the railway bridge".')
+        require_counts(count=count)
+        files, name = ReportFiles.named(report), os.fspath(model)
+        files.check(self.folder)
+        if not (moments := self._moments() if len(self) else []):
+            raise InputError(f"{self._name}: holds no frames, so it cannot be searched by words. Build it with them.")
+        from data_builders.perception.words import ImageTextModel, best_moments
+        from data_builders.report.sightings import places_report
+
+        if self._image_text is None or self._image_text[0] != name:
+            self._image_text = name, ImageTextModel(name, self._device)
+        found = best_moments(self._image_text[1], self.stored, moments, words, count)
+        places = [{"drive": drive, "time": round(time, 3), "score": round(fit, 4)} for (drive, time, _), fit in found]
+        if found[0][1] < FITS_WELL:
+            notices.warning("%s", verdict_on(words, places))
+        files.write(lambda: places_report(words, verdict_on(words, places), places, [each[2] for each, _ in found]))
+        return places
 
     def _passes(self) -> list["Pass"]:
         from data_builders.places.passes import passes_of

@@ -1,4 +1,5 @@
 from data_builders.errors import InputError as InputError
+from kept.api.changes import changes as changes
 from kept.api.data import inspect as inspect
 from kept.api.data import prepare as prepare
 from kept.api.data import read_clips as read_clips

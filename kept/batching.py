@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from data_builders.drives.clip import FUTURE_TIMES, STEP_S, Clip, constant_velocity
+from data_builders.drives.obstacles import Obstacle
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode, encode
 from kept.backbones.families import backbone_of
@@ -24,7 +25,7 @@ from kept.retrieval.alignment import align
 from kept.retrieval.draft import Draft, without_draft
 from kept.retrieval.exemplars import Exemplar
 from kept.trajectories.kinematics import box_vector
-from kept.trajectories.markers import EVIDENCE_SIZE, exemplar_numbers, target_numbers
+from kept.trajectories.markers import EVIDENCE_SIZE, exemplar_numbers, obstacle_numbers, target_numbers
 from prompts.answer import chosen_spans
 from prompts.messages import MARKER, Box, Prompt
 
@@ -86,7 +87,8 @@ def _no_draft(history: np.ndarray, clips: Sequence[Clip]) -> Draft:
 def _marker_numbers(example: Example, config: KeptConfig) -> list[np.ndarray]:
     """Return the numbers for each of the prompt's markers."""
     prompt, size = example.prompt, config.marker_size
-    target, numbers = prompt.target, {}
+    target = prompt.target
+    numbers: dict[Clip | Obstacle, np.ndarray] = {}
     if target is not None and config.is_legacy:
         scenes = [target, *prompt.exemplars]
         numbers = {scene: legacy.marker_numbers(scene, target, prompt.aligned.get(scene))[:size] for scene in scenes}
@@ -96,6 +98,8 @@ def _marker_numbers(example: Example, config: KeptConfig) -> list[np.ndarray]:
         rows = exemplar_numbers(history, draft.trajectory, aligned.past_steps, aligned.futures, _evidence(draft))
         numbers = dict(zip(prompt.exemplars, rows, strict=True))
         numbers[target] = target_numbers(target, draft.trajectory, draft.certainty, float(draft.weights.sum()))
+        if prompt.obstacle is not None:
+            numbers[prompt.obstacle] = obstacle_numbers(history, draft.trajectory, prompt.obstacle)
     return [
         np.pad(box_vector(scene.outline, scene.camera), (0, size))[:size] if isinstance(scene, Box) else numbers[scene]
         for scene in prompt.scenes

@@ -22,7 +22,7 @@ from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
 from kept.planning.loading import load_model
 from kept.planning.planner import KeptPlanner
-from kept.planning.plans import Plan
+from kept.planning.plans import Plan, PlanOptions
 from kept.planning.trust import Trust
 from kept.retrieval.retriever import Retriever, open_retriever
 from kept.retrieval.route_following import FollowerLocalizer, commanded_branch
@@ -53,8 +53,10 @@ class Driver(driver.Driver):
         max_speed: in m/s. None is the most that the taught vehicle did.
         footprint: the vehicle's length and width in metres. None is a road car's, for `forecasts`.
         baseline: "repeat" drives by the teach-and-repeat rule, with no model.
+        changes: stop for what is in the path and was not there when the route was taught.
+        detector: an object detector's folder or Hub id. The vehicle also stops for what that finds in its path.
         wait: the seconds for which a step waits for a plan that is being made, before it goes on with the last one.
-            None waits until it is ready, which makes a simulation repeatable.
+            None waits until it is ready, and for each look at a frame too, which makes a simulation repeatable.
     """
 
     def __init__(
@@ -65,6 +67,8 @@ class Driver(driver.Driver):
         max_speed: float | None = None,
         footprint: tuple[float, float] | None = None,
         baseline: str | None = None,
+        changes: bool = True,
+        detector: str | None = None,
         device: str | None = None,
         dtype: Any = "auto",
         wait: float | None = 0.025,
@@ -77,7 +81,7 @@ class Driver(driver.Driver):
             assert isinstance(known.rows, StoredRows)
             rows = RouteRows(known.rows)
             self._retriever = Retriever(rows)
-        self._planner = KeptPlanner(loaded, self._retriever, drives=True)
+        self._planner = KeptPlanner(loaded, self._retriever, PlanOptions(changes=False), drives=True)
         self._wait = wait
         self._worker = ThreadPoolExecutor(1, "kept-planner")
         self._trust: Trust | None = None
@@ -86,11 +90,13 @@ class Driver(driver.Driver):
         is_misled = self._trust is not None and self._trust.along < _LEAST_TRUST
         # A model that reads the camera sees for itself whether to stop where the teacher did.
         repeats_stops = is_misled or bool(baseline)
-        super().__init__(None if rows is None else rows.route(), max_speed, footprint, baseline, repeats_stops)
+        route, patience = None if rows is None else rows.route(), None if wait is None else 0.0
+        seeing: dict[str, Any] = {"changes": changes, "detector": detector, "device": loaded.device, "wait": patience}
+        super().__init__(route, max_speed, footprint, baseline, repeats_stops, **seeing)
         if is_misled:
             notices.warning(
                 "%s: this model adds little to its memory on these frames, so it keeps near the taught speed and path. "
-                "It will stop for neither signals nor traffic. Fine-tune it on this camera.",
+                "It will not stop for signals. Fine-tune it on this camera.",
                 self._planner.settings()["knowledge_base"],
             )
 
@@ -163,7 +169,8 @@ class Driver(driver.Driver):
         history = history_from_positions(to_ego_frame(self._trail.poses_at(moments)[:, :2], now.pose))
         (command, forecasts), frames = self._told, self._trail.frames_at(moments)
         told: dict[str, Any] = {"command": command, "forecasts": forecasts, "footprint": self.footprint}
-        clip = Clip("the vehicle", history, frames, pose=now.pose, **told)
+        ahead = self._lookout.ahead
+        clip = Clip("the vehicle", history, frames, pose=now.pose, obstacles=() if ahead is None else (ahead,), **told)
         self._pending = self._worker.submit(self._plan, clip, self._follower and self._follower.copy()), now.pose
         self._asked_at = now.time
 

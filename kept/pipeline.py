@@ -9,6 +9,7 @@ from data_builders.errors import InputError
 from data_builders.hub.pipelines import BatchPipeline
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.live_knowledge import up_to_date
+from data_builders.perception.sight import load_detector
 from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
 from kept.configuration import STUB
@@ -33,8 +34,9 @@ _LONGEST_HORIZON_S = 8.0
 class TrajectoryPlanningPipeline(BatchPipeline):
     """Plans 3 s from `{"frames": seven images or paths, "history": seven (x, y) rows}`, or from a Clip.
 
-    `knowledge_base`, `encoder` and `templates` replace the model's own. The fields of `PlanOptions` can be given
-    here or at each call, and so can `horizon_seconds`, in place of the model's own.
+    `knowledge_base`, `encoder` and `templates` replace the model's own. `detector` names an object detector, for
+    whose finds the plan brakes. The fields of `PlanOptions` can be given here or at each call, and so can
+    `horizon_seconds`, in place of the model's own.
     """
 
     options = (*(field.name for field in fields(PlanOptions)), "horizon_seconds")
@@ -46,6 +48,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         knowledge_base: PathName | None = None,
         encoder: PathName | None = None,
         templates: PathName | None = None,
+        detector: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(model, **kwargs)
@@ -55,6 +58,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
             model.templates = Templates.load(os.fspath(templates), model.templates)
         self.caches, self._encoder = Caches(model), encoder
         self.retriever = self._open_retriever(knowledge_base)
+        self._detector = load_detector(detector, self.device)
 
     def preprocess(self, item: Any) -> Clip:
         self._reopen()
@@ -83,7 +87,8 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         **options: Any,
     ) -> list[Plan]:
         self._reopen()
-        planner = KeptPlanner(self.model, self.retriever, PlanOptions(**options), self.caches, remembered)
+        chosen = PlanOptions(**options)
+        planner = KeptPlanner(self.model, self.retriever, chosen, self.caches, remembered, detector=self._detector)
         seconds = self.model.config.horizon_seconds if horizon_seconds is None else horizon_seconds
         steps = steps_in(seconds, "horizon_seconds", _LONGEST_HORIZON_S)
         return [plan.reaching(steps) for plan in planner.plan(clips, localize)]

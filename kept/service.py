@@ -64,18 +64,28 @@ class KeptService(DrivingService):
         *,
         footprint: tuple[float, float] | None = None,
         goal: str | None = None,
+        changes: bool = True,
+        detector: str | None = None,
     ) -> None:
         super().__init__(knowledge_base, footprint, goal)
+        self._seeing: dict[str, Any] = {"changes": changes, "detector": detector}
         self._model = load_model(model, device)
         self._max_speed = max_speed
         self._wait = wait
         self.check_driver()
 
     def new_driver(self) -> Driver:
-        return Driver(self.folder, self._model, max_speed=self._max_speed, footprint=self.footprint, wait=self._wait)
+        return Driver(
+            self.folder,
+            self._model,
+            max_speed=self._max_speed,
+            footprint=self.footprint,
+            wait=self._wait,
+            **self._seeing,
+        )
 
     def new_pipeline(self) -> TrajectoryPlanningPipeline:
-        return TrajectoryPlanningPipeline(self._model, self.folder, device=self._model.device)
+        return TrajectoryPlanningPipeline(self._model, self.folder, device=self._model.device, **self._seeing)
 
     def plan(self, request: dict[str, Any]) -> dict[str, Any]:
         """A past that is shorter than the model's is filled in, as if the vehicle had driven alike before it."""
@@ -105,6 +115,8 @@ def serve(
     max_speed: float | None = None,
     footprint: tuple[float, float] | None = None,
     goal: str | None = None,
+    changes: bool = True,
+    detector: str | None = None,
     device: str | None = None,
     wait: float = 0.025,
 ) -> None:
@@ -117,9 +129,10 @@ def serve(
         max_speed: in m/s. None is the most that the teacher did.
         footprint: the vehicles' length and width in metres.
         goal: the taught drive to whose end each vehicle goes, until it is given another.
+        changes, detector: what the vehicles stop for, as in `Driver`.
         wait: the seconds for which a step waits for a new plan.
     """
-    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal}
+    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal, "changes": changes, "detector": detector}
     starting.serve(lambda: KeptService(knowledge_base, model, max_speed, device, wait, **vehicle), host, port)
 
 
@@ -131,6 +144,8 @@ def ros(
     max_speed: float | None = None,
     footprint: tuple[float, float] | None = None,
     goal: str | None = None,
+    changes: bool = True,
+    detector: str | None = None,
     device: str | None = None,
     wait: float = 0.025,
 ) -> None:
@@ -138,5 +153,5 @@ def ros(
 
     `arguments` are remappings and parameters for ROS. The other arguments are `serve`'s.
     """
-    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal}
+    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal, "changes": changes, "detector": detector}
     starting.run_node(lambda: KeptService(knowledge_base, model, max_speed, device, wait, **vehicle), arguments)

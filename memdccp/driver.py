@@ -78,6 +78,10 @@ class Driver(driver.Driver):
         max_speed: in m/s. None is the most that the taught vehicle did.
         footprint: the vehicle's length and width in metres.
         baseline: "repeat" drives by the teach-and-repeat rule, with no model.
+        changes: stop for what is in the path and was not there when the route was taught.
+        detector: an object detector's folder or Hub id. The vehicle also stops for what that finds in its path.
+        wait: the seconds for which a step waits for its frame to be checked for obstacles, before it goes on with the
+            last check. None waits until that is done, which makes a simulation repeatable.
         retrieval: settings as for `predict`, such as `k` and `alpha`.
     """
 
@@ -89,7 +93,10 @@ class Driver(driver.Driver):
         max_speed: float | None = None,
         footprint: tuple[float, float] | None = None,
         baseline: str | None = None,
+        changes: bool = True,
+        detector: str | None = None,
         device: str | None = None,
+        wait: float | None = 0.0,
         **retrieval: Any,
     ) -> None:
         if knowledge_base is not None:
@@ -104,7 +111,8 @@ class Driver(driver.Driver):
             envelope = Envelope.of_commands(controller.memory.base.vectors("target", 2))
             self._memory = route_memory(controller.memory, envelope.top_speed)
             route = Route(self._memory.places, envelope)
-        super().__init__(route, max_speed, footprint, baseline)
+        seeing: dict[str, Any] = {"changes": changes, "detector": detector, "device": device, "wait": wait}
+        super().__init__(route, max_speed, footprint, baseline, **seeing)
 
     def reset(self) -> None:
         super().reset()

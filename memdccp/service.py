@@ -37,14 +37,17 @@ class MemDCCPService(DrivingService):
         *,
         footprint: tuple[float, float] | None = None,
         goal: str | None = None,
+        changes: bool = True,
+        detector: str | None = None,
     ) -> None:
         super().__init__(knowledge_base, footprint, goal)
+        self._seeing: dict[str, Any] = {"changes": changes, "detector": detector}
         self._model = load_model(model, device)
         self._max_speed = max_speed
         self.check_driver()
 
     def new_driver(self) -> Driver:
-        return Driver(self.folder, self._model, max_speed=self._max_speed, footprint=self.footprint)
+        return Driver(self.folder, self._model, max_speed=self._max_speed, footprint=self.footprint, **self._seeing)
 
     def new_pipeline(self) -> DrivingControlPipeline:
         return DrivingControlPipeline(self._model, self.folder, device=self._model.device)
@@ -71,6 +74,8 @@ def serve(
     max_speed: float | None = None,
     footprint: tuple[float, float] | None = None,
     goal: str | None = None,
+    changes: bool = True,
+    detector: str | None = None,
     device: str | None = None,
 ) -> None:
     """Answer vehicles over HTTP, until it is interrupted. It needs the `serve` extra.
@@ -82,8 +87,9 @@ def serve(
         max_speed: in m/s. None is the most that the teacher did.
         footprint: the vehicles' length and width in metres.
         goal: the taught drive to whose end each vehicle goes, until it is given another.
+        changes, detector: what the vehicles stop for, as in `Driver`.
     """
-    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal}
+    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal, "changes": changes, "detector": detector}
     starting.serve(lambda: MemDCCPService(knowledge_base, model, max_speed, device, **vehicle), host, port)
 
 
@@ -95,11 +101,13 @@ def ros(
     max_speed: float | None = None,
     footprint: tuple[float, float] | None = None,
     goal: str | None = None,
+    changes: bool = True,
+    detector: str | None = None,
     device: str | None = None,
 ) -> None:
     """Run a ROS 2 node that turns `image` and `odom` into `cmd_vel`, until it is interrupted.
 
     `arguments` are remappings and parameters for ROS. The other arguments are `serve`'s.
     """
-    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal}
+    vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal, "changes": changes, "detector": detector}
     starting.run_node(lambda: MemDCCPService(knowledge_base, model, max_speed, device, **vehicle), arguments)

@@ -8,6 +8,7 @@ from typing import Any
 
 from data_builders.drives.clip import PAST_TIMES, Clip, constant_velocity
 from data_builders.drives.manoeuvres import manoeuvre_of
+from data_builders.drives.obstacles import Obstacle, nearest_in_path
 from data_builders.drives.record import FRONT, SURROUND
 from data_builders.drives.timed_points import KMH_PER_MPS
 from data_builders.errors import InputError
@@ -37,6 +38,10 @@ class Box:
     camera: str
 
 
+Marked = Clip | Box | Obstacle
+"""What a marker can stand for."""
+
+
 @dataclass(frozen=True, eq=False)
 class AlignedFuture:
     """What an exemplar means for the target."""
@@ -58,21 +63,23 @@ class Prompt:
 
     messages: list[dict[str, Any]] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
-    scenes: list[Clip | Box] = field(default_factory=list)
+    scenes: list[Marked] = field(default_factory=list)
     target: Clip | None = None
     exemplars: list[Clip] = field(default_factory=list)
     """The worked examples, and after them the exemplars that are one marker each."""
     aligned: dict[Clip, AlignedFuture] = field(default_factory=dict)
     """For the worked examples."""
+    obstacle: Obstacle | None = None
+    """The nearest of those that are in the target's path."""
 
 
 class _Slots:
     """Templates place pictures and markers as numbered slots, so that they may skip or reorder them."""
 
     def __init__(self) -> None:
-        self.contents: list[Picture | Clip | Box] = []
+        self.contents: list[Picture | Marked] = []
 
-    def __call__(self, content: Picture | Clip | Box) -> str:
+    def __call__(self, content: Picture | Marked) -> str:
         self.contents.append(content)
         return f"\0{len(self.contents) - 1}\0"
 
@@ -83,7 +90,7 @@ class _Slots:
             if isinstance(content, Picture):
                 prompt.pictures.append(content)
                 parts.append({"type": "image"})
-            elif isinstance(content, Clip | Box):
+            elif isinstance(content, Marked):
                 prompt.scenes.append(content)
                 parts.append({"type": "text", "text": MARKER})
             elif content:
@@ -180,6 +187,11 @@ class _Target(_Scene):
         return self.steady_answer if self._draft is None else write_answer(self._draft)
 
 
+def _obstacle(obstacle: Obstacle, marker: str) -> dict[str, Any]:
+    measures = {"distance": obstacle.distance, "room": obstacle.room, "kmh": obstacle.speed * KMH_PER_MPS}
+    return {"name": obstacle.name, "marker": marker} | measures
+
+
 def _front_pictures(clip: Clip) -> list[Picture]:
     times = PAST_TIMES[len(PAST_TIMES) - len(clip.frames) :].tolist()
     return [Picture(frame, abs(time)) for frame, time in zip(clip.frames, times, strict=True)]
@@ -197,7 +209,7 @@ def plan_prompt(
     others: Sequence[Clip] = (),
     draft: FloatArray | None = None,
 ) -> Prompt:
-    """Ask for `target`'s plan. Whatever status, waypoint and command the clips have are shown.
+    """Ask for `target`'s plan. Whatever status, waypoint, command and obstacles the clips have are shown.
 
     Args:
         exemplars: the worked examples, the best first. `aligned` holds what each means for the target.
@@ -215,7 +227,9 @@ def plan_prompt(
     scenes = [_Scene(clip, _front_pictures(clip), slots, markers) for clip in exemplars]
     for scene, future in zip(scenes, aligned, strict=False):
         scene.take(future, target)
+    prompt.obstacle = obstacle = nearest_in_path(target.obstacles or ())
     values = {
+        "obstacle": obstacle and _obstacle(obstacle, slots(obstacle) if markers else ""),
         "target": _Target(target, own, slots, markers, draft),
         "exemplars": scenes,
         "others": [{"marker": slots(clip)} for clip in others if markers],

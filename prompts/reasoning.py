@@ -12,6 +12,7 @@ import shapely
 from data_builders.drives.boxes import CATEGORIES, Column, boxes_in_frame, footprints
 from data_builders.drives.clip import Clip
 from data_builders.drives.manoeuvres import MANOEUVRES, manoeuvre_of
+from data_builders.drives.obstacles import nearest_in_path
 from data_builders.geometry import FloatArray
 from prompts.answer import one_decimal
 
@@ -26,6 +27,7 @@ PHRASES = (
 )
 """All that reasoning is made of, but for its numbers."""
 
+_UNNAMED = "movable object"
 _BEND_RAD = 0.2
 _SHORTEST_STEP_M = 0.1
 _BEYOND_M, _HALF_WIDTH_M = 12.0, 1.0
@@ -39,7 +41,9 @@ def _course(future: FloatArray) -> float:
 
 
 def obstacle_of(clip: Clip) -> int | None:
-    """The category of the nearest box that now stands on the recorded path, or a little beyond its end."""
+    """The category of the obstacle that was seen in the path, or else of the nearest box on the recorded path."""
+    if (seen := nearest_in_path(clip.obstacles or ())) is not None:
+        return CATEGORIES.index(seen.name if seen.name in CATEGORIES else _UNNAMED)
     if clip.future is None or not clip.boxes or not len(clip.boxes[0]) or not np.isfinite(clip.pose).all():
         return None
     boxes, course = boxes_in_frame(clip.boxes[0], clip.pose), _course(clip.future)
@@ -67,7 +71,7 @@ def write_reasoning(
     sees: bool = True,
 ) -> str:
     """Write the steps that lead to `future`. `remembered` is the future of the exemplar to go by, if there is one."""
-    ahead = _bend_of(future) + ("" if obstacle is None else _OBSTACLES[obstacle]) if sees else _UNSEEN
+    ahead = (_bend_of(future) if sees else _UNSEEN) + ("" if obstacle is None else _OBSTACLES[obstacle])
     memory = _NO_MEMORY if remembered is None else f" {manoeuvre_of(history, remembered)}"
     return f"{_AHEAD}{ahead}{_MEMORY}{memory}{_conclusion(history, future)}"
 

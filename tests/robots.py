@@ -13,9 +13,9 @@ from tests.builders import write_csv
 DRIVERS = ["kept", "memdccp", "repeat"]
 
 
-def teach(folder, commands, start=(0, 0, 0), odometry=lambda poses: poses, has_yaw=True):
+def teach(folder, commands, start=(0, 0, 0), odometry=lambda poses: poses, has_yaw=True, box=False):
     """Record rows of (v, w, seconds) in `sim:rooms0` as a drive.csv, and return the true poses."""
-    env, images = RobotEnv(0, start=start), []
+    env, images = RobotEnv(0, start=start, box=box), []
     actions = [(v, w) for v, w, seconds in [(0, 0, 0.5), *commands, (0, 0, 0.5)] for _ in range(round(10 * seconds))]
     (frame, info), poses = env.reset(), []
     (folder / "images").mkdir(parents=True)
@@ -46,14 +46,14 @@ def remember(name, sources, folder):
 def driver_of(name, memory, **options):
     if name == "kept":
         return kept.Driver(memory, wait=None, **options)
-    return memdccp.Driver(memory, baseline="repeat" if name == "repeat" else None, **options)
+    return memdccp.Driver(memory, baseline="repeat" if name == "repeat" else None, **{"wait": None} | options)
 
 
 class Robot:
     """It drives on odometry that is 2% long and drifts, and keeps each command with the state in which it was given."""
 
-    def __init__(self, driver, start=(0, 0, 0)):
-        self.driver, self.env = driver, RobotEnv(0, start=start)
+    def __init__(self, driver, start=(0, 0, 0), box=False):
+        self.driver, self.env = driver, RobotEnv(0, start=start, box=box)
         (self.frame, self.info), self.commands, self.poses = self.env.reset(), [], []
 
     def drive(self, seconds=90, **inputs):

@@ -47,7 +47,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(blocks(page, "python")), names)
-    assert names.keys() & {"pipeline", "localizer", "driver", "vlm"}
+    assert names.keys() & {"pipeline", "localizer", "driver", "vlm", "watch"}
 
 
 @pytest.mark.parametrize("page", PAGES)

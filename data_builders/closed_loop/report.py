@@ -7,7 +7,7 @@ import numpy as np
 
 from data_builders.closed_loop.runs import Rollout, RolloutStep
 from data_builders.geometry import FloatArray, direction, to_ego_frame
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, flags_of
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, flags_of, outlines_on
 from data_builders.simulator.scenery import LANE_M
 
 EVERY = 2
@@ -31,11 +31,11 @@ def _road(run: Rollout, pose: FloatArray) -> list[Line]:
     return [Line("lane", part) for side in (-1, 1) for part in _stretches(lane + side * across, is_near)]
 
 
-def _taught(step: RolloutStep) -> list[SceneView]:
+def _taught(step: RolloutStep) -> SceneView | None:
     place, frame = step.command.place, step.taught_frame
     if place is None or frame is None:
-        return []
-    return [SceneView(f"{place.drive} at {place.time or 0:.1f} s\nprobability {place.probability:.0%}", frame)]
+        return None
+    return SceneView(f"Taught: {place.drive} at {place.time or 0:.1f} s\nprobability {place.probability:.0%}", frame)
 
 
 def _detail(run: Rollout, number: int) -> Detail:
@@ -48,7 +48,8 @@ def _detail(run: Rollout, number: int) -> Detail:
     title = f"{run.world} at {step.info['time']:.1f} s: {command.status}, {command.v:.1f} m/s, {command.w:+.2f} rad/s"
     title += f"\n{command.reason}" if command.reason else ""
     reach = 15 * run.scale if run.walls is None else _ROOM_SHOWN_M
-    return Detail(SceneView(title, step.frame, (), lines, reach), _taught(step), heading="The taught view")
+    boxes = outlines_on(step.frame, [obstacle.to_json() for obstacle in step.obstacles])
+    return Detail(SceneView(title, step.frame, boxes, lines, reach), before=_taught(step))
 
 
 def _entry(run: Rollout, step: RolloutStep) -> Entry:
@@ -57,7 +58,7 @@ def _entry(run: Rollout, step: RolloutStep) -> Entry:
         f"{run.world} at {info['time']:.1f} s",
         run.world,
         abs(info["offset"]),
-        flags_of(lost=command.status == "lost"),
+        flags_of(lost=command.status == "lost", blocked=command.status == "blocked"),
         info["time"],
         info["pose"][:2].tolist(),
         place=None if command.place is None else command.place.to_json(),
@@ -100,7 +101,7 @@ def runs_report(runs: Sequence[Rollout], settings: dict[str, Any]) -> Report:
         runs_table([run.summary() for run in runs]),
         "the offset from the lane's centre",
         settings,
-        ("lost",),
+        ("lost", "blocked"),
         "m",
         roads={run.world: run.lane for run in runs},
     )

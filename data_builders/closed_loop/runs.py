@@ -12,6 +12,7 @@ from PIL import Image
 from data_builders.closed_loop.worlds import WorldSpec
 from data_builders.control.driver import Command, Driver
 from data_builders.control.odometry import Motion, driven
+from data_builders.drives.obstacles import Obstacle
 from data_builders.files.frames import BytesFrame, Frame, encode
 from data_builders.geometry import FloatArray, to_ego_frame, to_world_frame
 
@@ -46,6 +47,7 @@ class RolloutStep:
     """What the driver planned, in the world."""
     taught_frame: Frame | None
     """That of the place where it believed itself to be."""
+    obstacles: tuple[Obstacle, ...] = ()
 
 
 @dataclass(eq=False)
@@ -67,6 +69,7 @@ class Rollout:
 
     def summary(self) -> dict[str, Any]:
         last, offsets = self.infos[-1], np.abs([info["offset"] for info in self.infos])
+        waits = zip(np.diff([step.info["time"] for step in self.steps]).tolist(), self.steps, strict=False)
         return {
             "world": self.world,
             "finished": bool(last["finished"]),
@@ -77,6 +80,7 @@ class Rollout:
             "left_road": bool(last["left_road"]),
             "collisions": int(last["collision"]),
             "red_lights": int(last["red_lights"]),
+            "blocked_seconds": round(sum(seconds for seconds, step in waits if step.command.status == "blocked"), 1),
             "status": self.steps[-1].command.status,
             "reason": self.steps[-1].command.reason,
             **({"goal_error": last["goal_error"]} if "goal_error" in last else {}),
@@ -136,7 +140,8 @@ def drive_world(world: WorldSpec, driver: Driver | Control, faults: Faults, keep
             if keeps_frames:
                 seen = BytesFrame(encode(Image.fromarray(frame), "JPEG", quality=85))
                 taught = None if route is None or command.place is None else route.frame_at(command.place)
-            run.steps.append(RolloutStep(info, command, seen, path, taught))
+            obstacles = driver.obstacles if isinstance(driver, Driver) else ()
+            run.steps.append(RolloutStep(info, command, seen, path, taught, obstacles))
             frame, _, terminated, truncated, after = env.step(np.array([command.v, command.w]))
             pose, info = _measured(pose, info, after, faults), after
             found_at = found_at if command.status == "lost" and not command.w else info["time"]

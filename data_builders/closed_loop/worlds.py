@@ -20,6 +20,7 @@ from data_builders.simulator.seeds import ROOM_GOALS, ROOMS, road_kind, simulate
 from data_builders.sources import PathName
 
 WorldNames = PathName | Sequence[PathName]
+_BOX = "/box"
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,15 @@ def _pass_world(kind: str, seed: int, number: int) -> WorldSpec:
     return WorldSpec(f"sim:{kind}{seed}/{number}", partial(simulate_road, kind, seed, 0 if number else 1), open_for)
 
 
-def _rooms_world(seed: int) -> WorldSpec:
+def _rooms_world(seed: int, box: bool) -> WorldSpec:
     *others, usual = ROOM_GOALS
 
     def open_for(taught: Collection[str]) -> RobotEnv:
         goals = [goal for goal in (usual, *others) if drive_name(seed, goal) in taught]
-        return RobotEnv(seed, next(iter(goals), usual))
+        return RobotEnv(seed, next(iter(goals), usual), box=box)
 
     recordings = tuple(partial(simulate_robot, seed, goal) for goal in (usual, *others))
-    return WorldSpec(f"{ROOMS}{seed}", recordings[0], open_for, recordings[1:], drive_name(seed, usual))
+    return WorldSpec(f"{ROOMS}{seed}{_BOX * box}", recordings[0], open_for, recordings[1:], drive_name(seed, usual))
 
 
 def _street_world(seed: int) -> WorldSpec:
@@ -84,7 +85,7 @@ def _named(name: str, circuit: Callable[[str], WorldSpec]) -> list[WorldSpec]:
         passes = simulated_passes(name if "/" in name else f"{name}/1")
         return [_pass_world(road_kind(name), seed, number) for seed, number in passes]
     if name.startswith(ROOMS):
-        return [_rooms_world(seed) for seed in simulated_seeds(name, ROOMS)]
+        return [_rooms_world(seed, name.endswith(_BOX)) for seed in simulated_seeds(name.removesuffix(_BOX), ROOMS)]
     if name.startswith("sim:circuit"):
         return [circuit(f"sim:{seed}") for seed in simulated_seeds(name, "sim:circuit")]
     if re.match(r"sim:\d", name):

@@ -14,8 +14,7 @@ def reading_option(*flag: str, help: str) -> Any:
 
 
 @dataclass(frozen=True)
-class DriveOptions:
-    part: Part = "0:1"
+class RecordingOptions:
     split: Annotated[str | None, reading_option(help="An official nuScenes split, such as val.")] = None
     image_root: Annotated[Path | None, reading_option(help="Where the images of the KEPT authors' files are.")] = None
     wheelbase: Annotated[float, reading_option(help="Metres, for Udacity logs.")] = 2.7
@@ -28,3 +27,8 @@ class DriveOptions:
     pose_topic: Annotated[str | None, reading_option(help="For a ROS bag in which several fit.")] = None
     image_topic: Annotated[str | None, reading_option(help="For a ROS bag in which several fit.")] = None
     utm_zone: Annotated[int | None, reading_option(help="For GPS tracks near a zone's border: one for all.")] = None
+
+
+@dataclass(frozen=True)
+class DriveOptions(RecordingOptions):
+    part: Part = "0:1"

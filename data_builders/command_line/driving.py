@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 from rich.table import Table
 
+from data_builders.command_line.options import Changes, Detector
 from data_builders.command_line.running import table
 
 Worlds = Annotated[
@@ -24,6 +25,8 @@ class TeachingOptions:
     goal: Annotated[str | None, typer.Option(help="The taught drive to whose end to go, such as kitchen.")] = None
     baseline: Annotated[str | None, typer.Option(help="repeat: the teach-and-repeat rule, with no model.")] = None
     max_speed: Annotated[float | None, typer.Option(help="In m/s.", show_default="the teacher's")] = None
+    changes: Changes = True
+    detector: Detector = None
 
 
 def describe_runs(result: dict[str, Any]) -> list[str | Table]:

@@ -23,6 +23,12 @@ NewDataset = Annotated[Path, typer.Option(help="A new folder, or a prepared data
 NewKnowledgeBase = Annotated[Path, typer.Option(help="A new folder, or a knowledge base to replace.")]
 BatchSize = Annotated[int, typer.Option(min=1, help="Samples at once.")]
 Device = Annotated[str | None, typer.Option(help="Such as cpu or cuda:1.", show_default="a GPU if there is one")]
+Changes = Annotated[
+    bool, typer.Option("--changes/--no-changes", help="Brake for what is new since the knowledge base's drives.")
+]
+Detector = Annotated[
+    str | None, typer.Option(help="Brake for what this object detector finds, such as facebook/detr-resnet-50.")
+]
 DemoFolder = Annotated[Path, typer.Option(help="Where the results go.")]
 TrainingData = Annotated[list[str], typer.Option(help="A SOURCE. Repeat it for more.")]
 RunFolder = Annotated[Path, typer.Option(help="The model's folder. A run that is in it goes on.")]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from data_builders.command_line.options import Device, Model
+from data_builders.command_line.options import Changes, Detector, Device, Model
 
 Host = Annotated[str, typer.Option(help="Any but loopback needs a token in KEPT_TOKEN.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")]
@@ -25,4 +25,6 @@ class VehicleOptions:
         tuple[float, float] | None, typer.Option(metavar="LENGTH WIDTH", help="The vehicle's size in metres.")
     ] = None
     goal: Annotated[str | None, typer.Option(help="The taught drive to whose end to go at first.")] = None
+    changes: Changes = True
+    detector: Detector = None
     device: Device = None

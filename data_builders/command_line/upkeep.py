@@ -1,4 +1,4 @@
-"""`kb check` and `kb prune`, and the list of a knowledge base's drives."""
+"""`kb find`, `kb check` and `kb prune`, and the list of a knowledge base's drives."""
 
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 from rich.table import Table
 
-from data_builders.command_line.options import AsJson, KnowledgeFolder
+from data_builders.command_line.options import AsJson, KnowledgeFolder, ReportFile
 from data_builders.command_line.running import describe_fields, reporting, table
+from data_builders.perception.word_defaults import FITS_WELL, IMAGE_TEXT_MODEL
 
 _LISTED = 40
 
@@ -32,7 +33,27 @@ def _describe_check(result: dict[str, Any]) -> list[str | Table]:
     return lines
 
 
+def _describe_places(result: dict[str, Any]) -> list[str | Table]:
+    rows = [[place["drive"], f"{place['time']:.1f}", f"{place['score']:.2f}"] for place in result["places"]]
+    pictures = f"report: {result['report']}" if "report" in result else "Add --report FILE.html to see their pictures."
+    return [table(["drive", "time (s)", "score"], rows), pictures]
+
+
 def add_upkeep_verbs(kb_app: typer.Typer, command: str, open_knowledge_base: Callable[[Any], Any]) -> None:
+    @kb_app.command(help=f'Find remembered places by words.\n\nExample: {command} kb find my-kb "the railway bridge"')
+    def find(
+        kb: Annotated[str, typer.Argument(metavar="KB", help="A folder or Hub dataset id.")],
+        words: Annotated[list[str], typer.Argument(metavar="WORDS", help="What the place looks like.")],
+        count: Annotated[int, typer.Option(min=1, help="The most places to list.")] = 5,
+        model: Annotated[str, typer.Option(help="An image-text model.")] = IMAGE_TEXT_MODEL,
+        report: ReportFile = None,
+        as_json: AsJson = False,
+    ) -> None:
+        with reporting(as_json, _describe_places) as result:
+            result["places"] = open_knowledge_base(kb).find(" ".join(words), count=count, model=model, report=report)
+            result["fits_well"] = result["places"][0]["score"] >= FITS_WELL
+            result |= {"report": str(report)} if report else {}
+
     @kb_app.command(help=f"Find drives that are mirrored, late or mislabelled.\n\nExample: {command} kb check my-kb")
     def check(
         kb: Annotated[str, typer.Argument(metavar="KB", help="A folder or Hub dataset id.")], as_json: AsJson = False

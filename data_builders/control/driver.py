@@ -15,6 +15,7 @@ from data_builders.control.footprint import Footprint, require_clearance, requir
 from data_builders.control.governor import Governor
 from data_builders.control.graph import Itinerary, RouteGraph
 from data_builders.control.journey import Goal, Journey, goal_on
+from data_builders.control.lookout import Lookout, arc, taught_path
 from data_builders.control.observation import Observation
 from data_builders.control.odometry import Motion, Odometry
 from data_builders.control.repeat import repeat_arc, repeat_turn
@@ -23,9 +24,11 @@ from data_builders.control.search import LookAround
 from data_builders.control.trail import Trail, require_later
 from data_builders.control.watch import SensorWatch
 from data_builders.drives.clip import MAX_SPEED_MPS
+from data_builders.drives.obstacles import Obstacle
 from data_builders.errors import InputError
 from data_builders.files.frames import held_frame
 from data_builders.geometry import FloatArray
+from data_builders.perception.sight import Sight, load_detector
 from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.places.localizer import Fix
 from data_builders.runtime.turns import OneCaller
@@ -34,7 +37,9 @@ Status = Literal["driving", "lost", "arrived", "blocked"]
 
 _FIRST_INTERVAL_S, _LONGEST_INTERVAL_S = 0.1, 1.0
 _BLOCKED_S = 0.02  # of driving at the top speed: with less room, the vehicle waits
+_WAITS_WITHIN_S = 0.5  # the same for a model that has chosen to stand a little further back
 _UNKNOWN_PLACE = "the camera does not show a taught place"
+_NO_LOOK = "no frame has been checked for obstacles for several seconds"
 _LOOKING = "it is looking around for a taught place"
 
 
@@ -91,7 +96,8 @@ class Driver(ABC):
     """Localizes on a taught route and keeps the vehicle safe. A subclass says how to drive forward there.
 
     Reversing, turning on the spot and the last stretch of each leg are left to the rule, since no model has learnt
-    them. With `repeats_stops`, the vehicle also stops where the teacher did.
+    them. With `repeats_stops`, the vehicle also stops where the teacher did. `changes`, `detector` and `wait` are as
+    the subclasses describe them.
     """
 
     def __init__(
@@ -101,6 +107,11 @@ class Driver(ABC):
         footprint: Any = None,
         baseline: str | None = None,
         repeats_stops: bool = True,
+        *,
+        changes: bool = True,
+        detector: str | None = None,
+        device: Any = None,
+        wait: float | None = 0.0,
     ) -> None:
         require_baseline(baseline, route is not None)
         if route is not None and route.top_speed <= 0:
@@ -113,6 +124,11 @@ class Driver(ABC):
         self._graph = None if route is None else RouteGraph(route)
         if route is not None:  # measured now, and not within a step
             _ = route.places.field_of_view, route.places.likeness_by_chance, route.legs, route.legs_between_stops
+        self._watches_changes, self._detector = changes and route is not None, detector
+        sight, width = Sight(None if route is None else route.places), self.footprint and self.footprint.width
+        if self._watches_changes or detector:
+            sight.prepare(changes)
+        self._lookout = Lookout(sight, load_detector(detector, device), width, wait)
         self.goal: Goal | None = None
         self._itinerary: Itinerary | None = None
         self._alone = OneCaller("driver")
@@ -129,6 +145,7 @@ class Driver(ABC):
             self._journey.aim_for(self.goal, self._itinerary)
         self._last: Situation | None = None
         self._commanded = 0.0, 0.0
+        self._lookout.reset()
         self._forget_plan()
 
     def go_to(self, goal: Any) -> None:
@@ -159,8 +176,15 @@ class Driver(ABC):
         """The points (n, 2) that it means to pass, in the odometry's frame, if it plans."""
         return None
 
+    @property
+    def obstacles(self) -> tuple[Obstacle, ...]:
+        """What it last saw that is new or is a road user, the strongest first."""
+        return self._lookout.obstacles
+
     def settings(self) -> dict[str, Any]:
         return {
+            "changes": self._watches_changes,
+            "detector": self._detector,
             "max_speed": None if self.max_speed == MAX_SPEED_MPS else round(self.max_speed, 4),
             "footprint": None if self.footprint is None else list(self.footprint),
             "goal": None if self.goal is None else self.goal.name,
@@ -209,6 +233,7 @@ class Driver(ABC):
         interval = _FIRST_INTERVAL_S if last is None else min(seconds, _LONGEST_INTERVAL_S)
         is_lost = self._watch.fault is not None or (self._follower is not None and self._follower.is_lost)
         self._last = Situation(time, interval, pose, sighting, is_lost)
+        self._look_out(self._last, motion)
         command = self._command(self._last, motion, free)
         self._commanded = command.v, command.w
         return command
@@ -240,6 +265,30 @@ class Driver(ABC):
             journey.update(time, progress)
         return motion
 
+    def _look_out(self, now: Situation, motion: Motion) -> None:
+        """Have the frame checked for obstacles, if it is time to. What was seen before the vehicle got lost stands."""
+        follower, journey, lookout = self._follower, self._journey, self._lookout
+        if follower is not None and follower.leg.gear <= 0 and not now.is_lost:  # the camera looks the other way
+            lookout.reset()
+        is_due = lookout.advance(now.time, motion.metres) and (self._watches_changes or self._detector is not None)
+        if not is_due or now.is_lost or now.sighting is None:
+            return
+        if follower is None or journey is None:
+            speed, yaw_rate = self._commanded
+            top_speed = self._governor.top_speed
+            lookout.look(now.sighting.image, None, arc(top_speed, yaw_rate * top_speed / speed if speed else 0.0))
+        elif follower.leg.gear > 0:
+            position = follower.position if self._watches_changes else None
+            lookout.look(now.sighting.image, position, taught_path(follower, journey.to_go))
+
+    def _room(self, clearance: float, to_go: float, top_speed: float) -> tuple[float, str]:
+        """Return how far the range sensor and the camera let the vehicle drive, and what it would wait for there."""
+        free, seen = room_before_obstacle(clearance, to_go, self.footprint, top_speed), self._lookout.ahead
+        if seen is not None and seen.room < free:
+            what = "something new" if seen.name is None else f"a {seen.name}"
+            return seen.room, f"{what} is {seen.distance:.1f} m ahead in its path"
+        return free, f"something is {clearance:.2f} m away in its path"
+
     def _setpoint(self, now: Situation) -> Setpoint:
         follower, journey = self._follower, self._journey
         if follower is None or journey is None:
@@ -265,13 +314,14 @@ class Driver(ABC):
 
         setpoint, to_go = self._setpoint(now), math.inf if journey is None else journey.to_go
         top_speed = max(governor.top_speed, setpoint.speed if self.route is None else 0.0)
-        free = room_before_obstacle(clearance, to_go, self.footprint, top_speed)
-        if free <= _BLOCKED_S * top_speed:
-            return self._blocked(f"something is {clearance:.2f} m away in its path")
+        (free, obstruction), pace = self._room(clearance, to_go, top_speed), self._lookout.pace
+        if free <= _BLOCKED_S * top_speed or not pace:
+            return self._blocked(obstruction if pace else _NO_LOOK)
         probability, room = (1.0, math.inf) if follower is None else (follower.probability, follower.unsure_room)
-        speed = governor.allow(setpoint.speed, now.interval, probability, min(to_go, room, free))
-        if setpoint.waits_for is not None and speed <= _BLOCKED_S * top_speed:
-            return self._blocked(f"{setpoint.waits_for} is in its path")
+        wanted = setpoint.speed if pace == 1 else min(setpoint.speed, pace * top_speed)
+        speed = governor.allow(wanted, now.interval, probability, min(to_go, room, free))
+        if speed <= _BLOCKED_S * top_speed and (setpoint.waits_for is not None or free < _WAITS_WITHIN_S * top_speed):
+            return self._blocked(obstruction if setpoint.waits_for is None else f"{setpoint.waits_for} is in its path")
         return Command(gear * speed + 0.0, governor.yaw_rate(setpoint.curvature) + 0.0, "driving", place)
 
     def _blocked(self, reason: str) -> Command:
@@ -283,7 +333,7 @@ class Driver(ABC):
         governor, follower, journey = self._governor, self._follower, self._journey
         place, fault = None if follower is None else follower.fix, self._watch.fault
         reason = fault or (None if journey is None else journey.impasse) or _UNKNOWN_PLACE
-        free = room_before_obstacle(clearance, math.inf, self.footprint, governor.top_speed)
+        free, obstruction = self._room(clearance, math.inf, governor.top_speed)
         if governor.speed:
             is_same_gear = follower is None or follower.leg.gear * self._commanded[0] > 0
             curvature = self._setpoint(now).curvature if is_same_gear else 0.0
@@ -292,7 +342,7 @@ class Driver(ABC):
             return Command(speed + 0.0, governor.yaw_rate(curvature) + 0.0, "lost", place, reason)
         self._forget_plan()
         if reason == _UNKNOWN_PLACE and free <= _BLOCKED_S * governor.top_speed:  # that may be what hides the view
-            return self._blocked(f"something is {clearance:.2f} m away in its path")
+            return self._blocked(obstruction)
         if follower is None or reason != _UNKNOWN_PLACE or self._look_around.has_ended:
             return Command(0.0, 0.0, "lost", place, reason)
         yaw_rate = self._look_around.yaw_rate(now.interval, motion.turn, follower.probability)

@@ -17,8 +17,10 @@ class HeadingSettings:
     """The most radians for which one shift is believed."""
     shear_s: float = 0.3
     """The seconds over which shears are averaged."""
-    shear_gain: float = 0.5
+    shear_gain: float = 1.0
     """The radians of heading that a shear of one width is worth."""
+    steepest: float = 0.17
+    """The most radians at which a vehicle drives forward to rejoin the path. Near a wall, a shear means little."""
     shear_gain_in_reverse: float = -1.5
     """Backing up, a vehicle must point away from the path to come back to it. A shift counts a sideways offset the
     other way, and this outweighs it."""
@@ -40,7 +42,8 @@ class Heading:
 
     def error(self, gear: int) -> float:
         """Return the radians by which to turn right, so as to come back to the taught path in that gear."""
-        return self.angle + {1: HEADING.shear_gain, 0: 0.0, -1: HEADING.shear_gain_in_reverse}[gear] * self.shear
+        forward = min(max(HEADING.shear_gain * self.shear, -HEADING.steepest), HEADING.steepest)
+        return self.angle + {1: forward, 0: 0.0, -1: HEADING.shear_gain_in_reverse * self.shear}[gear]
 
     def turned(self, radians: float) -> "Heading":
         return Heading(self.angle + radians, self.shear)

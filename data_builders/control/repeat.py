@@ -26,7 +26,7 @@ def taught_motion(follower: RouteFollower, interval: float) -> tuple[float, floa
 
 
 def repeat_arc(follower: RouteFollower, interval: float) -> tuple[float, float]:
-    """Return the rule's speed and turn for each metre, forward or in reverse. It sees neither signals nor traffic."""
+    """Return the rule's speed and turn for each metre, forward or in reverse. It sees no signals."""
     speed, curvature = taught_motion(follower, interval)
     return speed, curvature + steer_back(follower, speed, interval)
 

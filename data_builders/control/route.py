@@ -103,13 +103,9 @@ class Route:
         """The first keyframe of each drive."""
         return np.sort(np.unique([keyframe.drive for keyframe in self.places.keyframes], return_index=True)[1])
 
-    @cached_property
-    def _frames(self) -> dict[tuple[str, int], Frame | None]:
-        return {(keyframe.drive, keyframe.frame): keyframe.image for keyframe in self.places.keyframes}
-
     def frame_at(self, place: Fix) -> Frame | None:
         """What the teacher saw there. It is read now, so that it outlives the knowledge base's folder."""
-        frame = self._frames[place.drive, place.frame]
+        frame = self.places.keyframes[self.places.number_of(place)].image
         return None if frame is None else BytesFrame(frame.read())
 
     @cached_property

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from data_builders.drives.obstacles import Obstacle
 from data_builders.drives.road_users import RoadUser
 from data_builders.files.frames import Frame
 from data_builders.geometry import FloatArray, signed_lengths
@@ -88,6 +89,8 @@ class Clip:
     """(6,): the recorded yaw at each step of the future, in the ego's frame."""
     ends: tuple[EndMoment, ...] = ()
     """A drive's first clip holds the moments before it, and its last clip with a future those after it."""
+    obstacles: tuple[Obstacle, ...] | None = None
+    """What the present frame shows, the strongest first. None if nothing has looked yet. They are never stored."""
 
     def __repr__(self) -> str:
         return f"Clip({self.id!r}, frames={len(self.frames)}, has_future={self.future is not None})"

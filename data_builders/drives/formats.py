@@ -145,9 +145,9 @@ _FOLDER_FORMATS = {
 }
 _FILE_NAMES = {"drive.csv": "drive-csv", "driving_log.csv": "udacity"}
 _SUFFIXES = {".gpx": "gpx", ".nmea": "nmea", ".nma": "nmea", ".tum": "tum"} | dict.fromkeys(BAG_SUFFIXES, "rosbag")
-_PICTURES = (".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".ppm", ".gif")
+PICTURES = (".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".ppm", ".gif")
 _OTHER_FILES = (".npy", ".pcd", ".parquet", ".html", ".md", ".py", ".yaml", ".jsonl", ".safetensors")
-_NO_TRACKS = (*_PICTURES, *_OTHER_FILES, *VIDEO_SUFFIXES)
+_NO_TRACKS = (*PICTURES, *_OTHER_FILES, *VIDEO_SUFFIXES)
 
 
 def _format_of_track(path: Path) -> str | None:

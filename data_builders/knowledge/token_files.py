@@ -1,4 +1,7 @@
-"""The visual tokens that may be stored beside a knowledge base, in safetensors files with a tensor for each frame."""
+"""The visual tokens or embeddings that may be stored beside a knowledge base, in safetensors files.
+
+Each model has a folder of them, and each frame a tensor under its id.
+"""
 
 import json
 from collections.abc import Container

@@ -1,12 +1,16 @@
 """Describing a frame's place with any pretrained image model."""
 
+import hashlib
 import inspect
+import math
 from collections.abc import Sequence
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
 import torch
+from cachetools import LRUCache
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional
@@ -18,9 +22,11 @@ from data_builders.files.text import read_json
 from data_builders.geometry import FloatArray, unit_rows
 from data_builders.hub.checkpoints import load_weights
 from data_builders.hub.folders import config_of, fingerprint_weights, refuse_code
+from data_builders.places.patches import Patches
 
 _HEIGHT, _WIDTH = 196, 280  # rounded to whole patches
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_RECENT_FRAMES = 64  # whose patches are kept, so that one pass both localizes a frame and finds its changes
 _UNUSED_WEIGHTS = ("pooler.", "mask_token")  # a classifier's checkpoint has none
 
 
@@ -61,6 +67,8 @@ class BackboneDescriptor:
         arguments = inspect.signature(self.model.forward).parameters
         self._options = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in arguments else {}
         self._height, self._width, channels = self._input_size(name)
+        self._recent: LRUCache[bytes, Tensor] = LRUCache(_RECENT_FRAMES)
+        self._lock = Lock()
         self._mixing = _mixing(channels, self.size).to(device)
         used = (w for n, w in self.model.named_parameters() if not any(part in n for part in _UNUSED_WEIGHTS))
         settings = self._height, self._width, self._mean.tolist(), self._std.tolist()
@@ -93,11 +101,32 @@ class BackboneDescriptor:
         hidden = self.model(pixel_values=normalised, **self._options).last_hidden_state
         return hidden.flatten(2).transpose(1, 2) if hidden.ndim == 4 else hidden
 
-    def __call__(self, images: Sequence[Image.Image]) -> FloatArray:
-        """Unit vectors (images, size)."""
+    def _unit_patches(self, images: Sequence[Image.Image]) -> Tensor:
+        """(images, patches, channels). A single frame that was described lately is not run through the model again."""
         size = self._width, self._height
         stacked = np.stack([np.asarray(image.resize(size, Image.Resampling.BICUBIC)) for image in images])
+        names = [hashlib.sha256(pixels).digest() for pixels in stacked]
+        with self._lock:
+            if len(names) == 1 and names[0] in self._recent:
+                return self._recent[names[0]][None]
         patches = functional.normalize(self._features(torch.from_numpy(stacked).permute(0, 3, 1, 2) / 255), dim=2)
+        with self._lock:
+            self._recent.update(zip(names, patches, strict=True))
+        return patches
+
+    def patches(self, image: Image.Image) -> Patches:
+        """Return the frame's unit patches on their grid, without any class or register tokens that come first."""
+        (tokens,) = self._unit_patches([image]).cpu().numpy()
+        strides = (stride for stride in range(1, 65) if self._grid(stride)[0] * self._grid(stride)[1] <= len(tokens))
+        rows, columns = self._grid(next(strides))
+        return Patches(tokens[-rows * columns :].reshape(rows, columns, -1))
+
+    def _grid(self, stride: int) -> tuple[int, int]:
+        return math.ceil(self._height / stride), math.ceil(self._width / stride)
+
+    def __call__(self, images: Sequence[Image.Image]) -> FloatArray:
+        """Unit vectors (images, size)."""
+        patches = self._unit_patches(images)
         mixed = (patches @ self._mixing).cpu()
         # On the CPU, which has this on every machine. The matrix is read along random directions, to keep it small.
         squares, mixtures = torch.linalg.eigh((patches @ patches.mT).cpu())

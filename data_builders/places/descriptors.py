@@ -8,6 +8,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from data_builders.geometry import FloatArray, unit_rows
+from data_builders.places.patches import Patches, built_in_patches
 
 VIEW_SHIFTS = np.array([0.0, -0.06, 0.06, -0.12, 0.12, -0.18, 0.18])
 """A query is described at these sideways shifts, as shares of its width, since no two passes look the same way."""
@@ -76,6 +77,8 @@ class ImageBackbone(Protocol):
 
     def __call__(self, images: Sequence[Image.Image]) -> FloatArray: ...
 
+    def patches(self, image: Image.Image) -> Patches: ...
+
 
 class PlaceDescriptor:
     """A histogram of oriented gradients on a 6 x 12 grid, followed by a backbone's embedding if there is one.
@@ -110,6 +113,10 @@ class PlaceDescriptor:
         if self._backbone is not None and len(images):
             described[..., EDGES_SIZE:] = self._backbone(images)[:, None] * described.any(axis=2, keepdims=True)
         return unit_rows(described)
+
+    def patches(self, image: Image.Image) -> list[Patches]:
+        """Return the descriptors of a frame's parts: the built-in ones, and then the backbone's if there is one."""
+        return [built_in_patches(image), *([] if self._backbone is None else [self._backbone.patches(image)])]
 
     def __call__(self, images: Sequence[Image.Image]) -> FloatArray:
         """(images, size), as a map holds them."""

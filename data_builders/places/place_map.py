@@ -12,9 +12,10 @@ from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_frame, decode
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.places.axis import SAME_VIEW, Axis, require_metres
+from data_builders.places.changes import ChangeDetector, ChangeModel
 from data_builders.places.descriptors import EDGES_SIZE, PlaceDescriptor
 from data_builders.places.keyframes import Keyframe
-from data_builders.places.localizer import Localizer
+from data_builders.places.localizer import Fix, Localizer
 from data_builders.places.nearest import EXACT_UP_TO, Graph, Search, top_rows
 from data_builders.places.row_queue import RowQueue
 from data_builders.places.shift import edge_spectrum, fit_field_of_view, picture_likeness, shear_between, shift_between
@@ -91,7 +92,7 @@ class PlaceMap:
         self.metres = Axis(metres, follows, similarities) if np.isfinite(metres[follows]).all() else None
 
     def _changed(self) -> None:
-        for name in ("sample", "_poses"):
+        for name in ("sample", "_poses", "_numbers"):
             vars(self).pop(name, None)
 
     @classmethod
@@ -138,6 +139,23 @@ class PlaceMap:
     def localizer(self) -> Localizer:
         """Return a new localizer on this map, which does not know yet where it is."""
         return Localizer(self)
+
+    @cached_property
+    def change_model(self) -> ChangeModel:
+        """What ordinary differences look like on this map. It is measured at first use."""
+        return ChangeModel(self)
+
+    def change_detector(self) -> ChangeDetector:
+        """Return a new detector of what has changed since this map's drives. It does not know yet where it is."""
+        return ChangeDetector(self.change_model)
+
+    @cached_property
+    def _numbers(self) -> dict[tuple[str, int], int]:
+        return {(keyframe.drive, keyframe.frame): number for number, keyframe in enumerate(self.keyframes)}
+
+    def number_of(self, fix: Fix) -> int:
+        """Return the number of the keyframe that a localizer on this map gave."""
+        return self._numbers[fix.drive, fix.frame]
 
     def append(self, keyframe: Keyframe, vector: FloatArray, keep: int) -> None:
         """Add a keyframe under the whitening that the map has, and keep the last `keep`. Its localizers go on."""

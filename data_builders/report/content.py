@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from data_builders.files.frames import Frame
+from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
 
 COLOURS = {
@@ -38,6 +38,20 @@ class Line:
     on_top: bool = False
 
 
+def outlines_on(frame: Frame | None, obstacles: Sequence[Mapping[str, Any]]) -> list[Line]:
+    """Return a box on `frame` for each of a result's obstacles. One that is not in the path is drawn faintly."""
+    if frame is None or not obstacles:
+        return []
+    size, lines = decode(frame).size, []
+    for obstacle in obstacles:
+        left, top, right, bottom = obstacle["box"]
+        corners = np.array([(left, top), (right, top), (right, bottom), (left, bottom), (left, top)]) / size
+        lines.append(
+            Line("conflict", corners) if obstacle.get("in_path", True) else Line("candidate", corners, "", 0.1)
+        )
+    return lines
+
+
 @dataclass(frozen=True)
 class SceneView:
     """A view shows one moment: its camera frame with lines on the road, and the scene from above."""
@@ -63,6 +77,8 @@ class Detail:
     exemplars: Sequence[SceneView] = ()
     texts: dict[str, str] = field(default_factory=dict)
     heading: str = "Exemplars"
+    before: SceneView | None = None
+    """The same place on an earlier drive, which is shown beside the scene."""
 
 
 @dataclass(frozen=True)

@@ -109,13 +109,15 @@ function views(scene, isMain = false) {
   return both;
 }
 
-function describe({ scene, exemplars, heading, texts }) {
+function describe({ scene, before, exemplars, heading, texts }) {
   const labels = new Map(scene.above.filter(({ label }) => label).map(({ colour, label }) => [label, colour]));
-  const cards = exemplars.map((one) => make("figure", {}, views(one), make("figcaption", {}, one.title)));
+  const card = (one, caption) => make("figure", {}, views(one), make("figcaption", {}, caption));
+  const cards = exemplars.map((one) => card(one, one.title));
   const least = exemplars.some((one) => one.image !== null) ? "280px" : "150px";
   const open = new Set([...byId("detail").querySelectorAll("details[open] summary")].map((one) => one.textContent));
   return [
-    views(scene, true),
+    ...(before ? [make("div", { class: "pair" }, card(before, before.title), card({ ...scene, above: [] }, "Now"))] : []),
+    views(before ? { ...scene, image: null } : scene, true),
     make("p", { class: "legend" }, ...[...labels].map(([label, colour]) => legendItem(colour, label))),
     ...(cards.length ? [make("h3", {}, heading)] : []),
     make("div", { class: "exemplars", style: `--least: ${least}` }, ...cards),

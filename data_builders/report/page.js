@@ -132,6 +132,8 @@ document.addEventListener("keydown", (event) => {
   if (by) step(by);
   else play(!timer);
 });
+const hasOverview = data.samples.some((sample) => sample.position || sample.error !== null || sample.speed !== null);
+byId("whole").hidden = !hasOverview && data.groups.length < 2 && !data.charts.length;
 drawCoverage();
 showList(PAGE);
 byId("sample").hidden = !data.samples.length;

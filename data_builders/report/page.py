@@ -66,6 +66,7 @@ class _Details:
     def add(self, row: int, detail: Detail) -> None:
         self.by_row[row] = {
             "scene": self._scene(detail.scene, _FRAME_PIXELS),
+            "before": detail.before and self._scene(detail.before, _FRAME_PIXELS),
             "exemplars": [self._scene(scene, _EXEMPLAR_PIXELS) for scene in detail.exemplars],
             "heading": detail.heading,
             "texts": {name: text[:_MAX_TEXT] for name, text in detail.texts.items()},

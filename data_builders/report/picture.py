@@ -1,5 +1,6 @@
 """One sample as a picture: the camera frame, the view from above, and the retrieved experiences."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -61,7 +62,11 @@ def draw(detail: Detail) -> Image.Image:
     _draw_from_above(above, scene)
     above.set(xlabel="left (m)", ylabel="forward (m)")
     above.legend(loc="lower left", fontsize=8, frameon=False)
-    if _has_frame(scene):
+    shown: Sequence[SceneView]
+    if _has_frame(scene) and detail.before is not None:
+        camera, shown, places = figure.add_axes((0.28, 0.1, 0.265, 0.8)), [detail.before], [(0.005, 0.1, 0.265, 0.8)]
+        _draw_frame(camera, scene)
+    elif _has_frame(scene):
         shown = detail.exemplars[:_MOST_WITH_FRAMES]
         camera = figure.add_axes((0.01, 0.36, 0.54, 0.58))
         _draw_frame(camera, scene)
@@ -69,11 +74,11 @@ def draw(detail: Detail) -> Image.Image:
     else:
         camera, shown = above, detail.exemplars[:_MOST_WITHOUT]
         places = [(0.01 + 0.138 * (n % 4), 0.52 - 0.45 * (n // 4), 0.13, 0.34) for n in range(len(shown))]
-    _title(camera, scene.title, 10, 55)
+    _title(camera, scene.title, 8 if detail.before else 10, 55)
     for exemplar, place in zip(shown, places, strict=True):
         axes = figure.add_axes(place, xticks=[], yticks=[])
         (_draw_frame if _has_frame(exemplar) else _draw_from_above)(axes, exemplar)
-        _title(axes, exemplar.title, 8, 24 if camera is above else 34)
+        _title(axes, exemplar.title, 8, 24 if camera is above else 44 if detail.before else 34)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return Image.frombuffer("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba())).convert("RGB")

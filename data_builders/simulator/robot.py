@@ -24,6 +24,7 @@ _RAMP_S = 0.8  # in which the teacher reaches those
 _OBEYS = 0.7  # the share of a change of command that the motors make in one tick
 _LIMITS = np.array([[-2.0, -3.0], [2.0, 3.0]], np.float32)
 _AT_GOAL_M, _ASTRAY_M, _OTHER_LIGHT = 0.1, 1.0, 0.7
+_WAITS_WITHIN_M, _CLEARED_AFTER_S = 2.0, 3.0
 _TEACHERS_SCALE, _TEACHERS_DRIFT = 0.99, -0.003  # of its odometry; the drift is in radians for each metre
 
 
@@ -88,17 +89,24 @@ class RobotEnv(gymnasium.Env[NDArray[np.uint8], FloatArray]):
         rooms: the seed of `sim:rooms<seed>`.
         goal: "kitchen" or "dock".
         start: the robot's x, y and yaw, where the teacher's were all 0.
+        box: put a box in its way that the teacher did not meet. It is taken away once the robot has waited for 3 s.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": round(1 / TICK_S)}  # noqa: RUF012
     scale = 1.0
 
     def __init__(
-        self, rooms: int = 0, goal: str = "dock", start: Sequence[float] = (0, 0, 0), render_mode: str | None = None
+        self,
+        rooms: int = 0,
+        goal: str = "dock",
+        start: Sequence[float] = (0, 0, 0),
+        render_mode: str | None = None,
+        box: bool = False,
     ) -> None:
         if goal not in ROOM_GOALS:
             raise InputError(f"sim:rooms{rooms}: has no goal {goal!r}. The goals are: {', '.join(ROOM_GOALS)}.")
         self.rooms, self._start, self.render_mode = Rooms(rooms), np.array(start, float), render_mode
+        self._starts_with_box = box
         self._commands = _commands(self.rooms.moves_to(goal))
         self.lane = _taught(self._commands)[0][:, :2]
         self.walls = self.rooms.walls
@@ -113,9 +121,16 @@ class RobotEnv(gymnasium.Env[NDArray[np.uint8], FloatArray]):
         self._rates: FloatArray = np.zeros(2)
         self._command: FloatArray = np.zeros(2)
         self._ticks, self._reached = 0, 0.0
+        self.has_box, self._waited_s = self._starts_with_box, 0.0
+
+    def _gap_to_box(self) -> float:
+        sides = shapely.MultiLineString(self.rooms.box.tolist())
+        return sides.distance(shapely.Point(self.pose[:2])) - RADIUS_M if self.has_box else math.inf
 
     def render(self) -> NDArray[np.uint8]:
-        return self.rooms.render(self.pose, _OTHER_LIGHT, np.random.default_rng([self.rooms.seed, self._ticks]))
+        return self.rooms.render(
+            self.pose, _OTHER_LIGHT, np.random.default_rng([self.rooms.seed, self._ticks]), self.has_box
+        )
 
     def _observe(self) -> tuple[NDArray[np.uint8], dict[str, Any]]:
         position, (speed, yaw_rate) = shapely.Point(self.pose[:2]), self._rates.tolist()
@@ -132,7 +147,7 @@ class RobotEnv(gymnasium.Env[NDArray[np.uint8], FloatArray]):
             "progress": 1.0 if is_finished else float(self._reached / self._along[-1]),
             "finished": is_finished,
             "left_road": offset > _ASTRAY_M,
-            "collision": self.rooms.outline.distance(position) < RADIUS_M,
+            "collision": self.rooms.outline.distance(position) < RADIUS_M or self._gap_to_box() < 0,
             "red_lights": 0,
             "expert_action": self._commands[min(self._ticks, len(self._commands) - 1)].astype(np.float32),
             "clearance": self.rooms.free_metres(self.pose, RADIUS_M, is_reverse=speed < 0),
@@ -153,6 +168,8 @@ class RobotEnv(gymnasium.Env[NDArray[np.uint8], FloatArray]):
         self._command, before = np.clip(action, *_LIMITS), self._reached
         self.pose, self._rates = _moved(self.pose, self._rates, self._command)
         self._ticks += 1
+        self._waited_s += TICK_S * (not self._command.any() and self._gap_to_box() < _WAITS_WITHIN_M)
+        self.has_box &= self._waited_s < _CLEARED_AFTER_S
         picture, info = self._observe()
         has_ended = info["finished"] or info["left_road"] or info["collision"]
         return picture, float(self._reached - before), bool(has_ended), self._ticks >= 3 * len(self._commands), info

@@ -28,6 +28,8 @@ def drive(
     goal: str | None = None,
     baseline: str | None = None,
     max_speed: float | None = None,
+    changes: bool = True,
+    detector: str | None = None,
     charge_planning: bool = False,
     report: PathName | None = None,
     video: PathName | None = None,
@@ -44,6 +46,8 @@ def drive(
         goal: the taught drive to whose end the vehicle is sent.
         baseline: "repeat", the teach-and-repeat rule, in place of the model.
         max_speed: in m/s. None is the most that the teacher did.
+        changes: stop for what is in the path and was not there when the route was taught.
+        detector: an object detector's folder or Hub id. The vehicle also stops for what that finds in its path.
         charge_planning: the vehicle drives on while a plan is made. Without it, the simulator waits for each.
         report: FILE.html, one page that works offline.
         video: FILE.mp4 or FILE.gif.
@@ -60,7 +64,9 @@ def drive(
 
     def new_driver(memory: PathName | None, _: WorldSpec) -> Driver:
         kind = DriverWithLatency if charge_planning else Driver
-        return kind(memory, loaded, max_speed=max_speed, baseline=baseline, wait=None)
+        return kind(
+            memory, loaded, max_speed=max_speed, baseline=baseline, changes=changes, detector=detector, wait=None
+        )
 
     shows = bool(report or video)
     runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, goal, shows)

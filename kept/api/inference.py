@@ -57,6 +57,8 @@ def predict(
     gate: bool | None = None,
     command: str | None = None,
     forecasts: PathName | None = None,
+    changes: bool = True,
+    detector: str | None = None,
     encoder: PathName | None = None,
     templates: PathName | None = None,
     device: str | None = None,
@@ -85,6 +87,8 @@ def predict(
         gate: whether the plan starts from the draft. With False, exemplars act through the prompt alone.
         command: "left", "straight" or "right". "recorded" cuts each clip's from its future, which leaks the answer.
         forecasts: FILE.jsonl from `rag_tp.predict` on the same drives. Plans give way to those road users.
+        changes: look for what is new since the knowledge base's drives, and brake for it.
+        detector: an object detector's folder or Hub id. Plans brake for what it finds in their path.
         encoder: a TFSF encoder, in place of the model's own.
         templates: a folder of prompt templates.
         int8: multiply in 8-bit integers, on an x86 CPU.
@@ -98,9 +102,9 @@ def predict(
 
     has_frames = any(clip.frames for clip in clips)
     options = PlanOptions(
-        top_k, decoding, has_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8, gate
+        top_k, decoding, has_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8, gate, changes
     )
-    planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype)
+    planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype, detector)
     plans = plan_all(planner, clips, batch_size, out)
 
     summary = clips.summary() | {"fallbacks": sum(bool(plan["fallback"]) for plan in plans)}
@@ -136,6 +140,8 @@ def evaluate(
     gate: bool | None = None,
     command: str | None = None,
     forecasts: PathName | None = None,
+    changes: bool = True,
+    detector: str | None = None,
     encoder: PathName | None = None,
     templates: PathName | None = None,
     device: str | None = None,
@@ -175,11 +181,12 @@ def evaluate(
     clips = (clips.with_waypoint() if waypoint else clips).with_future().require_clips()
     require_one_of(command=command, baseline=baseline, predictions=predictions)
     require_one_of(forecasts=forecasts, baseline=baseline, predictions=predictions)
+    require_one_of(detector=detector, baseline=baseline, predictions=predictions)
     clips = _with_guidance(clips, command, forecasts)
 
     sees_frames = sees_frames and any(clip.frames for clip in clips)
     options = PlanOptions(
-        top_k, decoding, sees_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8, gate
+        top_k, decoding, sees_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8, gate, changes
     )
     planner = None
     if predictions:
@@ -193,7 +200,7 @@ def evaluate(
                 require_unseen(fit, clips)
             planner = load_baseline(baseline, options, fit, model, knowledge_base, encoder, device)
         else:
-            planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype)
+            planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype, detector)
         plans, settings = plan_all(planner, clips, batch_size, out), planner.settings()
         settings = settings if baseline else with_guidance_named(settings, clips, command)
         paths = [path_of(plan) for plan in plans]

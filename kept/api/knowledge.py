@@ -8,9 +8,10 @@ import numpy as np
 from data_builders.arguments import require_counts
 from data_builders.control.envelope import Envelope
 from data_builders.drives.clip import PAST_TIMES, STEP_S
-from data_builders.drives.clip_rows import CLIPS, paths_of
+from data_builders.drives.clip_rows import CLIPS, clips_of, paths_of
 from data_builders.drives.formats import ReaderKeywords
 from data_builders.errors import InputError
+from data_builders.files.frames import Frame
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
 from data_builders.reading.clips import ClipSources
@@ -46,14 +47,27 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
         before, now = paths_of(self.stored)[:, len(PAST_TIMES) - 2 : len(PAST_TIMES)].swapaxes(0, 1)
         return self.stored.column("time").to_numpy(), np.linalg.norm(now - before, axis=1) / STEP_S
 
-    def places(self) -> "PlaceMap":
-        """Its drives as a map, to localize on. A keyframe's `frame` counts hundredths of a second."""
+    def _moments(self) -> list[tuple[str, float, Frame]]:
+        clips = clips_of(self.stored)
+        presents = [(clip.drive, clip.time, clip.frames[-1]) for clip in clips if clip.frames]
+        return presents + [(clip.drive, end.time, end.frame) for clip in clips for end in clip.ends if end.frame]
+
+    def places(self, whole: bool = False) -> "PlaceMap":
+        """Its drives as a map, to localize on. A keyframe's `frame` counts hundredths of a second.
+
+        With `whole`, the map also has the first and last 3 s of each drive, in which no clip stands.
+        """
         from kept.retrieval.retriever import open_retriever
+        from kept.retrieval.route_rows import RouteRows
+        from kept.retrieval.stored_rows import StoredRows
 
         retriever = open_retriever(locate_model(self._model), self.folder, None, choose_device(self._device))
-        if retriever is None or retriever.rows.places is None or not len(retriever.rows.places.sample):
+        assert retriever is not None
+        assert isinstance(retriever.rows, StoredRows)
+        places = (RouteRows(retriever.rows) if whole else retriever.rows).places
+        if places is None or not len(places.sample):
             raise InputError(f"{self._name}: holds no frames under place keys. Build it with frames, or a backbone.")
-        return retriever.rows.places
+        return places
 
     def _clusters(self) -> "Report":
         from kept.evaluation.report import knowledge_report

@@ -4,12 +4,12 @@ import kept
 from data_builders.command_line.groups import add_verbs
 from data_builders.command_line.running import new_app, run
 from data_builders.command_line.verbs import add_shared_verbs
-from kept.cli import data, driving, knowledge, planning, research, serving, training
+from kept.cli import changes, data, driving, knowledge, planning, research, serving, training
 
 app = new_app("KEPT: plan the next 3 s of a drive from seven camera frames and similar past drives.")
 add_verbs(app, planning.demo, data.inspect, data.prepare, training.train, training.merge)
 add_verbs(app, planning.predict, planning.evaluate, driving.drive, training.ablate, research.reproduce, research.navsim)
-add_verbs(app, serving.serve, serving.ros)
+add_verbs(app, changes.changes, serving.serve, serving.ros)
 add_shared_verbs(
     app,
     "kept",

@@ -9,7 +9,9 @@ import typer
 import kept
 from data_builders.command_line.options import (
     BatchSize,
+    Changes,
     DemoFolder,
+    Detector,
     Device,
     KnowledgeBase,
     Model,
@@ -60,6 +62,8 @@ class PlanningOptions:
     forecasts: Annotated[Path | None, _option(help="FILE.jsonl from `rag-tp predict`: road users to give way to.")] = (
         None
     )
+    changes: Changes = True
+    detector: Detector = None
     templates: Annotated[str | None, _option(help="A folder of prompt templates.")] = None
     dtype: Annotated[str, _option(help="auto (as saved, if the device has it), float32, bfloat16 or float16.")] = "auto"
     int8: Annotated[bool, _option("--int8", help="Faster and less exact: 8-bit products, on an x86 CPU.")] = False

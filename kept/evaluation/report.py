@@ -14,7 +14,7 @@ from data_builders.drives.record import FRONT
 from data_builders.geometry import FloatArray, direction, to_world_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, flags_of
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, flags_of, outlines_on
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
 from kept.evaluation.collisions import CUMULATIVE, require_rule
 from kept.evaluation.frames import lidar_to_ego, require_lidar
@@ -94,7 +94,9 @@ def _readable(prompt: Prompt) -> str:
             picture = next(pictures)
             return f"[{picture.camera.replace('_', ' ')} camera, {picture.seconds_ago:g} s ago] "
         if part["text"] == MARKER:
-            return "[this car's motion, as numbers]" if next(scenes) is prompt.target else "[an exemplar, as numbers] "
+            if (scene := next(scenes)) is prompt.target:
+                return "[this car's motion, as numbers]"
+            return "[an obstacle, as numbers] " if scene is prompt.obstacle else "[an exemplar, as numbers] "
         return part["text"]
 
     for message in prompt.messages:
@@ -168,6 +170,7 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
         title,
         [*lines, *_choices(result), _from_origin("result", path, "with the memory" if unaided else "plan", 0.4)],
     )
+    scene = replace(scene, on_frame=[*scene.on_frame, *outlines_on(scene.frame, result.get("obstacles", ()))])
     exemplars = [
         scene_of(
             other, f"{_moment(other)}\nsimilarity {e['similarity']:.2f}, weight {e['weight']:.0%}", truth="exemplar"

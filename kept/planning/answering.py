@@ -21,7 +21,7 @@ from kept.planning.plans import Answer, PlanOptions
 from kept.planning.prompting import remembered_future
 from kept.planning.settings import PlannerSettings
 from prompts.answer import parse_answer
-from prompts.reasoning import write_reasoning
+from prompts.reasoning import obstacle_of, write_reasoning
 
 _LONG_ON_A_CPU, _LONG_ON_A_GPU = 512, 2048
 _TOKENS_AT_ONCE = 16_384  # they fill any GPU, and take 1.7 GB in Qwen2-VL-2B in bfloat16
@@ -84,7 +84,8 @@ class Answerer:
         history, reach, expected = prompt.target.history, None, ""
         if self.model.config.reasons and np.isfinite(guess).all():
             reach = Reach(history, limits_of(self.model.config, history, draft).acceleration)
-            expected = write_reasoning(history, guess, remembered_future(draft), sees=bool(prompt.pictures))
+            remembered, obstacle = remembered_future(draft), obstacle_of(prompt.target)
+            expected = write_reasoning(history, guess, remembered, obstacle, sees=bool(prompt.pictures))
         reasoning = self._grammar.reason(text, self.settings.reasoning_tokens, expected, reach)
         answer = self._grammar.write(text, guess, reach)
         said = reasoning + answer if self.options.reasoning_tokens else answer

@@ -8,6 +8,7 @@ import numpy as np
 from data_builders.drives.clip import Clip, future_from_positions
 from data_builders.drives.road_users import RoadUser
 from data_builders.geometry import FloatArray
+from kept.planning.checks import behind
 from kept.planning.conflicts import conflicts_of, give_way
 from kept.planning.plans import Candidate, Plan
 from kept.planning.uncertainty import COVERAGE, DEVIATIONS, Radii, spread_of
@@ -72,7 +73,13 @@ def with_choices(
     plan = plans[0]
     spread = spread_of(clip.history, plan.trajectory[:, :2], draft)
     each_way = [Candidate(each.trajectory, way.probability) for way, each in zip(branches, plans, strict=True)]
-    candidates = candidates_of(each_way, spread, calibration, lambda path: not violation(path, clip.history, limits))
+
+    def is_possible(trajectory: FloatArray) -> bool:
+        return (
+            not violation(trajectory, clip.history, limits) and behind(trajectory, plan.obstacles or ()) is trajectory
+        )
+
+    candidates = candidates_of(each_way, spread, calibration, is_possible)
     radii = calibration.factors * spread
     for trajectory, probability in each_way[1:]:
         if probability > 1 - COVERAGE:  # the radius must hold that way too

@@ -1,11 +1,18 @@
-"""The check step: a plan that the vehicle cannot drive gives way to the draft, and that to constant velocity."""
+"""The check step: a plan that the vehicle cannot drive gives way to the draft, and that to constant velocity.
+
+No plan goes through an obstacle.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from data_builders.drives.clip import constant_velocity
+from data_builders.drives.clip import constant_velocity, future_from_positions
+from data_builders.drives.obstacles import Obstacle
 from data_builders.geometry import FloatArray
 from kept.configuration import KeptConfig
 from kept.retrieval.draft import Draft
+from kept.trajectories.braking import held_back, runs_into
 from kept.trajectories.feasibility import Limits, violation
 
 _TELLING_WEIGHT = 0.02  # an exemplar with this share in the draft shows what the vehicle can do
@@ -32,6 +39,14 @@ def fault_of(trajectory: FloatArray | None, config: KeptConfig, history: FloatAr
     if not violation(trajectory, history, widened_limits(config, [])):  # the usual case needs no exemplar's path
         return None
     return violation(trajectory, history, limits_of(config, history, draft))
+
+
+def behind(trajectory: FloatArray, obstacles: Sequence[Obstacle]) -> FloatArray:
+    """Return `trajectory` (6, 3), or where it would run into one of `obstacles`, the same path with braking."""
+    for obstacle in obstacles:
+        if obstacle.in_path and runs_into(trajectory[:, :2], obstacle):
+            trajectory = future_from_positions(held_back(trajectory[:, :2], obstacle))
+    return trajectory
 
 
 def fallback_for(

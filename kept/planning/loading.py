@@ -52,12 +52,14 @@ def load_planner(
     templates: PathName | None = None,
     device: str | None = None,
     dtype: Any = "auto",
+    detector: str | None = None,
 ) -> Planner:
+    from data_builders.perception.sight import load_detector
     from kept.planning.planner import KeptPlanner
     from kept.retrieval.retriever import open_retriever
 
     model = load_model(name, device, dtype, templates)
-    if options.top_k == 0:
-        return KeptPlanner(model, None, options)
-    retriever = open_retriever(model.folder, knowledge_base, encoder, model.device, **model.hub_access or {})
-    return KeptPlanner(model, retriever, options)
+    retriever = None
+    if options.top_k != 0:
+        retriever = open_retriever(model.folder, knowledge_base, encoder, model.device, **model.hub_access or {})
+    return KeptPlanner(model, retriever, options, detector=load_detector(detector, model.device))

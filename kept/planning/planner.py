@@ -1,4 +1,4 @@
-"""The one path from a clip to a plan: retrieve, prompt, model, check. Every caller of KEPT takes it."""
+"""The one path from a clip to a plan: retrieve, see, prompt, model, check. Every caller of KEPT takes it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,17 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
+from data_builders.drives.obstacles import Obstacle
+from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
+from data_builders.perception.sight import Detect, Sight
 from kept.batching import Example
 from kept.modeling import KeptModel
 from kept.planning.answering import Answerer, Caches
 from kept.planning.calibration import Calibration, calibrate, calibration_name, once
 from kept.planning.candidates import with_choices
-from kept.planning.checks import fallback_for, fault_of, widened_limits
+from kept.planning.checks import behind, fallback_for, fault_of, widened_limits
 from kept.planning.earlier_formats import legacy_answer, legacy_exemplars
 from kept.planning.plans import Answer, Plan, PlanOptions, evidence_of
 from kept.planning.prompting import example_of
+from kept.planning.seeing import Scene
 from kept.planning.settings import resolve
 from kept.planning.trust import Trust, relevance_of
 from kept.retrieval.alignment import align
@@ -26,6 +31,7 @@ from kept.retrieval.exemplars import Retrieved
 from kept.retrieval.localization import Localize, localize
 from kept.retrieval.retriever import Retriever, merged
 from kept.trajectories.kinematics import with_past_of
+from kept.trajectories.paths import distances_along, points_along
 from prompts.messages import Prompt
 from prompts.templates import Templates
 
@@ -43,6 +49,23 @@ class Query:
     """The ways that the memory knows from here, the likeliest first. The model plans each of them."""
     retriever: Retriever | None = None
     """The one that knows the place best."""
+    scene: Scene | None = None
+    """What the clip's frame shows, if that was looked at and is anything."""
+
+    def clip_on(self, branch: RetrievedBranch) -> Clip:
+        """Return the clip with its obstacles as they stand to that branch's draft."""
+        if self.scene is None:
+            return self.clip
+        path = draft_of(self.clip.history, branch.retrieved).trajectory[:, :2]
+        return replace(self.clip, obstacles=self.scene.obstacles_on(path))
+
+    def obstacles_on(self, trajectory: FloatArray, draft: Draft) -> tuple[Obstacle, ...]:
+        """Return them as they stand to a plan. One that brakes is followed as far as its draft would have gone."""
+        if self.scene is None:
+            return self.clip.obstacles or ()
+        reach = np.maximum(distances_along(trajectory[:, :2]), distances_along(draft.trajectory[:, :2]))
+        is_short = reach[-1] > 2 * distances_along(trajectory[:, :2])[-1]  # its own direction then tells too little
+        return self.scene.obstacles_on(points_along((draft.trajectory if is_short else trajectory)[:, :2], reach))
 
 
 class KeptPlanner:
@@ -52,6 +75,7 @@ class KeptPlanner:
         remembered: a stream's own memory, which is searched beside the knowledge base.
         training: make examples for the head, trained or not, and leave the model's mode alone.
         drives: the plans steer a vehicle. At a known place the model then sets the pace, and the draft the path.
+        detector: finds road users in the present frame.
     """
 
     def __init__(
@@ -63,6 +87,7 @@ class KeptPlanner:
         remembered: Retriever | None = None,
         training: bool = False,
         drives: bool = False,
+        detector: Detect | None = None,
     ) -> None:
         self.options = options or PlanOptions()
         self.resolved = resolve(model, self.options, retriever is not None or remembered is not None, training)
@@ -70,6 +95,7 @@ class KeptPlanner:
         self.retriever = retriever
         self._remembered = remembered
         self._drives = drives
+        self._detector = detector
         self.templates = model.templates or Templates.load()
         self.caches = caches or Caches(model)
         self.batcher = self.caches.vision.batcher
@@ -81,8 +107,8 @@ class KeptPlanner:
 
     def plan(self, clips: Sequence[Clip], localize: Localize = localize) -> list[Plan]:
         """Plan each clip. A stream or a driver passes the `localize` that has followed its vehicle."""
-        queries = self.retrieve(clips, localize)
-        asked = [(query.clip, branch) for query in queries for branch in query.branches]
+        queries = [self.see(query) for query in self.retrieve(clips, localize)]
+        asked = [(query.clip_on(branch), branch) for query in queries for branch in query.branches]
         examples = [self.prompt(clip, branch) for clip, branch in asked]
         answers = iter(self.answer(examples, [branch.retrieved for _, branch in asked]))
         return [self.check(query, [next(answers) for _ in query.branches]) for query in queries]
@@ -103,6 +129,24 @@ class KeptPlanner:
             queries.append(Query(clip, branches_of(retrieved, clip.history, clip.command), next(iter(ranked), None)))
         return queries
 
+    def see(self, query: Query) -> Query:
+        """Find the road users in the present frame, and what is new there if the knowledge base knows the place."""
+        clip, retrieved, sight, place = query.clip, query.branches[0].retrieved, Sight(), None
+        has_frames = self.options.frames and bool(clip.frames)
+        if self._detector is not None and not has_frames:
+            raise InputError(
+                f"{clip.id}: is planned with no frames, and {setting('detector')} needs frames. Give them."
+            )
+        if clip.obstacles is not None or not has_frames:
+            return query
+        # A knowledge base that does not know the place may be of another camera. A stream's own memory is not compared.
+        rows = self.retriever.rows if self.retriever is not None and query.retriever is self.retriever else None
+        if rows is not None and rows.places is not None and retrieved.is_known and retrieved.place is not None:
+            sight, axis = rows.sight, rows.places.metres or rows.places.frames
+            place = (axis, float(rows.places.number_of(retrieved.place))) if self.options.changes else None
+        scene = Scene(clip, sight, self._detector, place)
+        return replace(query, scene=scene) if (place or self._detector) and scene.present is not None else query
+
     def prompt(self, clip: Clip, branch: RetrievedBranch) -> Example:
         """Write the prompt for one branch: the clip, the draft, the worked examples and the other exemplars."""
         config, resolved, retrieved, for_the_gate = self.model.config, self.resolved, branch.retrieved, None
@@ -113,6 +157,8 @@ class KeptPlanner:
         else:
             draft = without_draft(clip.history, align(clip.history, retrieved), retrieved.certainty)
         target = self.options.shown(replace(clip, command=branch.command))
+        if config.is_legacy:  # it has no marker for them, so only the check brakes
+            target = replace(target, obstacles=None)
         shape = {"markers": resolved.has_markers, "reasoning": resolved.reasoning_tokens > 0}
         worked = min(resolved.top_k, _MOST_WORKED) if resolved.has_markers else resolved.top_k
         return replace(example_of(self.templates, target, draft, worked, **shape), for_the_gate=for_the_gate)
@@ -159,17 +205,17 @@ class KeptPlanner:
         """Return the plan of the likeliest branch, with its radii, its alternatives and its conflicts."""
         clip, calibration = query.clip, self._calibration(query)
         pairs = zip(query.branches, answered, strict=True)
-        plans = [self._checked(clip, branch, draft, answer, calibration) for branch, (draft, answer) in pairs]
+        plans = [self._checked(query, branch, draft, answer, calibration) for branch, (draft, answer) in pairs]
         planned = np.vstack([clip.history[-2:, :2], plans[0].trajectory[:, :2]])
         limits = widened_limits(self.model.config, [clip.history[:, :2], planned])
         draft, _ = answered[0]
         return with_choices(clip, query.branches, plans, draft, calibration.radii_for(draft), limits)
 
     def _checked(
-        self, clip: Clip, branch: RetrievedBranch, draft: Draft, answer: Answer, calibration: Calibration
+        self, query: Query, branch: RetrievedBranch, draft: Draft, answer: Answer, calibration: Calibration
     ) -> Plan:
         """Move from the draft towards the answer as far as the model is trusted. Refuse what cannot be driven."""
-        config = self.model.config
+        clip, config = query.clip, self.model.config
         # A model has learnt that a driver's last turn goes on. At the wheel, it would so repeat its own mistakes.
         fitted = replace(calibration.trust, across=0.0) if self._drives else calibration.trust
         when_lost = calibration.trust_when_lost.at(self._relevance(draft))
@@ -181,8 +227,9 @@ class KeptPlanner:
         if fault := fault_of(trajectory, config, clip.history, draft):
             trajectory, weights, fallback = fallback_for(fault, config, clip.history, draft)
         assert trajectory is not None
+        obstacles = query.obstacles_on(trajectory, draft)
         return Plan(
-            trajectory,
+            behind(trajectory, obstacles),
             evidence_of(draft.aligned.exemplars, weights),
             fallback,
             answer.text,
@@ -192,6 +239,7 @@ class KeptPlanner:
             draft=draft.trajectory,
             trust=fitted,
             headings=draft.manoeuvre_headings(),
+            obstacles=obstacles,
         )
 
     def _trial(self, clips: Sequence[Clip], retrieved: Sequence[Retrieved]) -> list[FloatArray]:
@@ -238,14 +286,14 @@ class KeptPlanner:
     def prompt_of(self, clip: Clip) -> Prompt:
         """Return the prompt of the clip's likeliest branch, for a reader."""
         (query,) = self.retrieve([clip])
-        return self.prompt(query.clip, query.branches[0]).prompt
+        return self.prompt(self.see(query).clip_on(query.branches[0]), query.branches[0]).prompt
 
     def without_memory(self) -> "KeptPlanner | None":
         """Return the same planner at top-0, or None if this one is that."""
         options = replace(self.options, top_k=0, decoding=self.resolved.decoding)
         if not self.resolved.top_k or (options.decoding == "head" and not self.model.config.plans_with_head):
             return None
-        return KeptPlanner(self.model, None, options, self.caches)
+        return KeptPlanner(self.model, None, options, self.caches, detector=self._detector)
 
     def uses_position(self) -> bool:
         return any(retriever.rows.by_position for retriever in self._retrievers)
@@ -260,6 +308,8 @@ class KeptPlanner:
             "top_k": resolved.top_k,
             "candidates": resolved.candidates,
             "gate": bool(resolved.candidates),
+            "changes": options.changes and options.frames and self.retriever is not None and bool(resolved.top_k),
+            "detector": getattr(self._detector, "name", None),
             "random_exemplars": options.random_exemplars,
             "decoding": resolved.decoding,
             "reasoning_tokens": options.reasoning_tokens,

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from data_builders.drives.clip import Clip, future_from_positions, with_signed_speeds
+from data_builders.drives.clip import STEP_S, Clip, future_from_positions, with_signed_speeds
+from data_builders.drives.obstacles import Obstacle, nearest_in_path
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.places.localizer import Fix
 from kept.planning.trust import Trust
 from kept.retrieval.exemplars import Exemplar
 from kept.trajectories.kinematics import as_shown
-from kept.trajectories.paths import continued, headings_along
+from kept.trajectories.paths import continued, distances_along, headings_along, points_along
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class PlanOptions:
     """Multiply in 8-bit integers, on an x86 CPU."""
     gate: bool | None = None
     """Whether the plan starts from the draft. With False, the exemplars act through the prompt alone."""
+    changes: bool = True
+    """Whether to look for what is new since the knowledge base's drives, and to brake for it."""
 
     def inputs(self, position: bool = False) -> list[str]:
         chosen = {"frames": self.frames, "history": True, "ego_status": self.ego_status, "waypoint": self.waypoint}
@@ -129,6 +132,8 @@ class Plan:
     """How much of the model's change to the draft stands at a known place of this memory."""
     headings: FloatArray | None = None
     """(6,): the yaws, where the vehicle turns on the spot or reverses. Elsewhere they follow from the path."""
+    obstacles: tuple[Obstacle, ...] | None = None
+    """What the present frame shows, the strongest first. None for a planner that does not look."""
 
     @property
     def is_constant_velocity(self) -> bool:
@@ -141,7 +146,11 @@ class Plan:
             return self
 
         def longer(trajectory: FloatArray) -> FloatArray:
-            later = future_from_positions(continued(trajectory[:, :2], steps))[len(trajectory) :]
+            path = continued(trajectory[:, :2], steps)
+            if (ahead := nearest_in_path(self.obstacles or ())) is not None:
+                room = ahead.room + ahead.speed * STEP_S * np.arange(1, steps + 1)
+                path = points_along(path, np.minimum(distances_along(path), room))
+            later = future_from_positions(path)[len(trajectory) :]
             return np.vstack([trajectory, later])[:steps]
 
         radii, known = self.uncertainty, len(self.trajectory)
@@ -172,6 +181,8 @@ class Plan:
         }
         if self.draft is not None:
             result |= {"draft": self._rows(self.draft), "headings": _rounded(self._headings_of(self.trajectory))}
+        if self.obstacles is not None:
+            result["obstacles"] = [obstacle.to_json() for obstacle in self.obstacles]
         if self.answer is not None:
             result |= {"answer": self.answer, "reasoning": self.reasoning}
         if self.uncertainty is not None:

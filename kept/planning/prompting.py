@@ -58,5 +58,6 @@ def with_answer(example: Example, clip: Clip, reasons: bool, sees: bool = True) 
     if not reasons:  # an answer's velocities have no sign, since its positions tell whether the vehicle reverses
         return replace(example, answer=write_answer(np.column_stack([future[:, :2], abs(future[:, 2])])))
     sees, remembered = sees and bool(prompt.pictures), remembered_future(example.draft)
-    reasoning = write_reasoning(prompt.target.history, future, remembered, obstacle_of(clip), sees)
+    obstacle = obstacle_of(clip) if sees or clip.obstacles else None
+    reasoning = write_reasoning(prompt.target.history, future, remembered, obstacle, sees)
     return replace(example, answer=reasoning + write_answer(as_written(future)), choices_only=True)

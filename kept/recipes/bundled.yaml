@@ -37,14 +37,15 @@ warmup:
     trainer: { max_steps: 450, learning_rate: 4e-4, lr_scheduler_type: linear }
 a: { trainer: { max_steps: 100, learning_rate: 1e-4 } }
 b: { text_samples: 8, trainer: { max_steps: 30, learning_rate: 3e-5 } }
-# Stage C practises with more memories that mislead, and more often with the exemplars in the prompt alone.
+# Stage C practises with more memories that mislead, and writes most answers from the exemplars in the prompt alone.
 c:
   practice: { same_route: 0.7, partial: 0.15, other_drives: 6, by_position: 0.12 }
-  without_draft: 0.3
+  without_draft: 0.6
+  obstacles: 0.14
   without_frames: 0.08
   exemplars: [0, 2, 2, 2, 2]
   optimizer: muon
   lora: { r: 32, lora_alpha: 32 }
   text_samples: 14
   text_weight: 2.0
-  trainer: { max_steps: 3000, per_device_train_batch_size: 36, learning_rate: 6e-4, lr_scheduler_type: linear, warmup_steps: 0.02 }
+  trainer: { max_steps: 3400, per_device_train_batch_size: 36, learning_rate: 6e-4, lr_scheduler_type: linear, warmup_steps: 0.02 }

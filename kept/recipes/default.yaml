@@ -98,8 +98,9 @@ stage:
   waypoint: 0.5
   mirror: 0.0
   decoy_frames: 0.0 # the share that is shown another clip's frames, distorted, so as to learn to leave the draft alone
+  obstacles: 0.0 # the share that is told of an obstacle in its path, and whose future is made to brake for it
   practice: null # this step's own, in place of memory.practice
-  without_draft: null # this step's own, in place of guidance.without_draft
+  without_draft: null # this step's own for the samples that have an answer, in place of guidance.without_draft
   trainer:
     num_train_epochs: 3
     per_device_train_batch_size: 1
@@ -114,4 +115,4 @@ warmup: [] # phases that train all weights on Stage C's task; they run with `bas
 warm_up_base: false # true runs them on a base too, which must be a KEPT model with whole weights
 a: {}
 b: {}
-c: { exemplars: [0, 1, 2], without_frames: 0.1 }
+c: { exemplars: [0, 1, 2], without_frames: 0.1, obstacles: 0.15 }

@@ -15,4 +15,4 @@ stage: { waypoint: 1.0, text_every: 1, trainer: { per_device_train_batch_size: 8
 warmup: [{ optimizer: muon, exemplars: [0, 1, 2], without_frames: 0.1, trainer: { max_steps: 200, learning_rate: 1e-3 } }]
 a: { trainer: { max_steps: 10 } }
 b: { trainer: { max_steps: 10 } }
-c: { exemplars: [0], without_frames: 0.0, trainer: { max_steps: 10 } }
+c: { exemplars: [0], without_frames: 0.0, obstacles: 0.0, trainer: { max_steps: 10 } }

@@ -15,4 +15,4 @@ encoder:
   flip: true
 stage: { waypoint: 1.0 }
 # The paper gives three epochs for Stages A and B, and none for Stage C. The authors' code has ten.
-c: { exemplars: [0], without_frames: 0.0, trainer: { num_train_epochs: 10 } }
+c: { exemplars: [0], without_frames: 0.0, obstacles: 0.0, trainer: { num_train_epochs: 10 } }

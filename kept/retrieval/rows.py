@@ -10,6 +10,7 @@ import numpy as np
 from data_builders.drives.clip import HORIZON_S, Clip
 from data_builders.geometry import FloatArray, IntArray, unit_rows
 from data_builders.knowledge.own_answer import Moments
+from data_builders.perception.sight import Sight
 from data_builders.places.keyframes import Keyframe
 from data_builders.places.nearest import Graph, Search
 from data_builders.places.place_map import PlaceMap
@@ -108,6 +109,11 @@ class Rows(ABC):
     def places(self) -> PlaceMap | None:
         """None if the keys describe no place and the rows are not searched by position."""
         return self._map_of() if self.has_places else None
+
+    @cached_property
+    def sight(self) -> Sight:
+        """Compares frames with those of `places`."""
+        return Sight(self.places)
 
     @cached_property
     def _motion_graph(self) -> Graph:

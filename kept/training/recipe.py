@@ -72,6 +72,7 @@ class StageSettings(Settings):
     waypoint: Share
     mirror: Share
     decoy_frames: Share = 0.0
+    obstacles: Share = 0.0
     text_samples: NonNegativeInt | None = None
     practice: Practice | None = None
     without_draft: Share | None = None

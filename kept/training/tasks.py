@@ -21,6 +21,7 @@ from kept.retrieval.alignment import align
 from kept.retrieval.draft import Draft, weigh, without_draft
 from kept.retrieval.exemplars import Exemplar
 from kept.training.distractors import DistractorFrame
+from kept.training.obstacles import with_obstacle
 from kept.training.questions import ASKS, Sighting
 from kept.training.recipe import Guidance, StageSettings
 from kept.trajectories.kinematics import as_shown, with_past_of
@@ -121,7 +122,7 @@ class PlanningTask:
         """Whether the clip's exemplars were found without its frames. In use, the model would have none either."""
         return self.drafts is not None and self.drafts(index).is_blind
 
-    def _draft(self, index: int, target: Clip, count: int, rng: np.random.Generator | None) -> Draft:
+    def _draft(self, index: int, target: Clip, count: int, rng: np.random.Generator | None, written: bool) -> Draft:
         """Return the clip's draft. In training it varies as it does among the options that a caller may give."""
         history, guidance = target.history, self.guidance
         if not (self.drafts and count):
@@ -134,7 +135,8 @@ class PlanningTask:
             aligned = aligned.take(
                 [row for row, each in enumerate(aligned.futures) if command_of(each) == target.command]
             )
-        undrafted = guidance.without_draft if self.settings.without_draft is None else self.settings.without_draft
+        own = self.settings.without_draft
+        undrafted = own if written and own is not None else guidance.without_draft
         chances = [guidance.random_exemplars, undrafted, _TOP_K_ALONE]
         is_drawn, is_without_draft, is_alone = (rng.random(3) < chances).tolist() if rng else [False] * 3
         if rng and is_drawn:  # of any place and speed, from which a model learns to go by the evidence
@@ -163,9 +165,12 @@ class PlanningTask:
             target = self._with_distractors(target, rng)
         if rng and self._command_share and rng.random() < self._command_share:
             target = replace(target, command=command_of(clip.future))
-        draft = self._draft(index, target, count, rng)
+        draft = self._draft(index, target, count, rng, written)
         if is_decoy and draft.weights.any():  # at a known place, a picture that says nothing is no reason to change it
             clip = replace(clip, future=clip.future + draft.certainty * (draft.trajectory - clip.future))
+        if rng and settings.obstacles and not self.surround and rng.random() < settings.obstacles:
+            clip = with_obstacle(clip, rng)
+            target = replace(target, obstacles=clip.obstacles)
         worked, reasons = count if written or not self.has_draft else 0, self.guidance.reasons
         example = example_of(self.templates, target, draft, worked, mirror, surround=self.surround, reasoning=reasons)
         if written and settings.text_weight:

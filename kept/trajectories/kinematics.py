@@ -90,6 +90,7 @@ def as_shown(
         origin=clip.origin,
         provenance=clip.provenance,
         command=clip.command,
+        obstacles=clip.obstacles,
     )
 
 

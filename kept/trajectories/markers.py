@@ -1,4 +1,4 @@
-"""The numbers that enter the model at the prompt's marker tokens: one row for each exemplar, and one for the target.
+"""The numbers that enter the model at the prompt's marker tokens: a row for each exemplar, obstacle and target.
 
 Trained weights depend on this layout, so changing it needs a new model format version. Every path is given with a
 signed speed and a heading at each step. An object in a picture has a marker of its own, from `box_vector`.
@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from data_builders.drives.boxes import CATEGORIES
 from data_builders.drives.clip import FUTURE_TIMES, STEP_S, Clip
 from data_builders.drives.manoeuvres import COMMANDS
+from data_builders.drives.obstacles import Obstacle
 from data_builders.geometry import FloatArray
+from kept.trajectories.braking import held_back
 from kept.trajectories.kinematics import SCENE_SIZE, scene_vector
+from kept.trajectories.paths import distances_along
 
 _STEPS = len(FUTURE_TIMES)
 EVIDENCE_SIZE = 13
@@ -51,6 +55,20 @@ def target_numbers(target: Clip, draft: FloatArray, certainty: float, memory_sha
     if memory_share:
         numbers[_PATH] = _path_numbers(target.history, draft[None, :, :2])[0]
     numbers[_GUIDANCE] = [*(2.0 * (target.command == command) for command in COMMANDS), 2 * certainty, memory_share]
+    return numbers
+
+
+def obstacle_numbers(history: FloatArray, draft: FloatArray, obstacle: Obstacle) -> FloatArray:
+    """Return (`MARKER_SIZE`,) for an obstacle: the `draft` (6, 3) as it would brake, the room left, and its kind."""
+    numbers, braking = np.zeros(MARKER_SIZE, np.float32), held_back(draft[:, :2], obstacle)
+    pace = pace_of(np.hypot(*(history[-1, :2] - history[-2, :2])))
+    spare = obstacle.room + obstacle.speed * FUTURE_TIMES - distances_along(draft[:, :2])
+    lost = distances_along(draft[:, :2]) - distances_along(braking)
+    measures = np.hstack([spare / FUTURE_TIMES / 2, lost / FUTURE_TIMES, obstacle.room / 4, obstacle.speed / 2]) / pace
+    described = np.append(np.arcsinh(measures), 2.0 * (np.array(CATEGORIES) == obstacle.name))
+    numbers[_PATH] = _path_numbers(history, braking[None])[0]
+    numbers[_COMPARISON][: len(described)] = described
+    numbers[_GUIDANCE] = -2.0
     return numbers
 
 

@@ -45,6 +45,8 @@ def drive(
     baseline: str | None = None,
     expert: bool = False,
     max_speed: float | None = None,
+    changes: bool = True,
+    detector: str | None = None,
     report: PathName | None = None,
     video: PathName | None = None,
     gif: PathName | None = None,
@@ -76,6 +78,7 @@ def drive(
     require_one_of(knowledge_base=knowledge_base is not None, teach=teach)
     require_one_of(expert=expert, baseline=baseline)
     require_one_of(expert=expert, goal=goal)
+    require_one_of(expert=expert, detector=detector)
     require_baseline(baseline, teach or knowledge_base is not None)
     names = world_names(worlds)
     files = ReportFiles.named(report, video)
@@ -103,7 +106,8 @@ def drive(
             build_knowledge_base(windows, folder, loaded)
 
         def new_driver(memory: PathName | None, world: WorldSpec) -> Driver:
-            return Driver(memory, loaded, max_speed=max_speed, baseline=baseline, circuit=world.name, **searching)
+            vehicle: dict[str, Any] = {"max_speed": max_speed, "changes": changes, "detector": detector, "wait": None}
+            return Driver(memory, loaded, baseline=baseline, circuit=world.name, **vehicle, **searching)
 
         runs, settings = drive_worlds(opened, new_driver, knowledge_base, learn if teach else None, goal, shows)
     if gif:

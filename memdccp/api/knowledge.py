@@ -8,6 +8,7 @@ import numpy as np
 from data_builders.control.envelope import Envelope
 from data_builders.drives.formats import ReaderKeywords
 from data_builders.drives.windows import WINDOWS, windows_of
+from data_builders.files.frames import Frame
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
 from data_builders.reading.offsets import check_alignments
@@ -40,6 +41,10 @@ class MemDCCPKnowledgeBase(RouteKnowledgeBase):
         windows = windows_of(self.stored)
         times = [window.frame * UNTIMED_FRAME_S if window.time is None else window.time for window in windows]
         return np.array(times), np.array([abs(window.target[0]) for window in windows])
+
+    def _moments(self) -> list[tuple[str, float, Frame]]:
+        pairs = zip(windows_of(self.stored), self._times_and_speeds()[0].tolist(), strict=True)
+        return [(window.drive, time, window.frames[-1]) for window, time in pairs]
 
     def places(self) -> "PlaceMap":
         """Its drives as a map, to localize on."""

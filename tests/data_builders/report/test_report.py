@@ -1,12 +1,11 @@
 import re
-import shutil
 from dataclasses import replace
 
 import av
 import numpy as np
 import pytest
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import kept
 import memdccp
@@ -20,34 +19,6 @@ from kept.evaluation.report import scene_of
 from tests import builders, scenario_builders
 
 HOSTILE = "<img src=x onerror=alert(1)><script>alert(2)<!--"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not program:
-        pytest.skip("there is no Chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a file offline. Any dialog, error or request for another file fails the test."""
-    page, faults = browser.new_page(offline=True, has_touch=True, viewport={"width": 390, "height": 800}), []
-    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("request", lambda request: request.is_navigation_request() or faults.append(request.url))
-
-    def go(path):
-        page.goto(path.as_uri())
-        assert page.evaluate("document.documentElement.scrollWidth") <= 390
-        return page
-
-    yield go
-    page.close()
-    assert faults == []
 
 
 def listed(page):
