@@ -8,7 +8,7 @@ import numpy as np
 from data_builders.drives.obstacles import Obstacle
 from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
-from data_builders.places.keyframes import Keyframe
+from data_builders.places.keyframes import Keyframe, axis_of
 from data_builders.places.place_map import PlaceMap
 
 
@@ -55,7 +55,7 @@ def new_things(
 
     `frames` are those of one drive, each with its time and the metres since the one before.
     """
-    watch, axis = places.change_detector(), places.metres or places.frames
+    watch, axis = places.change_detector(), axis_of(places)
     tracks: list[list[ChangeSighting]] = []
     known = 0
     for frame, time, travelled in frames:

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from data_builders.drives.obstacles import Obstacle
 from data_builders.files.frames import Frame, as_frame, decode
 from data_builders.geometry import FloatArray, unit_rows
-from data_builders.places.keyframes import KeyframeMap
+from data_builders.places.keyframes import KeyframeMap, axis_of
 from data_builders.places.localizer import KNOWN_FROM, Fix, Localizer
 from data_builders.places.patches import Patches, nearest_distances
 from data_builders.places.shift import edge_spectrum
@@ -132,7 +132,7 @@ class ChangeModel:
     """Knows how much the frames of one place ordinarily differ on a map. Any number of threads can share one."""
 
     def __init__(self, places: KeyframeMap) -> None:
-        self.places, self._axis = places, places.metres or places.frames
+        self.places, self._axis = places, axis_of(places)
         self._patches_of: Callable[[Frame], list[Patches]] = lru_cache(64)(self._describe)
         rows = places.sample[:: len(places.sample) // CHANGES.samples + 1].tolist()
         found = [self._left_out(row, frame) for row in rows if (frame := places.keyframes[row].image) is not None]

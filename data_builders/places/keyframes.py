@@ -64,3 +64,8 @@ class KeyframeMap(Protocol):
     def liveliness(self, keyframes: IntArray) -> FloatArray: ...
 
     def shift_from(self, keyframe: int, spectrum: FloatArray | None) -> float | None: ...
+
+
+def axis_of(places: KeyframeMap) -> Axis:
+    """Return the axis in metres, or in frames where the map has no odometry."""
+    return places.metres or places.frames

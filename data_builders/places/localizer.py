@@ -10,7 +10,7 @@ from data_builders.files.frames import as_frame, decode
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.places.axis import SAME_VIEW, Axis, require_metres
 from data_builders.places.descriptors import VIEW_SHIFTS
-from data_builders.places.keyframes import KeyframeMap
+from data_builders.places.keyframes import KeyframeMap, axis_of
 from data_builders.places.nearest import top_rows
 from data_builders.places.shift import edge_spectrum
 
@@ -241,7 +241,7 @@ class Localizer:
     def place(self) -> tuple[float, np.ndarray]:
         """The likeliest position, and which hypotheses are at that place, on this pass or on any other."""
         places, belief = self.places, self.belief
-        axis = places.metres or places.frames
+        axis = axis_of(places)
         along = axis.at(belief.positions)
         apart = abs(along[:, None] - along)
         is_near = apart <= axis.tolerance

@@ -12,6 +12,7 @@ from data_builders.drives.obstacles import Obstacle
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.perception.sight import Detect, Sight
+from data_builders.places.keyframes import axis_of
 from kept.batching import Example
 from kept.modeling import KeptModel
 from kept.planning.answering import Answerer, Caches
@@ -63,8 +64,9 @@ class Query:
         """Return them as they stand to a plan. One that brakes is followed as far as its draft would have gone."""
         if self.scene is None:
             return self.clip.obstacles or ()
-        reach = np.maximum(distances_along(trajectory[:, :2]), distances_along(draft.trajectory[:, :2]))
-        is_short = reach[-1] > 2 * distances_along(trajectory[:, :2])[-1]  # its own direction then tells too little
+        planned = distances_along(trajectory[:, :2])
+        reach = np.maximum(planned, distances_along(draft.trajectory[:, :2]))
+        is_short = reach[-1] > 2 * planned[-1]  # its own direction then tells too little
         return self.scene.obstacles_on(points_along((draft.trajectory if is_short else trajectory)[:, :2], reach))
 
 
@@ -142,7 +144,7 @@ class KeptPlanner:
         # A knowledge base that does not know the place may be of another camera. A stream's own memory is not compared.
         rows = self.retriever.rows if self.retriever is not None and query.retriever is self.retriever else None
         if rows is not None and rows.places is not None and retrieved.is_known and retrieved.place is not None:
-            sight, axis = rows.sight, rows.places.metres or rows.places.frames
+            sight, axis = rows.sight, axis_of(rows.places)
             place = (axis, float(rows.places.number_of(retrieved.place))) if self.options.changes else None
         scene = Scene(clip, sight, self._detector, place)
         return replace(query, scene=scene) if (place or self._detector) and scene.present is not None else query

@@ -62,8 +62,8 @@ def obstacle_numbers(history: FloatArray, draft: FloatArray, obstacle: Obstacle)
     """Return (`MARKER_SIZE`,) for an obstacle: the `draft` (6, 3) as it would brake, the room left, and its kind."""
     numbers, braking = np.zeros(MARKER_SIZE, np.float32), held_back(draft[:, :2], obstacle)
     pace = pace_of(np.hypot(*(history[-1, :2] - history[-2, :2])))
-    spare = obstacle.room + obstacle.speed * FUTURE_TIMES - distances_along(draft[:, :2])
-    lost = distances_along(draft[:, :2]) - distances_along(braking)
+    drafted = distances_along(draft[:, :2])
+    spare, lost = obstacle.room + obstacle.speed * FUTURE_TIMES - drafted, drafted - distances_along(braking)
     measures = np.hstack([spare / FUTURE_TIMES / 2, lost / FUTURE_TIMES, obstacle.room / 4, obstacle.speed / 2]) / pace
     described = np.append(np.arcsinh(measures), 2.0 * (np.array(CATEGORIES) == obstacle.name))
     numbers[_PATH] = _path_numbers(history, braking[None])[0]
