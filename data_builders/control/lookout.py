@@ -10,18 +10,17 @@ from PIL import Image
 
 from data_builders.control.follower import RouteFollower
 from data_builders.drives.clip import HORIZON_S
-from data_builders.drives.obstacles import Obstacle, nearest_in_path
+from data_builders.drives.obstacles import Obstacle
 from data_builders.geometry import FloatArray, direction, to_ego_frame
+from data_builders.perception.following import FOLLOWING, Glance, nearest_ahead
 from data_builders.perception.ground_fit import poses_along
-from data_builders.perception.sight import SIGHT, Detect, Sight, with_speed
+from data_builders.perception.sight import Detect, Sight
 
 
 @dataclass(frozen=True)
 class LookoutSettings:
     interval_s: float = 0.15
     """The least time between two looks."""
-    memory_s: float = 1.0
-    """An obstacle counts until it has not been seen for this long. A change must be seen twice in that time."""
     fresh_s: float = 1.0
     """When the last frame that was looked at is older, the vehicle slows down in proportion."""
     blind_s: float = 5.0
@@ -31,15 +30,6 @@ class LookoutSettings:
 
 
 LOOKOUT = LookoutSettings()
-
-
-@dataclass(frozen=True, eq=False)
-class Glance:
-    """One look, with the odometer's reading and the time of its frame."""
-
-    time: float
-    metres: float
-    obstacles: tuple[Obstacle, ...] = ()
 
 
 def taught_path(follower: RouteFollower, to_go: float) -> FloatArray:
@@ -97,7 +87,7 @@ class Lookout:
             return
         future, self._pending = self._pending, None
         self._glances.append(glance := future.result())
-        while len(self._glances) > 2 and self._glances[1].time <= glance.time - SIGHT.speed_over_s:
+        while len(self._glances) > 2 and self._glances[1].time <= glance.time - FOLLOWING.speed_over_s:
             self._glances.popleft()
 
     @property
@@ -117,13 +107,4 @@ class Lookout:
     @property
     def ahead(self) -> Obstacle | None:
         """The nearest obstacle in the path, with the distance and the room that are left now."""
-        seen = [(glance, each) for glance in self._glances if (each := nearest_in_path(glance.obstacles)) is not None]
-        since = min([glance.time for glance in self._glances][-2:], default=0.0)
-        recent = [each for glance, each in seen if glance.time >= min(since, self._asked_at - LOOKOUT.memory_s)]
-        if not recent or (len(recent) < 2 and recent[0].name is None):
-            return None
-        (first, before), (last, obstacle) = seen[0], seen[-1]
-        if last.time - first.time >= SIGHT.speed_over_s / 2:
-            obstacle = with_speed(obstacle, before, last.metres - first.metres, last.time - first.time)
-        nearer = self._metres - last.metres - obstacle.speed * min(self._time - last.time, LOOKOUT.memory_s)
-        return replace(obstacle, distance=max(0.0, obstacle.distance - nearer), room=max(0.0, obstacle.room - nearer))
+        return nearest_ahead(list(self._glances), self._time, self._metres)

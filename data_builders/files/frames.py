@@ -134,10 +134,18 @@ def as_frame(image: Any) -> Frame:
     raise InputError(f"A frame is a {type(image).__name__}. Give a path, a PIL image or a uint8 array.")
 
 
+def is_jpeg(frame: Frame) -> bool:
+    return frame.read().startswith(b"\xff\xd8")
+
+
+def compressed(image: Image.Image) -> Frame:
+    return BytesFrame(encode(image, "JPEG", quality=90))
+
+
 def as_jpeg(frame: Frame) -> Frame:
     """For keeping in memory. An array from a camera would take ten times the room."""
-    data = frame.read()
-    return BytesFrame(data if data.startswith(b"\xff\xd8") else encode(decode(frame), "JPEG", quality=90))
+    held = BytesFrame(frame.read())
+    return held if is_jpeg(held) else compressed(decode(frame))
 
 
 def held_frame(image: Any) -> tuple[Frame, Image.Image]:

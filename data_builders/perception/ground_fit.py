@@ -1,7 +1,7 @@
 """Learning where the ground is from a taught drive: its later frames show the ground ahead, moved as odometry says."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -65,6 +65,10 @@ class _Pairs:
         lines -= lines.mean(axis=1, keepdims=True)
         return float(unit_rows(lines.reshape(2, count, -1)).prod(axis=0).sum(axis=1).mean())
 
+    def agreement_at_rest(self, mounting: Mounting) -> float:
+        """Return what `agreement` gives with no motion, as on a bare road that looks the same from frame to frame."""
+        return max(0.0, replace(self, moves=self.moves * [0, 0, 1]).agreement(mounting))
+
 
 def _pairs_of(places: PlaceMap) -> _Pairs | None:
     """Frames are up to four keyframes apart while they share their view, so that a tiled floor fits one scale only."""
@@ -100,4 +104,5 @@ def fit_ground(places: PlaceMap) -> Ground | None:
     if places.metres is None or (pairs := _pairs_of(places)) is None:
         return None
     mounting, (height, width) = _best_fit(pairs, places.metres.view_length), pairs.textures.shape[2:]
-    return mounting.ground(width / height) if pairs.agreement(mounting) >= _LEAST_AGREEMENT else None
+    is_followed = pairs.agreement(mounting) - pairs.agreement_at_rest(mounting) >= _LEAST_AGREEMENT
+    return mounting.ground(width / height) if is_followed else None

@@ -26,11 +26,6 @@ class SightSettings:
     """The same on a map whose ground could not be followed, as a share of its view length."""
     same_thing: float = 0.5
     """From this intersection over union, a change is a road user that the detector has found too."""
-    speed_over_s: float = 1.5
-    distance_error: float = 0.12
-    """An obstacle's speed is measured over that time. It is the least that errors of this share would allow."""
-    headway_s: float = 1.0
-    """An obstacle's speed counts only so far that the vehicle keeps this many seconds of room at it."""
 
 
 SIGHT = SightSettings()
@@ -42,12 +37,6 @@ def overlap(one: Obstacle, other: Obstacle) -> float:
     lows, highs = np.reshape([one.box, other.box], (2, 2, 2)).swapaxes(0, 1)
     shared = (highs.min(axis=0) - lows.max(axis=0)).clip(0).prod()
     return float(shared / ((highs - lows).prod(axis=1).sum() - shared + 1e-9))
-
-
-def with_speed(now: Obstacle, before: Obstacle, travelled: float, seconds: float) -> Obstacle:
-    """Return `now` with its speed, if it is what was seen `before`, that many metres and seconds ago."""
-    moved = now.distance + travelled - before.distance - SIGHT.distance_error * (now.distance + before.distance)
-    return replace(now, speed=max(0.0, min(moved / seconds, now.room / SIGHT.headway_s)))
 
 
 def _by_its_size(obstacle: Obstacle, ground: Ground, rows: int) -> Obstacle:

@@ -11,11 +11,11 @@ from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from data_builders.drives.obstacles import Obstacle
-from data_builders.files.frames import Frame, as_frame, decode
+from data_builders.files.frames import Frame, as_frame, compressed, decode, is_jpeg
 from data_builders.geometry import FloatArray, unit_rows
 from data_builders.places.keyframes import KeyframeMap, axis_of
 from data_builders.places.localizer import KNOWN_FROM, Fix, Localizer
-from data_builders.places.patches import Patches, nearest_distances
+from data_builders.places.patches import Patches, built_in_patches, nearest_distances
 from data_builders.places.shift import edge_spectrum
 
 
@@ -69,7 +69,10 @@ def _in_view(now: FloatArray, then: FloatArray) -> slice:
 
     side = max(slice(None, width), slice(-width, None), key=likeness)
     is_hidden = likeness(slice(2 * width, -2 * width)) < CHANGES.hidden * likeness(side)
-    return side if is_hidden and likeness(side) > CHANGES.shown else slice(None)
+    if not is_hidden or likeness(side) <= CHANGES.shown:
+        return slice(None)
+    # A thing at the side may match by chance. The part that asks for the lesser change of light is the one to trust.
+    return min(side, slice(None), key=lambda columns: float(np.linalg.norm(_light(now - then, columns)[-1, 0])))
 
 
 def _light(differences: FloatArray, in_view: slice) -> FloatArray:
@@ -142,7 +145,8 @@ class ChangeModel:
         self._threshold = CHANGES.margin * (1 + float(np.median(peaks or [0.0]))) - 1
 
     def _describe(self, frame: Frame) -> list[Patches]:
-        return self.places.descriptor.patches(decode(frame))
+        image = decode(frame)
+        return [built_in_patches(image), *self.places.descriptor.backbone_patches(image)]
 
     def _frames_at(self, position: float, view_lengths: Sequence[float]) -> dict[int, Frame]:
         """Return the keyframes that lie so far along the drive. Those not at 0 are a keyframe or more away."""
@@ -154,7 +158,10 @@ class ChangeModel:
 
     def _compare(self, image: Image.Image, frames: dict[int, Frame]) -> _Comparison:
         """Compare a frame with those keyframes. A backbone tells whether a thing is new, and colour and edges where."""
-        spectrum, kinds = edge_spectrum(image), self.places.descriptor.patches(image)
+        # In a JPEG file thin things lose colour, so a raw frame is compressed before it is compared with one.
+        alike = decode(compressed(image)) if is_jpeg(next(iter(frames.values()))) else image
+        kinds = [built_in_patches(alike), *self.places.descriptor.backbone_patches(image)]
+        spectrum = edge_spectrum(image)
         shifts = [self.places.shift_from(number, spectrum) or 0.0 for number in frames]
         remembered = zip(*map(self._patches_of, frames.values()), strict=True)
         built_in, *others = (_compared(now, then, shifts) for now, then in zip(kinds, remembered, strict=True))

@@ -8,7 +8,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from data_builders.geometry import FloatArray, unit_rows
-from data_builders.places.patches import Patches, built_in_patches
+from data_builders.places.patches import Patches
 
 VIEW_SHIFTS = np.array([0.0, -0.06, 0.06, -0.12, 0.12, -0.18, 0.18])
 """A query is described at these sideways shifts, as shares of its width, since no two passes look the same way."""
@@ -114,9 +114,9 @@ class PlaceDescriptor:
             described[..., EDGES_SIZE:] = self._backbone(images)[:, None] * described.any(axis=2, keepdims=True)
         return unit_rows(described)
 
-    def patches(self, image: Image.Image) -> list[Patches]:
-        """Return the descriptors of a frame's parts: the built-in ones, and then the backbone's if there is one."""
-        return [built_in_patches(image), *([] if self._backbone is None else [self._backbone.patches(image)])]
+    def backbone_patches(self, image: Image.Image) -> list[Patches]:
+        """Return the backbone's descriptors of a frame's parts, in a list that is empty if there is no backbone."""
+        return [] if self._backbone is None else [self._backbone.patches(image)]
 
     def __call__(self, images: Sequence[Image.Image]) -> FloatArray:
         """(images, size), as a map holds them."""

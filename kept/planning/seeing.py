@@ -5,17 +5,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from data_builders.drives.clip import STEP_S, Clip
-from data_builders.drives.obstacles import Obstacle, nearest_in_path
+from data_builders.drives.obstacles import Obstacle
 from data_builders.drives.record import FRONT
 from data_builders.files.frames import decode
 from data_builders.geometry import FloatArray, to_ego_frame
+from data_builders.perception.following import FOLLOWING, Glance, nearest_ahead
 from data_builders.perception.ground import Ground
-from data_builders.perception.sight import SIGHT, Detect, Look, Sight, with_speed
+from data_builders.perception.sight import Detect, Look, Sight
 from data_builders.places.axis import Axis
 from kept.retrieval.keyframes import travelled_in
 from kept.trajectories.paths import headings_along
 
-_STEPS_BACK = round(SIGHT.speed_over_s / STEP_S)
+_STEPS_BACK = round(FOLLOWING.speed_over_s / STEP_S)
 
 
 def calibrated_ground(clip: Clip) -> Ground | None:
@@ -56,30 +57,27 @@ class Scene:
         """What the present frame shows, if anything."""
         return self._look(0)
 
-    def _has_past(self, steps_back: int) -> bool:
-        """A picture that stands still tells nothing new."""
-        frames = self.clip.frames
-        return len(frames) > steps_back and frames[-1 - steps_back] != frames[-1]
-
-    def _nearest_then(self, steps_back: int, path: FloatArray) -> Obstacle | None:
-        """Return the nearest obstacle of an earlier frame, on the way that was driven since and then on `path`."""
-        if not self._has_past(steps_back) or (look := self._look(steps_back)) is None:
-            return None
-        history = self.clip.history[:, :2]
+    def _glance(self, steps_back: int, path: FloatArray) -> Glance:
+        """Return what an earlier frame showed, on the way that was driven since and then on `path`."""
+        history, look, seconds = self.clip.history[:, :2], self._look(steps_back), steps_back * STEP_S
         past, headings = history[-1 - steps_back :], headings_along(history[1:] - history[0])
         path_then = to_ego_frame(np.vstack([past[1:], path]), np.append(past[0], headings[-1 - steps_back]))
-        return nearest_in_path(look.along(path_then))
+        return Glance(-seconds, -travelled_in(self.clip, seconds), () if look is None else look.along(path_then))
 
     def obstacles_on(self, path: FloatArray) -> tuple[Obstacle, ...]:
-        """Return the obstacles for a vehicle on `path` (n, 2). An earlier frame tells how fast they move on.
+        """Return the obstacles for a vehicle on `path` (n, 2).
 
-        A change on a path that the frame before showed clear is left out, since a glint or a shadow looks the same.
+        Earlier frames tell how fast they move on, and whether a change is really there. A clip that has only one
+        picture is taken at its word.
         """
-        obstacles = () if self.present is None else self.present.along(path)
-        if any(each.in_path for each in obstacles) and self._has_past(1) and self._nearest_then(1, path) is None:
-            obstacles = tuple(each for each in obstacles if each.name is not None or not each.in_path)
-        if (now := nearest_in_path(obstacles)) is None or (before := self._nearest_then(_STEPS_BACK, path)) is None:
+        obstacles, frames = () if self.present is None else self.present.along(path), self.clip.frames
+        earlier = [
+            steps for steps in range(min(_STEPS_BACK, len(frames) - 1), 0, -1) if frames[-1 - steps] != frames[-1]
+        ]
+        if not earlier or not any(each.in_path for each in obstacles):
             return obstacles
-        timed = with_speed(now, before, travelled_in(self.clip, SIGHT.speed_over_s), SIGHT.speed_over_s)
+        glances = [*(self._glance(steps, path) for steps in earlier), Glance(0.0, 0.0, obstacles)]
+        if (nearest := nearest_ahead(glances, 0.0, 0.0)) is None:
+            return tuple(each for each in obstacles if each.name is not None or not each.in_path)
         # What lies beyond the nearest one must move on at least as fast, or be run into by that.
-        return tuple(replace(each, speed=timed.speed) if each.in_path else each for each in obstacles)
+        return tuple(replace(each, speed=nearest.speed) if each.in_path else each for each in obstacles)

@@ -5,9 +5,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from transformers import Dinov2Config, Dinov2Model
 
+from data_builders.files.frames import encode
 from data_builders.places import PlaceMap
 from data_builders.simulator.rooms import Rooms
 from kept.folders import BUNDLED
@@ -49,6 +50,19 @@ def test_other_light_and_a_sideways_offset_are_no_change(taught, today):
 def test_something_that_has_gone_is_no_change():
     with_box = PlaceMap.from_frames({"monday": walk(box=True)})
     assert not any(changes_on(with_box, walk(light=0.8)))
+
+
+def test_a_thin_coloured_line_that_jpeg_has_faded_is_no_change():
+    def road(step):
+        frame = Image.fromarray(walk(steps=STEPS[step : step + 1])[0])
+        draw = ImageDraw.Draw(frame)
+        draw.rectangle((0, 40, 128, 96), (150, 150, 150))
+        draw.line((70, 40, 30, 96), (160, 140, 0), 2)
+        return frame
+
+    today = [road(step) for step in range(len(STEPS))]
+    taught = PlaceMap.from_frames({"monday": [encode(frame, "JPEG", quality=90) for frame in today]})
+    assert not any(changes_on(taught, today))
 
 
 def test_it_finds_nothing_where_it_is_lost_and_starts_again_after_a_reset(taught):

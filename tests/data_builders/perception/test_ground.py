@@ -7,9 +7,10 @@ import pytest
 
 import kept
 from data_builders.drives.obstacles import Obstacle
+from data_builders.perception.following import with_speed
 from data_builders.perception.ground import Ground, Mounting
 from data_builders.perception.ground_fit import fit_ground
-from data_builders.perception.sight import Look, with_speed
+from data_builders.perception.sight import Look
 from data_builders.places import PlaceMap
 from data_builders.simulator.rendering import PinholeCamera
 
