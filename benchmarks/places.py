@@ -76,7 +76,7 @@ def seasons(places, name, mapped, asked):
 
 def _course(seed, number):
     drive = simulate_course(seed, number)
-    return list(drive.cameras[FRONT].frames), (0.1 * drive.speed).tolist()
+    return list(drive.cameras[FRONT].frames), (0.1 * abs(drive.speed)).tolist()
 
 
 def blinded(courses=range(10)):

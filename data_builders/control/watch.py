@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from data_builders.control.observation import Observation
@@ -151,14 +152,16 @@ class SensorWatch:
         return shift_between(sighting.spectrum, last.spectrum) * self._route.places.field_of_view
 
     def _taught_view_changes(self, position: float | None) -> bool:
-        """Before a blank wall even a live picture stands still, and then the teacher's did too."""
+        """Before a blank wall or on a bare road even a live picture stands still, and then the teacher's did too.
+
+        The place is not known exactly, so the teacher's must have changed both before it and after it.
+        """
         if self._route is None or position is None:
             return True
-        route, keyframes = self._route, self._route.places.keyframes
-        earlier = route.position_at(route.along(position) - self._moved_s * route.top_speed)
-        images = [keyframes[round(each)].image for each in (earlier, position)]
-        pictures = [thumbnail(decode(image)) for image in images if image is not None]
-        return len(pictures) < 2 or changed_share(*pictures) > 2 * WATCH.least_change
+        route, keyframes, metres = self._route, self._route.places.keyframes, self._moved_s * self._route.top_speed
+        numbers = sorted({round(route.position_at(route.along(position) + step)) for step in (-metres, 0, metres)})
+        pictures = [thumbnail(decode(image)) for number in numbers if (image := keyframes[number].image) is not None]
+        return len(numbers) > 1 and all(changed_share(*pair) > 2 * WATCH.least_change for pair in pairwise(pictures))
 
     def _watch_camera(self, time: float, picture: FloatArray, measured: Motion, position: float | None) -> None:
         if self._still is None or changed_share(picture, self._still) > WATCH.least_change:

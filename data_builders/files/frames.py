@@ -138,14 +138,10 @@ def is_jpeg(frame: Frame) -> bool:
     return frame.read().startswith(b"\xff\xd8")
 
 
-def compressed(image: Image.Image) -> Frame:
-    return BytesFrame(encode(image, "JPEG", quality=90))
-
-
 def as_jpeg(frame: Frame) -> Frame:
     """For keeping in memory. An array from a camera would take ten times the room."""
     held = BytesFrame(frame.read())
-    return held if is_jpeg(held) else compressed(decode(frame))
+    return held if is_jpeg(held) else BytesFrame(encode(decode(frame), "JPEG", quality=90))
 
 
 def held_frame(image: Any) -> tuple[Frame, Image.Image]:

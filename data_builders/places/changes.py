@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from data_builders.drives.obstacles import Obstacle
-from data_builders.files.frames import Frame, as_frame, compressed, decode, is_jpeg
+from data_builders.files.frames import BytesFrame, Frame, as_frame, decode, encode, is_jpeg
 from data_builders.geometry import FloatArray, unit_rows
 from data_builders.places.keyframes import KeyframeMap, axis_of
 from data_builders.places.localizer import KNOWN_FROM, Fix, Localizer
@@ -55,6 +55,11 @@ CHANGES = ChangeSettings()
 _SMOOTHING = 0.6  # cells
 _LEAST_UNEXPLAINED = 0.2  # of a distance, so that a plain scene still shows what is usual
 _NEARER = 0.04  # the share that is cut from each side of a keyframe that has no neighbours
+
+
+def _with_coarse_colour(image: Image.Image) -> Image.Image:
+    """Return the frame with thin things as faded as in a JPEG file, which holds colour at half the resolution."""
+    return decode(BytesFrame(encode(image, "JPEG", quality=100, subsampling=2)))
 
 
 def _in_view(now: FloatArray, then: FloatArray) -> slice:
@@ -158,8 +163,7 @@ class ChangeModel:
 
     def _compare(self, image: Image.Image, frames: dict[int, Frame]) -> _Comparison:
         """Compare a frame with those keyframes. A backbone tells whether a thing is new, and colour and edges where."""
-        # In a JPEG file thin things lose colour, so a raw frame is compressed before it is compared with one.
-        alike = decode(compressed(image)) if is_jpeg(next(iter(frames.values()))) else image
+        alike = _with_coarse_colour(image) if is_jpeg(next(iter(frames.values()))) else image
         kinds = [built_in_patches(alike), *self.places.descriptor.backbone_patches(image)]
         spectrum = edge_spectrum(image)
         shifts = [self.places.shift_from(number, spectrum) or 0.0 for number in frames]
