@@ -40,17 +40,14 @@ gpu: DEVICE = cuda
 gpu: setup
 	HF_HUB_OFFLINE=1 $(BIN)/python -m benchmarks.gpu --device $(DEVICE)
 
-# TensorFlow and OpenVINO are baselines alone. In a folder of their own, they change none of the tested versions.
+# TensorFlow is a baseline alone. In a folder of its own, it changes none of the tested versions.
 .venv/tensorflow: | setup
 	$(BIN)/pip install --quiet --target $@ "numpy>=2,<3" tensorflow-cpu
 	$(BIN)/pip install --quiet --target $@ --no-deps tf-keras
 
-.venv/openvino: | setup
-	$(BIN)/pip install --quiet --target $@ --no-deps openvino nncf pydot tabulate
-
-bench: .venv/tensorflow .venv/openvino
+bench: .venv/tensorflow
 	mkdir -p runs
-	PYTHONPATH=.venv/openvino $(BIN)/python -m benchmarks $(PARTS) --device $(DEVICE) --out runs/bench.json > /dev/null
+	$(BIN)/python -m benchmarks $(PARTS) --device $(DEVICE) --out runs/bench.json > /dev/null
 
 # MetaDrive's pins clash with ours. This version brings its assets in the wheel.
 .venv/metadrive: | setup

@@ -24,6 +24,7 @@ nav:
   - quickstart.md
   - driving.md
   - seeing.md
+  - engines.md
   - How to:
       - how-to/robot.md
       - how-to/one-gpu.md

@@ -16,8 +16,8 @@ from benchmarks.measuring import DEVICE_VARIABLE, run_part
 PARTS = {
     "flops": "arithmetic.flops",
     "smolvlm": "smolvlm.plans",
-    "runtimes": "smolvlm.runtimes",
-    "frame-sizes": "smolvlm.frame_sizes",
+    "smolvlm-int8": "smolvlm.int8",
+    "backbone": "smolvlm.place_backbone",
     "passes": "planning.passes",
     "tfsf": "planning.tfsf",
     "stream": "planning.stream_memory",
@@ -33,7 +33,6 @@ LARGE_PARTS = {
     "lora": "full_size.lora_step",
     "first-plan": "full_size.first_plan",
     "plan": "full_size.plans",
-    "smolvlm-int8": "smolvlm.int8",
     "int8": "full_size.int8_plans",
     "nuscenes": "nuscenes_tables.opening",
 }
@@ -61,6 +60,7 @@ def main():
         parser.error(f"{', '.join(unknown)}: no such part. The parts are {', '.join(known)}.")
     os.environ[DEVICE_VARIABLE] = arguments.device
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")  # TRL's own trainer reports each use
+    os.environ.setdefault("OPENVINO_TELEMETRY_OPTOUT", "1")
     for part in arguments.parts or PARTS:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # so that each peak is its own
             for row in pool.submit(run_part, known[part]).result():

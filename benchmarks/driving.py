@@ -147,14 +147,15 @@ def _step_times(name, seconds):
 
 def steps(bench):
     """Run it on an idle machine. KEPT's driver does not wait for its plans here, but at its first step."""
-    waiting = [kept.Driver(bench.taught(kept, world), bench.kept) for world in bench.courses]
-    controlling = [memdccp.Driver(bench.taught(memdccp, world), bench.memdccp) for world in bench.courses]
+    courses = bench.courses[:6]
+    waiting = [kept.Driver(bench.taught(kept, world), bench.kept) for world in courses]
+    controlling = [memdccp.Driver(bench.taught(memdccp, world), bench.memdccp) for world in courses]
     for name, drivers in (("kept", waiting), ("memdccp", controlling)):
-        runs = [drive_world(world, driver, Faults()) for world, driver in zip(bench.courses, drivers, strict=True)]
+        runs = [drive_world(world, driver, Faults()) for world, driver in zip(courses, drivers, strict=True)]
         yield _step_times(f"{name}.Driver", [seconds for run in runs for seconds in run.step_seconds[1:]])
     memdccp.register()
     stream, seconds = pipeline("driving-control", model=bench.memdccp).stream(remember=True), []
-    for world in bench.courses:
+    for world in courses:
         for frame in world.teach().cameras[FRONT].frames:
             image, start = decode(frame), time.perf_counter()
             stream(image, (8.0, 0.0))

@@ -5,14 +5,11 @@ import os
 import sys
 import tempfile
 import time
-from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, redirect_stdout
-from functools import partial
 from pathlib import Path
 
 import torch
-from torch.overrides import TorchFunctionMode
 
 from benchmarks.measuring import Row, device, in_turn
 from data_builders.drives.clip import constant_velocity
@@ -110,42 +107,17 @@ def first_plan():
     return [Row("a first plan at the 2B size", [], seconds["cold"], len(results["cold"][0].exemplars) == 2, notes)]
 
 
-class _Timing(TorchFunctionMode):
-    """Seconds by kind of kernel. PyTorch's profiler would do, but its records fragment the heap by gigabytes."""
-
-    def __init__(self):
-        self.seconds = Counter()
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        start, name = time.perf_counter(), getattr(function, "__name__", "")
-        result = function(*args, **kwargs or {})
-        kind = next((kind for kind in ("attention", "linear") if kind in name), "other")
-        self.seconds[kind] += time.perf_counter() - start
-        return result
-
-
-def _seconds_by_kernel(work):
-    with _Timing() as timing:
-        work()
-    return {kind: round(total, 1) for kind, total in timing.seconds.items()}
-
-
 def int8_plans():
-    """Our own path with and without int8, with exemplars unchanged, and where the time of each goes."""
-    clips = iter(read_clips(["sim:0"]).clips)
+    """Our own path with and without int8, with exemplars unchanged. They run one after the other, to save memory."""
+    clips, seconds = iter(read_clips(["sim:0"]).clips), {}
     with _with_two_exemplars() as exact:
-        rough = KeptPlanner(exact.model, exact.retriever, PlanOptions(int8=True))
-        rough.caches.vision = exact.caches.vision
-        paths = {
-            "exact": lambda _: exact.plan([next(clips)])[0],
-            "int8": lambda _: rough.plan([next(clips)])[0],
-        }
-        seconds, _ = in_turn(paths, ROUNDS)
-        notes = {name: _seconds_by_kernel(partial(path, 0)) for name, path in paths.items()}
+        rough = KeptPlanner(exact.model, exact.retriever, PlanOptions(int8=True), exact.caches)
+        for name, planner in (("exact", exact), ("int8", rough)):
+            seconds |= in_turn({name: lambda _, planner=planner: planner.plan([next(clips)])}, ROUNDS)[0]
         (clip,) = read_clips(["sim:2"]).clips[:1]
-        notes["gap_from_uncached"] = gap_from_uncached(exact, clip, rough.plan([clip])[0])
-    planned = notes["gap_from_uncached"] < 0.2
-    return [Row("a plan at the 2B size, exemplars unchanged: int8", *seconds.values(), planned, notes)]
+        gap = gap_from_uncached(exact, clip, rough.plan([clip])[0])
+    notes = {"gap_from_uncached": gap} | rough.settings()["engines"]
+    return [Row("a plan at the 2B size, exemplars unchanged: int8", *seconds.values(), gap < 0.2, notes)]
 
 
 def _stock_answer(planner, clip, exemplars):
@@ -229,6 +201,7 @@ def compare_plans(model, size, rounds):
     same = next((n for n, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), len(ours))
     notes = {
         "dtype": str(model.dtype),
+        **text.settings()["engines"],
         "prompt_tokens": prompt_tokens,
         "answer_tokens": len(theirs),
         "passes": scene["passes"],

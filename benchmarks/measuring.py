@@ -72,4 +72,7 @@ class Row:
 def run_part(name):
     module, function = name.split(".")
     rows = getattr(import_module(f"benchmarks.{module}"), function)()
-    return [row.to_json() | {"process_peak_gb": peak_gb()} for row in rows]
+    import openvino
+
+    processor = openvino.Core().get_property("CPU", "FULL_DEVICE_NAME").strip()
+    return [row.to_json() | {"process_peak_gb": peak_gb(), "processor": processor} for row in rows]

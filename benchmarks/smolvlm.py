@@ -1,11 +1,16 @@
-"""KEPT on pretrained SmolVLM-256M, with frames of 512 x 512: plans, other runtimes, and a training step."""
+"""KEPT on pretrained SmolVLM-256M, on 16:9 frames: plans, OpenVINO's bare network, and a training step."""
 
 import copy
+import math
+import os
 import sys
 import tempfile
 import time
 from contextlib import redirect_stdout
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -17,7 +22,10 @@ from trl import SFTConfig, SFTTrainer
 from benchmarks.arithmetic import frame_flops, language_flops
 from benchmarks.full_size import compare_plans, gap_from_uncached, with_a_head_that_reads
 from benchmarks.measuring import Row, device, in_turn
+from data_builders.files.frames import BytesFrame, decode, encode
+from data_builders.places.backbones import BackboneDescriptor
 from data_builders.reading.clips import read_clips
+from data_builders.runtime.compiled import SWITCH
 from kept.batching import Batcher
 from kept.planning.loading import load_model
 from kept.planning.planner import KeptPlanner
@@ -37,24 +45,31 @@ NAME = "HuggingFaceTB/SmolVLM-256M-Instruct"
 _ROUNDING = {torch.float32: 0.05, torch.float16: 0.25, torch.bfloat16: 0.25}
 """The gap from an uncached plan that rounding explains. A plan that ignored its prompt would have a gap of 1."""
 _INT8_GAP = 0.5
+_CAMERA = 512, 288
 
 
 def _load(layout):
+    """In the paper's layout a frame is stretched to a square, as the stock model needs it."""
     model = load_model(NAME, device())
     model.config.update({"layout": layout, "plans_with_head": True, "candidates": 0})
+    model.config.keeps_frame_shape = layout == "fast"
     model.templates = Templates.load("fast" if layout == "fast" else "default")
     return with_a_head_that_reads(model)
+
+
+def _wide_clips(source, count):
+    wide = cache(lambda frame: BytesFrame(encode(decode(frame).resize(_CAMERA), "JPEG", quality=90)))
+    return [replace(clip, frames=tuple(map(wide, clip.frames))) for clip in read_clips([source]).clips[:count]]
 
 
 class _FastStream:
     """Each call plans the next clip of a drive, with its own two exemplars."""
 
-    def __init__(self, folder, int8=False, side=512):
-        keys, known, model = PlaceKeys(), read_clips(["sim:1"]).with_future().clips[:12], _load("fast")
-        model.config.image_size = [side, side]
-        retriever = Retriever.of(build_knowledge_base(known, folder, keys), keys)
+    def __init__(self, folder, int8=False):
+        keys, model = PlaceKeys(), _load("fast")
+        retriever = Retriever.of(build_knowledge_base(_wide_clips("sim:1", 12), folder, keys), keys)
         self.planner = KeptPlanner(model, retriever, PlanOptions(int8=int8))
-        self.clips = iter(read_clips(["sim:0"]).clips)
+        self.clips = iter(_wide_clips("sim:0", 24))
         self(0)
 
     def __call__(self, _):
@@ -67,11 +82,15 @@ class _FastStream:
         return len(prefix.prompt) - prefix.reused, prefix.reused
 
 
-def _matrix_rate(like):
-    """The best of several large products, in operations a second."""
-    square = torch.randn(2048, 2048).to(like)
-    seconds, _ = in_turn({"product": lambda _: float((square @ square)[0, 0])}, 9)
-    return 2 * 2048**3 / min(seconds["product"])
+def _agreement(stream, plan):
+    """Return whether the stream's last plan is that of one plain pass in PyTorch, and notes on it."""
+    planner, (new, cached) = stream.planner, stream.tokens()
+    gap = gap_from_uncached(planner, stream.clip, plan)
+    operations = frame_flops(planner.model, planner.batcher, stream.clip.frames[-1])
+    notes = {"new_tokens": new, "cached_tokens": cached, "frame_gflop": operations / 1e9}
+    notes |= {"gflop": (operations + language_flops(planner.model, new, cached)) / 1e9, "gap_from_uncached": gap}
+    bound = _INT8_GAP if planner.options.int8 else _ROUNDING[planner.model.dtype]
+    return gap < bound, notes | planner.settings()["engines"]
 
 
 def plans():
@@ -79,130 +98,74 @@ def plans():
         fast = _FastStream(Path(name))
         rows = compare_plans(_load("paper"), "SmolVLM", rounds=2)
         seconds, results = in_turn({"fast": fast}, 9)
-    model, (new, cached) = fast.planner.model, fast.tokens()
-    frame = frame_flops(model, fast.planner.batcher, fast.clip.frames[-1])
-    rate, gap = _matrix_rate(model.vlm.lm_head.weight), gap_from_uncached(fast.planner, fast.clip, results["fast"][-1])
-    planned = gap < _ROUNDING[model.dtype]
-    operations = frame + language_flops(model, new, cached)
-    notes = {"new_tokens": new, "cached_tokens": cached, "gflop": operations / 1e9, "frame_gflop": frame / 1e9}
-    notes["gap_from_uncached"] = gap
     return [
         *rows,
-        Row("a plan on SmolVLM: fast", rows[0].baseline, seconds["fast"], planned, notes),
-        Row("the same against its arithmetic", [operations / rate], seconds["fast"], planned, {"gflops": rate / 1e9}),
+        Row("a plan on SmolVLM: fast", rows[0].baseline, seconds["fast"], *_agreement(fast, results["fast"][-1])),
     ]
 
 
 class _Pass(torch.nn.Module):
     """One frame through the vision tower, and then that many tokens through the language model, with no cache."""
 
-    def __init__(self, model):
+    def __init__(self, model, grids):
         super().__init__()
-        self.vlm, self.backbone = model.vlm, model.backbone
+        self.vlm, self.backbone, self.grids = model.vlm, model.backbone, grids
 
     def forward(self, pixels, others):
-        embeddings = torch.cat([others, self.backbone.encode(self.vlm, pixels, None)[0][None]], dim=1)
+        embeddings = torch.cat([others, self.backbone.encode(self.vlm, pixels, self.grids)[0][None]], dim=1)
         positions = torch.arange(embeddings.shape[1]).expand(1, 1, -1)
         return self.backbone.run(self.vlm, embeddings, positions, use_cache=False).last_hidden_state[:, -1]
 
 
-def _exported(fast, file):
-    """The bare network of a stream's next plan in float32, with its inputs as tensors and as arrays."""
-    fast(0)
-    model, network = fast.planner.model, _Pass(copy.deepcopy(fast.planner.model).float()).eval()
-    pixels = model.backbone.pixel_values(model.processor, [fast.planner.batcher.image(fast.clip.frames[-1])])
-    inputs = pixels, model.get_input_embeddings()(torch.arange(1000, 1000 + fast.tokens()[0] - 64))[None].float()
-    torch.onnx.export(network, inputs, file, input_names=["pixels", "others"], verbose=False)
-    return network, inputs, {"pixels": inputs[0].numpy(), "others": inputs[1].numpy()}
+def _bare_networks(stream):
+    """The network of the stream's last plan in OpenVINO's two 8-bit forms, with nothing around it."""
+    import nncf
+    import openvino
 
-
-def _session(file):
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # or it slows whatever runs next
-    return onnxruntime.InferenceSession(file, options)
-
-
-@torch.no_grad()
-def runtimes():
-    """Our whole plan against the bare network in ONNX Runtime and, if it is installed, OpenVINO, in float32."""
-    with tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):
-        fast, file = _FastStream(Path(name) / "kb"), f"{name}/pass.onnx"
-        (network, inputs, arrays), session = _exported(fast, file), _session(file)
-        paths = {"ours": fast, "ONNX Runtime": lambda _: session.run(None, arrays)[0]}
-        try:
-            import openvino
-
-            settings = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": torch.get_num_threads()}
-            compiled = openvino.Core().compile_model(file, "CPU", settings)
-            paths["OpenVINO"] = lambda _: compiled(arrays)[0]
-        except ImportError:
-            print("OpenVINO is not installed, so it is left out.", file=sys.stderr)
-        seconds, results = in_turn(paths, 11)
-    expected = network(*inputs).numpy()
-    return [
-        Row(
-            f"a fast plan on SmolVLM against {other}",
-            seconds[other],
-            seconds["ours"],
-            np.allclose(results[other][0], expected, atol=0.02),
-        )
-        for other in list(paths)[1:]
-    ]
-
-
-def _eight_bit_runtimes(file, arrays):
-    """The exported network in each runtime's own 8-bit form."""
-    from onnxruntime.quantization import quantize_dynamic
-
-    quantize_dynamic(file, f"{file}.int8", op_types_to_quantize=["MatMul"])
-    session = _session(f"{file}.int8")
-    paths = {"ONNX Runtime in 8 bits": lambda _: session.run(None, arrays)}
-    try:
-        import nncf
-        import openvino
-    except ImportError:
-        print("OpenVINO or NNCF is not installed, so they are left out.", file=sys.stderr)
-        return paths
+    model, batcher = copy.deepcopy(stream.planner.model).float(), stream.planner.batcher
+    image = batcher.image(stream.clip.frames[-1])
+    others = torch.arange(1000, 1000 + stream.tokens()[0] - math.prod(batcher.shape_of(image)))
+    inputs = model.backbone.pixel_values(model.processor, [image]), model.get_input_embeddings()(others)[None]
+    network = _Pass(model, batcher.grids_of([batcher.shape_of(image)])).eval()
+    exact = openvino.convert_model(network, example_input=inputs, input=[list(each.shape) for each in inputs])
+    arrays, core = [each.numpy() for each in inputs], openvino.Core()
     # Only its time is compared, so it needs none of the corrections that make its result better.
     plain = nncf.AdvancedQuantizationParameters(disable_bias_correction=True, smooth_quant_alpha=-1)
     options = {"subset_size": 1, "model_type": nncf.ModelType.TRANSFORMER, "advanced_parameters": plain}
-    quantized = nncf.quantize(openvino.Core().read_model(file), nncf.Dataset([arrays]), **options)
-    compiled = openvino.Core().compile_model(quantized, "CPU", {"INFERENCE_NUM_THREADS": torch.get_num_threads()})
-    return paths | {"OpenVINO in 8 bits": lambda _: compiled(arrays)}
+    forms = {
+        "calibrated": nncf.quantize(exact, nncf.Dataset([arrays]), **options),
+        "with 8-bit weights": nncf.compress_weights(exact.clone(), mode=nncf.CompressWeightsMode.INT8_ASYM),
+    }
+    settings = {"INFERENCE_NUM_THREADS": torch.get_num_threads(), "DYNAMIC_QUANTIZATION_GROUP_SIZE": "128"}
+    compiled = {form: core.compile_model(each, "CPU", settings) for form, each in forms.items()}
+    return {f"OpenVINO's bare network, {form}": lambda _, run=run: run(arrays) for form, run in compiled.items()}
 
 
 @torch.no_grad()
 def int8():
-    """Our whole plan in 8 bits, against itself without, and against other runtimes' 8-bit forms of the bare network."""
+    """Our whole plan in 8 bits, against itself without, and against the bare network."""
     with tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):
-        exact, rough = _FastStream(Path(name) / "a"), _FastStream(Path(name) / "b", int8=True)
-        _, _, arrays = _exported(exact, f"{name}/pass.onnx")
+        rough = _FastStream(Path(name) / "int8", int8=True)
+        others = {"our exact one": _FastStream(Path(name) / "exact")}
         rough(0)
-        others = {"our exact one": exact} | _eight_bit_runtimes(f"{name}/pass.onnx", arrays)
-        seconds, results = in_turn({"int8": rough} | others, 7)
-    gap = gap_from_uncached(exact.planner, rough.clip, results["int8"][-1])
-    notes = {"gap_from_uncached": gap, "dtype": str(exact.planner.model.dtype)}
+        others |= _bare_networks(rough)
+        seconds, results = in_turn({"int8": rough} | others, 11)
+    agreement = _agreement(rough, results["int8"][-1])
     return [
-        Row(f"a fast int8 plan on SmolVLM against {other}", seconds[other], seconds["int8"], gap < _INT8_GAP, notes)
+        Row(f"a fast int8 plan on SmolVLM against {other}", seconds[other], seconds["int8"], *agreement)
         for other in others
     ]
 
 
-def frame_sizes():
-    """A streamed plan with smaller frames, without 8 bits and with them."""
-    rows = []
-    for side in (128, 256):
-        with tempfile.TemporaryDirectory() as name:
-            exact, rough = (_FastStream(Path(name) / str(int8), int8, side) for int8 in (False, True))
-            seconds, results = in_turn({"exact": exact, "int8": rough}, 9)
-            gaps = {way: gap_from_uncached(exact.planner, exact.clip, plans[-1]) for way, plans in results.items()}
-        work, notes = f"a fast plan on SmolVLM at {side} pixels", {"gaps_from_uncached": gaps}
-        rows.append(Row(work, [], seconds["exact"], gaps["exact"] < _ROUNDING[exact.planner.model.dtype], notes))
-        rows.append(Row(f"{work}, in int8", seconds["exact"], seconds["int8"], gaps["int8"] < _INT8_GAP, notes))
-    return rows
+def place_backbone():
+    """A frame's place descriptor from DINOv2-small, against PyTorch in float32."""
+    images = [decode(clip.frames[-1]) for clip in _wide_clips("sim:0", 21)]
+    ours, plain = BackboneDescriptor("facebook/dinov2-small"), BackboneDescriptor("facebook/dinov2-small")
+    with patch.dict(os.environ, {SWITCH: "0"}):
+        plain(images[-1:])
+    seconds, results = in_turn({"plain": lambda n: plain([images[n]])[0], "ours": lambda n: ours([images[n]])[0]}, 20)
+    cosine = float((np.array(results["plain"]) * results["ours"]).sum(axis=1).min())
+    return [Row("a DINOv2-small frame", seconds["plain"], seconds["ours"], cosine > 0.999, {"least_cosine": cosine})]
 
 
 class _StepTimes(TrainerCallback):

@@ -129,11 +129,14 @@ def fleet(data, folder):
 
 def build(data, folder):
     tub, part = data / "drives/donkey-days/first", "0.36:0.511"  # with few pauses
-    command = ["memdccp", "kb", "build", tub, "--part", part, "--out", folder / "kb"]
-    before = _children_s_cpu()
-    subprocess.run([sys.executable, "-m", *command], check=True, capture_output=True)
-    size = sum(file.stat().st_size for file in (folder / "kb").rglob("*") if file.is_file())
-    yield {"case": "kb build, 75 s of a model car", "CPU seconds": _children_s_cpu() - before, "megabytes": size / 1e6}
+    export_onnx(memdccp.MemDCCPModel.from_pretrained("bundled"), folder / "network.onnx")
+    for name, model in (("PyTorch", "bundled"), ("ONNX", folder / "network.onnx")):
+        command = ["memdccp", "kb", "build", tub, "--part", part, "--model", model, "--out", folder / name]
+        before = _children_s_cpu()
+        subprocess.run([sys.executable, "-m", *command], check=True, capture_output=True)
+        size = sum(file.stat().st_size for file in (folder / name).rglob("*") if file.is_file())
+        case = f"kb build, 75 s of a model car, {name}"
+        yield {"case": case, "CPU seconds": _children_s_cpu() - before, "megabytes": size / 1e6}
 
 
 def _windows(*drives):

@@ -7,7 +7,6 @@ import numpy as np
 from benchmarks.intervals import interval, resampled_means
 from benchmarks.memory import Bench, Data
 from data_builders.drives.manoeuvres import manoeuvre_of
-from data_builders.runtime.sharding import has_onednn
 from kept.evaluation.baselines import ConstantVelocity
 from kept.evaluation.metrics import by_protocol
 from kept.evaluation.retrieval_rules import RetrievalOnly
@@ -26,7 +25,7 @@ def _planners(bench):
     def kept(**options):
         return lambda retriever: KeptPlanner(bench.model, retriever, PlanOptions(**options), bench.caches)
 
-    planners = {
+    return {
         "constant velocity": lambda _: ConstantVelocity(),
         "retrieval-only, top-2": lambda retriever: RetrievalOnly(retriever, PlanOptions(top_k=2)),
         "retrieval-only": lambda retriever: RetrievalOnly(retriever, PlanOptions()),
@@ -38,9 +37,6 @@ def _planners(bench):
         "head, top-2": kept(top_k=2, gate=False),
         "head, with the draft": kept(),
     }
-    if has_onednn(bench.model.device) and bench.model.config.base_model:
-        planners |= {"head, top-0, int8": kept(top_k=0, int8=True), "head, with the draft, int8": kept(int8=True)}
-    return planners
 
 
 def _row(clip, plan):

@@ -27,7 +27,7 @@ MODULES = {
     ),
     **_moved("data_builders.models", "data_builders.training", "loop muon recipes runs"),
     **_moved("kept", "kept.engines", "attention prefix vision"),
-    **_moved("kept.acceleration", "kept.engines", "attention linear prefix vision"),
+    **_moved("kept.acceleration", "kept.engines", "attention prefix vision"),
     **_moved("kept", "kept.planning", "candidates conflicts decoding inputs loading planner plans uncertainty"),
     **_moved("kept", "kept.trajectories", "feasibility kinematics paths"),
     **_moved(
@@ -70,7 +70,6 @@ MODULES = {
     "kept.training.decoys": "kept.training.distractors",
     "memdccp.looks": "memdccp.descriptors",
     "kept.caches": "data_builders.knowledge.frame_cache",
-    "kept.products": "kept.engines.linear",
     "data_builders.command_line.showing": "data_builders.report.files",
 }
 """This maps the old name of each module to its new name."""

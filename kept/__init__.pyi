@@ -12,6 +12,7 @@ from kept.api.knowledge import open_knowledge_base as open_knowledge_base
 from kept.api.reproducing import reproduce as reproduce
 from kept.api.sharing import push as push
 from kept.api.training import ablate as ablate
+from kept.api.training import export as export
 from kept.api.training import merge as merge
 from kept.api.training import train as train
 from kept.collator import KeptCollator as KeptCollator

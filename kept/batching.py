@@ -135,7 +135,8 @@ class Batcher:
         """`frame` at the size at which the model sees it."""
         config = self.config
         if config.image_size is None:
-            return self.backbone.fitted(decode(frame), config.vlm_config, config.max_pixels)
+            fit = self.backbone.fitted_in_shape if config.keeps_frame_shape else self.backbone.fitted
+            return fit(decode(frame), config.vlm_config, config.max_pixels)
         return self.backbone.resized(decode(frame), config.vlm_config, *config.image_size)
 
     def shape_of(self, image: Image.Image) -> tuple[int, int]:

@@ -32,7 +32,11 @@ class KeptConfig(DrivingConfig):
     num_categories: int = 13
     max_pixels: int = 262_144
     image_size: list[int] | None = None
-    """A fixed (height, width) for all frames. None keeps each frame's shape, within `max_pixels`."""
+    """A fixed (height, width) for all frames. None has the backbone choose a size within `max_pixels`."""
+    keeps_frame_shape: bool = False
+    """Whether a backbone that would stretch a frame to a square, as SmolVLM does, is given it in its own shape."""
+    uses_numeric_modules: bool = True
+    """With False the model reads nothing but words and pictures, and answers in writing, so that it can be exported."""
     top_k: int = 2
     """How many exemplars are worked examples in the prompt."""
     layout: str = "paper"

@@ -13,14 +13,15 @@ from data_builders.control.follower import Branch, RouteFollower
 from data_builders.control.repeat import taught_motion
 from data_builders.control.tracker import Tracker
 from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip, history_from_positions
-from data_builders.drives.manoeuvres import require_command
+from data_builders.drives.manoeuvres import STOP, require_command
 from data_builders.drives.road_users import RoadUser, road_users_from
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.progress import notices
 from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
-from kept.planning.loading import load_model
+from kept.engines.served import ServerError
+from kept.planning.loading import ServerOptions, open_model
 from kept.planning.planner import KeptPlanner
 from kept.planning.plans import Plan, PlanOptions
 from kept.planning.trust import Trust
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 
 _REPLAN_S = 0.19
 _FIRST_WAIT_S = 0.25
+_USUAL_STEP_S = 0.01  # a step that has taken longer to localize waits that much less for its plan
 _LEAST_TRUST = 0.5  # with less, half of any braking is lost, and the user is told
 _MOST_OVER_TAUGHT = 1.1  # of the teacher's speed at this place
 _LEAST_LIMIT = 0.3  # of the top speed, to pass where the teacher waited
@@ -55,6 +57,7 @@ class Driver(driver.Driver):
         baseline: "repeat" drives by the teach-and-repeat rule, with no model.
         changes: stop for what is in the path and was not there when the route was taught.
         detector: an object detector's folder or Hub id. The vehicle also stops for what that finds in its path.
+        server, server_model, server_timeout: as in `kept.predict`. While a server fails, the vehicle is "lost".
         wait: the seconds for which a step waits for a plan that is being made, before it goes on with the last one.
             None waits until it is ready, and for each look at a frame too, which makes a simulation repeatable.
     """
@@ -69,11 +72,14 @@ class Driver(driver.Driver):
         baseline: str | None = None,
         changes: bool = True,
         detector: str | None = None,
+        server: str | None = None,
+        server_model: str | None = None,
+        server_timeout: float | None = None,
         device: str | None = None,
         dtype: Any = "auto",
         wait: float | None = 0.025,
     ) -> None:
-        loaded = load_model(model, device, dtype)
+        loaded = open_model(model, ServerOptions(server, server_model, server_timeout), device, dtype)
         self._retriever = rows = None
         if knowledge_base is not None:
             known = open_retriever(loaded.folder, knowledge_base, None, loaded.device, **loaded.hub_access or {})
@@ -89,7 +95,7 @@ class Driver(driver.Driver):
             self._trust = self._worker.submit(self._plan, rows.clip(0), None).result().plan.trust
         is_misled = self._trust is not None and self._trust.along < _LEAST_TRUST
         # A model that reads the camera sees for itself whether to stop where the teacher did.
-        repeats_stops = is_misled or bool(baseline)
+        repeats_stops = is_misled or bool(baseline) or not loaded.config.plans_with_head
         route, patience = None if rows is None else rows.route(), None if wait is None else 0.0
         seeing: dict[str, Any] = {"changes": changes, "detector": detector, "device": loaded.device, "wait": patience}
         super().__init__(route, max_speed, footprint, baseline, repeats_stops, **seeing)
@@ -103,6 +109,7 @@ class Driver(driver.Driver):
     def reset(self) -> None:
         super().reset()
         self._started_at = np.inf
+        self._failure: str | None = None
         self._told: tuple[str | None, tuple[RoadUser, ...] | None] = None, None
 
     def _forget_plan(self) -> None:
@@ -151,17 +158,21 @@ class Driver(driver.Driver):
             pose: (x, y, yaw) by odometry, in any fixed frame. Or else give `speed` and `yaw_rate`.
             clearance: the free metres in the direction of travel, from any range sensor.
             command: "left", "straight" or "right": the way to take where the route forks, if there is no goal.
+                "stop" brakes, and the vehicle is then "blocked" for as long as the command is given.
             forecasts: of other road users, as for the pipeline, in the vehicle's present frame. It brakes for them.
         """
         with self._alone:
-            self._told = require_command(command), road_users_from(forecasts)
+            self._step_began = perf_counter()
+            stops = require_command(command) == STOP
+            command = None if stops else command
+            self._told = command, road_users_from(forecasts)
             if command is not None and self.goal is not None:
                 raise InputError(
                     f"command is {command!r}, but the goal {self.goal.name} chooses the way. Leave it out."
                 )
             if self._baseline and (command is not None or forecasts is not None):
                 raise InputError("The rule takes neither a command nor forecasts. Leave them out, or use the model.")
-            return self._step(frame, time, pose, speed, yaw_rate, clearance)
+            return self._step(frame, time, pose, speed, yaw_rate, clearance, stops)
 
     def _ask(self, now: Situation) -> None:
         self._started_at = min(self._started_at, now.time)
@@ -178,11 +189,17 @@ class Driver(driver.Driver):
         assert self._pending is not None
         future, pose = self._pending
         is_first = now.time == self._started_at  # the vehicle stands, so waiting is safe
-        wait([future], None if self._wait is None else max(self._wait, _FIRST_WAIT_S if is_first else 0))
+        overrun = max(0.0, perf_counter() - self._step_began - _USUAL_STEP_S)
+        wait([future], None if self._wait is None else max(self._wait - overrun, _FIRST_WAIT_S if is_first else 0))
         if not future.done():
             return
         self._pending = None
-        plan, branch = future.result()
+        try:
+            plan, branch = future.result()
+        except ServerError as error:
+            self._failure = str(error)
+            return
+        self._failure = None
         if not plan.is_constant_velocity:  # that is no way to take a bend, so the last plan is left to run out
             self._tracker = Tracker(plan.trajectory[:, :2], pose, now.time)
         self._waits_for = next((f"the road user {each.id}" for each in (*plan.avoided, *(plan.conflicts or ()))), None)
@@ -195,7 +212,7 @@ class Driver(driver.Driver):
         if self._pending is not None:
             self._collect(now)
         if self._tracker is None:
-            return Setpoint(0.0, 0.0)
+            return Setpoint(0.0, 0.0, failure=self._failure)
         speed, curvature = self._tracker.steer(now.pose, now.time, self._governor.speed, now.interval)
         if (follower := self._follower) is not None:  # the teacher may have slowed for what no camera sees
             taught, _ = taught_motion(follower, STEP_S)
@@ -203,7 +220,7 @@ class Driver(driver.Driver):
             speed = min(speed, max(limit, _LEAST_LIMIT * follower.route.top_speed))
             if self._repeats_stops and self._waits_for is None and self._tracker.is_current(now.time):
                 speed = max(speed, follower.route.crawl)  # the draft alone would stay where the teacher stood
-        return Setpoint(self._governor.command_for(speed), curvature, self._waits_for)
+        return Setpoint(self._governor.command_for(speed), curvature, self._waits_for, self._failure)
 
     def planned_path(self) -> FloatArray | None:
         return None if self._tracker is None else self._tracker.path

@@ -13,11 +13,12 @@ from data_builders.perception.sight import load_detector
 from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
 from kept.configuration import STUB
+from kept.engines.served import ServedModel
 from kept.folders import BUNDLED
 from kept.modeling import KeptModel
 from kept.planning.answering import Caches
 from kept.planning.inputs import KEYS, clip_from_input
-from kept.planning.loading import suit_dtype
+from kept.planning.loading import ServerOptions, load_served_model, suit_dtype
 from kept.planning.planner import KeptPlanner
 from kept.planning.plans import Plan, PlanOptions
 from kept.planning.stream import PlanStream
@@ -35,12 +36,14 @@ class TrajectoryPlanningPipeline(BatchPipeline):
     """Plans 3 s from `{"frames": seven images or paths, "history": seven (x, y) rows}`, or from a Clip.
 
     `knowledge_base`, `encoder` and `templates` replace the model's own. `detector` names an object detector, for
-    whose finds the plan brakes. The fields of `PlanOptions` can be given here or at each call, and so can
-    `horizon_seconds`, in place of the model's own.
+    whose finds the plan brakes. `server`, `server_model` and `server_timeout` are as in `kept.predict`. The fields of
+    `PlanOptions` can be given here or at each call, and so can `horizon_seconds`, in place of the model's own.
     """
 
     options = (*(field.name for field in fields(PlanOptions)), "horizon_seconds")
     input_keys = KEYS
+    other_names = dict.fromkeys(("question", "prompt", "text", "query"), "instruction") | BatchPipeline.other_names
+    unused_columns = (*(field.name for field in fields(Clip)), "key", "lenses", "end_frames")
 
     def __init__(
         self,
@@ -49,21 +52,34 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         encoder: PathName | None = None,
         templates: PathName | None = None,
         detector: str | None = None,
+        server: str | None = None,
+        server_model: str | None = None,
+        server_timeout: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(model, **kwargs)
-        if kwargs.get("dtype") == "auto":
-            suit_dtype(model)
-        if templates is not None:
-            model.templates = Templates.load(os.fspath(templates), model.templates)
+        served = ServerOptions(server, server_model, server_timeout, self._batch_size or ServerOptions.batch_size)
+        self._served: ServedModel | None = None
+        if server is not None:  # where no model is named, transformers has loaded the bundled one
+            named = None if model.folder == BUNDLED else model
+            self._served = load_served_model(named, served, self.device, templates)
+        else:
+            if kwargs.get("dtype") == "auto":
+                suit_dtype(model)
+            if templates is not None:
+                model.templates = Templates.load(os.fspath(templates), model.templates)
         self.caches, self._encoder = Caches(model), encoder
         self.retriever = self._open_retriever(knowledge_base)
         self._detector = load_detector(detector, self.device)
 
+    @property
+    def _vlm(self) -> KeptModel | ServedModel:
+        return self._served or self.model
+
     def preprocess(self, item: Any) -> Clip:
         self._reopen()
         by_position = self.retriever is not None and self.retriever.rows.by_position
-        return clip_from_input(item, by_position, history_seconds=self.model.config.history_seconds)
+        return clip_from_input(item, by_position, history_seconds=self._vlm.config.history_seconds)
 
     def _reopen(self) -> None:
         """Take up a change to the knowledge base's folder."""
@@ -76,7 +92,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
 
     def _open_retriever(self, knowledge_base: PathName | None) -> Retriever | None:
         hub = self.model.hub_access or {}
-        return open_retriever(self.model.folder, knowledge_base, self._encoder, self.device, **hub)
+        return open_retriever(self._vlm.folder, knowledge_base, self._encoder, self.device, **hub)
 
     def _forward(
         self,
@@ -88,8 +104,8 @@ class TrajectoryPlanningPipeline(BatchPipeline):
     ) -> list[Plan]:
         self._reopen()
         chosen = PlanOptions(**options)
-        planner = KeptPlanner(self.model, self.retriever, chosen, self.caches, remembered, detector=self._detector)
-        seconds = self.model.config.horizon_seconds if horizon_seconds is None else horizon_seconds
+        planner = KeptPlanner(self._vlm, self.retriever, chosen, self.caches, remembered, detector=self._detector)
+        seconds = self._vlm.config.horizon_seconds if horizon_seconds is None else horizon_seconds
         steps = steps_in(seconds, "horizon_seconds", _LONGEST_HORIZON_S)
         return [plan.reaching(steps) for plan in planner.plan(clips, localize)]
 
@@ -112,7 +128,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         options, memory, localizer = self.options_with(options), None, StreamLocalizer()
         if remember:
             known = self.retriever
-            keys = keys_of_model(self.model.folder, self.device) if known is None else known.rows.keys
+            keys = keys_of_model(self._vlm.folder, self.device) if known is None else known.rows.keys
             if by_position is None:
                 by_position = known is not None and known.rows.by_position
             memory = GrowingRows(keys, capacity, by_position)

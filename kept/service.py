@@ -18,7 +18,7 @@ from data_builders.sources import PathName
 from kept.api.knowledge import build_knowledge_base, open_knowledge_base
 from kept.driver import Driver
 from kept.pipeline import TrajectoryPlanningPipeline
-from kept.planning.inputs import clip_from_input
+from kept.planning.inputs import LONGEST_INSTRUCTION, clip_from_input
 from kept.planning.loading import load_model
 
 
@@ -33,7 +33,7 @@ class Forecast(Request):
 
 
 class _Guided(Request):
-    command: Literal["left", "straight", "right"] | None = None
+    command: Literal["left", "straight", "right", "stop"] | None = None
     forecasts: list[Forecast] | None = Field(None, max_length=128)
 
 
@@ -48,6 +48,7 @@ class Scene(_Guided):
     status: Annotated[list[Number], Field(min_length=4, max_length=4)] | None = Field(
         None, description="Speed, forward and left acceleration, and yaw. If it is given, the model is shown it."
     )
+    instruction: str | None = Field(None, max_length=LONGEST_INSTRUCTION, description="For a model that reads words.")
     horizon_seconds: float | None = Field(None, ge=0.5, le=8, description="How far the plan reaches, in steps of 0.5.")
 
 

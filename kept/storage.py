@@ -4,10 +4,12 @@ import os
 import shutil
 import warnings
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForImageTextToText, AutoProcessor
@@ -17,8 +19,9 @@ from data_builders.files.hub import is_local
 from data_builders.files.outputs import write_json
 from data_builders.files.text import read_json
 from data_builders.hub.checkpoints import load_weights
-from data_builders.hub.folders import KNOWLEDGE_BASE, part_of, read_config
+from data_builders.hub.folders import KNOWLEDGE_BASE, config_of, part_of, read_config
 from data_builders.hub.pretrained import DrivingModel, copy_part
+from data_builders.knowledge.manifest import require_known_version
 from data_builders.runtime.weights import weights_state
 from kept.backbones.families import BASE_MODEL_TYPES
 from kept.configuration import FORMAT_VERSION, STUB, KeptConfig
@@ -31,6 +34,13 @@ Model = TypeVar("Model", bound=DrivingModel)
 ADAPTER_CONFIG = "adapter_config.json"
 _ADAPTER_WEIGHTS = "adapter_model.safetensors"
 _NUMERIC_WEIGHTS = "numeric.safetensors"
+PLANNING_FILE = "planning.json"
+PLANNING_SETTINGS = (
+    *("max_pixels", "image_size", "top_k", "key_kind", "candidates", "reasons"),
+    *("history_seconds", "history_step_seconds", "horizon_seconds"),
+    *("max_acceleration", "max_curvature", "adaptive_limits", "training_data"),
+)
+"""Those of a config that an exported checkpoint keeps in `PLANNING_FILE`."""
 _OLDER_QWEN_NAMES = {r"^model\.(?=layers|embed_tokens)": "model.language_model.", r"^visual\.": "model.visual."}
 
 
@@ -117,18 +127,41 @@ def _own_config(folder: Path) -> KeptConfig:
         raise InputError(f"{folder}: its config.json is damaged ({str(error)[:200]}). Copy the model again.") from error
 
 
+def _plain_config(folder: Path | None, **given: Any) -> KeptConfig:
+    """Return the config of a planner on a plain checkpoint: as it was exported, or else that of an untrained one."""
+    untrained = {"key_kind": "place", "candidates": CANDIDATES, "keeps_frame_shape": True}
+    if folder is None or not (path := folder / PLANNING_FILE).is_file():
+        return KeptConfig(**untrained | given)
+    saved = read_json(path)
+    require_known_version(saved.get("format_version") if isinstance(saved, dict) else None, FORMAT_VERSION, path)
+    kinds: dict[str, Any] = {field.name: field.type for field in fields(KeptConfig)}
+    try:
+        settings = {
+            name: TypeAdapter(kinds[name]).validate_python(saved[name], strict=True) for name in PLANNING_SETTINGS
+        }
+    except (KeyError, TypeError, ValidationError) as error:
+        raise InputError(f"{path}: is damaged, or lacks a setting. Export or copy the model again.") from error
+    return KeptConfig(**settings | {"uses_numeric_modules": False} | given)
+
+
 def config_on_base(name: str | os.PathLike[str], folder: Path) -> KeptConfig:
-    """The config of an untrained planner on the stock checkpoint `name`, whose files are in `folder`."""
+    """Return the config of a planner on the plain checkpoint `name`, whose files are in `folder`."""
     from transformers import AutoConfig
 
     local = is_local(name)
-    return KeptConfig(
+    return _plain_config(
+        folder,
         vlm_config=AutoConfig.from_pretrained(folder),
-        key_kind="place",
-        candidates=CANDIDATES,
         base_model=str(folder.resolve()) if local else os.fspath(name).split("@")[0],
         base_revision=None if local else folder.name,  # the Hub's cache names a snapshot by its commit
     )
+
+
+def served_config(name: str | None, folder: Path | None) -> KeptConfig:
+    """Return the config by which to prompt a model of any family on a server. `folder` holds its files, if any does."""
+    if folder is not None and config_of(folder).get("model_type") == KeptConfig.model_type:
+        raise InputError(f"{name}: is a KEPT model, which no server loads. Serve and name what `kept export` writes.")
+    return _plain_config(folder, uses_numeric_modules=False)
 
 
 def _lora_settings(adapter: Path) -> dict[str, Any]:
@@ -163,7 +196,8 @@ def _merge_adapter(model: DrivingModel, folder: Path, name: str) -> None:
     _merge(model.vlm, adapter)
     try:
         weights = load_file(adapter / _NUMERIC_WEIGHTS)
-        is_whole = bool(weights) and not model.load_state_dict(weights, strict=False).unexpected_keys
+        is_whole = bool(weights) or not model.config.uses_numeric_modules
+        is_whole &= not model.load_state_dict(weights, strict=False).unexpected_keys
     except (OSError, SafetensorError, RuntimeError):
         is_whole = False
     if not is_whole:

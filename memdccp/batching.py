@@ -47,8 +47,8 @@ def _read_with_torch(model: "MemDCCPModel", pictures: np.ndarray) -> NetworkOutp
     from memdccp.modeling import to_pixel_values
     from memdccp.stepping import stepper_of
 
-    if len(pictures) == 1 and (stepper := stepper_of(model)):
-        return NetworkOutputs(*(values[None] for values in stepper(pictures[0])))
+    if stepper := stepper_of(model):
+        return NetworkOutputs(*map(np.array, zip(*map(stepper, pictures), strict=True)))
     with torch.inference_mode():
         output = model(to_pixel_values(torch.from_numpy(pictures).to(model.device)))
     return NetworkOutputs(output["controls"].cpu().numpy(), output["features"].cpu().numpy())

@@ -11,15 +11,14 @@ from data_builders.knowledge.drive_names import with_stored_names
 from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.progress import notices
 from data_builders.runtime.sharding import on_main_process
-from memdccp.batching import read_windows_with
+from memdccp.batching import Network, read_windows_with
 from memdccp.descriptors import describe_windows, descriptor_of, recorded_as, stores_places
 from memdccp.index import SAMPLES, index_files
-from memdccp.modeling import MemDCCPModel
 from memdccp.retrieval import has_retired_keys, stored_readings
 
 
 def _entries(
-    model: MemDCCPModel, windows: Sequence[Window], descriptor: PlaceDescriptor | None, with_time: bool = True
+    model: Network, windows: Sequence[Window], descriptor: PlaceDescriptor | None, with_time: bool = True
 ) -> Entries:
     readings = read_windows_with(model, windows)
     samples = window_samples(windows, with_time).with_vectors("features", readings.features)
@@ -29,7 +28,7 @@ def _entries(
 
 
 def build_knowledge_base(
-    model: MemDCCPModel,
+    model: Network,
     windows: Sequence[Window],
     folder: Path,
     descriptor: PlaceDescriptor | None = None,
@@ -49,7 +48,7 @@ def _described_again(base: KnowledgeBase, descriptor: PlaceDescriptor) -> Knowle
     return KnowledgeBase(base.folder)
 
 
-def _embedded_again(base: KnowledgeBase, model: MemDCCPModel) -> KnowledgeBase:
+def _embedded_again(base: KnowledgeBase, model: Network) -> KnowledgeBase:
     """The fingerprint changes last, so that a kill between the two steps leaves one that is embedded again."""
     readings, manifest = stored_readings(base, model), base.manifest
     settings = manifest.index_settings, index_files, manifest.keys
@@ -63,7 +62,7 @@ def _embedded_again(base: KnowledgeBase, model: MemDCCPModel) -> KnowledgeBase:
 
 
 def add_to_knowledge_base(
-    model: MemDCCPModel, base: KnowledgeBase, windows: Sequence[Window], replace: bool = False
+    model: Network, base: KnowledgeBase, windows: Sequence[Window], replace: bool = False
 ) -> KnowledgeBase:
     """Add the windows that `base` does not hold yet, or with `replace` put their drives in. Returns its new state."""
 

@@ -1,11 +1,12 @@
 """Opening a model by name, on its device."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from data_builders.errors import InputError
 from data_builders.sources import PathName
+from memdccp.batching import Network
 from memdccp.controller import Controller
-from memdccp.exported import is_exported
+from memdccp.exported import ExportedNetwork, is_exported
 from memdccp.retrieval import open_memory
 
 if TYPE_CHECKING:
@@ -15,10 +16,19 @@ if TYPE_CHECKING:
 
 def load_model(name: "ModelName", device: str | None = None) -> "MemDCCPModel":
     if is_exported(name):
-        raise InputError(f"{name}: is an exported network, which only `memdccp.Driver` runs. Give the model's folder.")
+        raise InputError(
+            f"{name}: is an exported network, which only drives and builds knowledge bases. Give the model's folder."
+        )
     from memdccp.modeling import MemDCCPModel
 
     return MemDCCPModel.on_device(name, device)
+
+
+def load_network(name: "ModelName | ExportedNetwork", device: str | None = None) -> Network:
+    """Load a model, or FILE.onnx, for which neither PyTorch nor transformers is imported."""
+    if isinstance(name, ExportedNetwork):
+        return name
+    return ExportedNetwork(cast(PathName, name)) if is_exported(name) else load_model(name, device)
 
 
 def load_controller(

@@ -35,6 +35,7 @@ class DrivingControlPipeline(BatchPipeline):
     options = (*Blending.model_fields, "circuit")
     input_keys = ("frames",)
     stored_columns = ("circuit", "key")
+    unused_columns = ("id", "drive", "origin", "frame", "target", "time", "features", "place")
 
     def __init__(self, model: MemDCCPModel, knowledge_base: PathName | None = None, **kwargs: Any) -> None:
         super().__init__(model, **kwargs)

@@ -19,6 +19,8 @@ class WindowReader:
 
     def __init__(self, model: Network) -> None:
         self._model, self._resized = model, lru_cache(4 * SPAN)(lambda frame: resized(frame, model.config))
+        blank = np.zeros((1, FRAMES, model.config.image_height, model.config.image_width, 3), np.uint8)
+        read_pictures(model, blank)  # the first window converts the network, which must not hold up a step
 
     def __call__(self, trail: Trail) -> tuple[tuple[Frame, ...], NetworkOutputs]:
         frames = trail.frames_at(trail.times[-1] + WINDOW_TIMES)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,15 @@ BEFORE_NUMBERS = tuple(
 )
 """The fixed text in front of each of the 18 numbers. A space follows it."""
 CLOSING = "}}"
+
+
+def _object_of(properties: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "object", "properties": properties, "required": list(properties), "additionalProperties": False}
+
+
+_POINT_SCHEMA = _object_of({name: {"type": "number"} for name in ("x", "y", "velocity")})
+ANSWER_SCHEMA = _object_of({f"{time} seconds": _POINT_SCHEMA for time in FUTURE_TIMES})
+"""The answer's JSON schema."""
 
 
 def one_decimal(value: float) -> str:
@@ -41,6 +51,11 @@ def chosen_spans(text: str) -> list[tuple[int, int]]:
     """The parts of reasoning and an answer that a model chooses: the words, the opening brace, and each x and y."""
     start = text.rindex(BEFORE_NUMBERS[0])
     return [(0, start + 1), *(found.span(1) for found in re.compile(r'"[xy]":( -?[\d.]+)').finditer(text, start))]
+
+
+def reasoning_in(text: str) -> str | None:
+    """Return the words that come before the answer in a model's `text`, if there are any."""
+    return re.split(r'```|\{\s*"', text)[0].strip() or None
 
 
 def parse_answer(text: str) -> FloatArray | None:

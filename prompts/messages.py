@@ -1,5 +1,6 @@
-"""Chat messages for a plan or a question. They hold numbers and pictures, and never a dataset's own text."""
+"""Chat messages for a plan or a question. They hold numbers, pictures and a caller's quoted instruction."""
 
+import json
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -192,6 +193,11 @@ def _obstacle(obstacle: Obstacle, marker: str) -> dict[str, Any]:
     return {"name": obstacle.name, "marker": marker} | measures
 
 
+def quoted(text: str) -> str:
+    """Return `text` as a JSON string. The brackets that begin a tokenizer's special tokens are escaped."""
+    return json.dumps(text, ensure_ascii=False).replace("<", "\\u003c").replace("[", "\\u005b")
+
+
 def _front_pictures(clip: Clip) -> list[Picture]:
     times = PAST_TIMES[len(PAST_TIMES) - len(clip.frames) :].tolist()
     return [Picture(frame, abs(time)) for frame, time in zip(clip.frames, times, strict=True)]
@@ -209,7 +215,7 @@ def plan_prompt(
     others: Sequence[Clip] = (),
     draft: FloatArray | None = None,
 ) -> Prompt:
-    """Ask for `target`'s plan. Whatever status, waypoint, command and obstacles the clips have are shown.
+    """Ask for `target`'s plan. Whatever status, waypoint, command, instruction and obstacles the clips have are shown.
 
     Args:
         exemplars: the worked examples, the best first. `aligned` holds what each means for the target.
@@ -235,9 +241,16 @@ def plan_prompt(
         "others": [{"marker": slots(clip)} for clip in others if markers],
         "has_draft": draft is not None,
         "reasoning": reasoning,
+        "instruction": (instruction := target.instruction and quoted(target.instruction)),
     }
-    slots.fill(prompt, "system", templates.render("system", **values))
-    slots.fill(prompt, "user", templates.render("plan", **values))
+    system, user = templates.render("system", **values), templates.render("plan", **values)
+    if instruction and instruction not in system + user:
+        raise InputError(
+            f"{templates.files['plan']}: has no place for an instruction, so this model cannot use one. "
+            "Plan without it, or use a stock model or one whose template shows {{ instruction }}."
+        )
+    slots.fill(prompt, "system", system)
+    slots.fill(prompt, "user", user)
     if markers and (not prompt.scenes or prompt.scenes[-1] is not target):
         raise InputError(
             f"{templates.files['plan']}: the last marker must be {{{{ target.marker }}}}. Put it at the end."

@@ -12,7 +12,7 @@ from data_builders.files.text import read_text
 from prompts.answer import one_decimal
 
 NAMES = ("system", "plan", "question", "reply")
-_SETS = ("default", "paper", "fast", "brief", "compact")
+_SETS = ("default", "paper", "fast", "brief", "compact", "plain")
 _BUILT_IN = Path(__file__).parent / "template_sets"
 
 # Templates come with models from the Hub, so they run in the sandbox.

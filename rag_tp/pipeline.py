@@ -23,6 +23,7 @@ class MotionForecastingPipeline(BatchPipeline):
 
     options = ("same_place",)
     input_keys = ("history", "lanes", "heading", "place", "id", "scenario", "track", "future")
+    unused_columns = ("origin", "pose", "key", "value", "size")
 
     def __init__(self, model: RagTpModel, knowledge_base: PathName | None = None, **kwargs: Any) -> None:
         super().__init__(model, **kwargs)

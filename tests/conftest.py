@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import sys
+import tempfile
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -16,6 +17,7 @@ os.environ |= {
     "OMP_NUM_THREADS": "1",
     "TOKENIZERS_PARALLELISM": "false",
     "KERAS_BACKEND": "torch",
+    "HF_ASSETS_CACHE": (_assets := tempfile.TemporaryDirectory()).name,  # where converted networks are kept
 }
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)

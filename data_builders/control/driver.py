@@ -40,6 +40,7 @@ _BLOCKED_S = 0.02  # of driving at the top speed: with less room, the vehicle wa
 _WAITS_WITHIN_S = 0.5  # the same for a model that has chosen to stand a little further back
 _UNKNOWN_PLACE = "the camera does not show a taught place"
 _NO_LOOK = "no frame has been checked for obstacles for several seconds"
+_TOLD_TO_STOP = "it was told to stop"
 _LOOKING = "it is looking around for a taught place"
 
 
@@ -77,6 +78,8 @@ class Setpoint:
     """The radians to the left for each metre, forward or in reverse."""
     waits_for: str | None = None
     """What it is braking for."""
+    failure: str | None = None
+    """Why its model can make no plan. The vehicle then brakes."""
 
 
 def _require_limit(max_speed: Any) -> float:
@@ -212,7 +215,14 @@ class Driver(ABC):
             return self._step(frame, time, pose, speed, yaw_rate, clearance)
 
     def _step(
-        self, frame: Any, time: float, pose: Any, speed: float | None, yaw_rate: float | None, clearance: Any
+        self,
+        frame: Any,
+        time: float,
+        pose: Any,
+        speed: float | None,
+        yaw_rate: float | None,
+        clearance: Any,
+        is_told_to_stop: bool = False,
     ) -> Command:
         last, by_position = self._last, self.route is not None and self.route.by_position
         time, free = require_later(time, None if last is None else last.time), require_clearance(clearance)
@@ -234,7 +244,7 @@ class Driver(ABC):
         is_lost = self._watch.fault is not None or (self._follower is not None and self._follower.is_lost)
         self._last = Situation(time, interval, pose, sighting, is_lost)
         self._look_out(self._last, motion)
-        command = self._command(self._last, motion, free)
+        command = self._command(self._last, motion, free, is_told_to_stop)
         self._commanded = command.v, command.w
         return command
 
@@ -298,25 +308,35 @@ class Driver(ABC):
         self._forget_plan()
         return Setpoint(*repeat_arc(follower, now.interval))
 
-    def _command(self, now: Situation, motion: Motion, clearance: float) -> Command:
+    def _command(self, now: Situation, motion: Motion, clearance: float, is_told_to_stop: bool) -> Command:
         governor, follower, journey = self._governor, self._follower, self._journey
         place, gear = (None, 1) if follower is None else (follower.fix, follower.leg.gear)
         if journey is not None and (journey.has_arrived or (journey.is_waiting and journey.impasse is None)):
             governor.speed = 0.0
             return Command(0.0, 0.0, "arrived" if journey.has_arrived else "driving", place)
+        if is_told_to_stop and not governor.speed:
+            self._forget_plan()
+            return self._blocked(_TOLD_TO_STOP)
         if now.is_lost or (journey is not None and journey.impasse is not None):
             return self._stop(now, motion, clearance)
         self._look_around = LookAround(self.route)
         if follower is not None and journey is not None and not gear:
             self._forget_plan()
             governor.speed = 0.0
-            return Command(0.0, repeat_turn(follower, journey.to_go, now.interval), "driving", place)
+            yaw_rate = 0.0 if is_told_to_stop else repeat_turn(follower, journey.to_go, now.interval)
+            return Command(0.0, yaw_rate, "driving", place)
 
         setpoint, to_go = self._setpoint(now), math.inf if journey is None else journey.to_go
         top_speed = max(governor.top_speed, setpoint.speed if self.route is None else 0.0)
         (free, obstruction), pace = self._room(clearance, to_go, top_speed), self._lookout.pace
         if free <= _BLOCKED_S * top_speed or not pace:
             return self._blocked(obstruction if pace else _NO_LOOK)
+        if is_told_to_stop or setpoint.failure is not None:
+            speed = governor.brake(now.interval, min(to_go, free))
+            status: Status = "driving" if setpoint.failure is None else "lost"
+            return Command(
+                gear * speed + 0.0, governor.yaw_rate(setpoint.curvature) + 0.0, status, place, setpoint.failure
+            )
         probability, room = (1.0, math.inf) if follower is None else (follower.probability, follower.unsure_room)
         wanted = setpoint.speed if pace == 1 else min(setpoint.speed, pace * top_speed)
         speed = governor.allow(wanted, now.interval, probability, min(to_go, room, free))

@@ -80,7 +80,7 @@ class Clip:
     lidar_pose: FloatArray | None = None
     """(4, 4): world from lidar, with its tilt."""
     command: str | None = None
-    """Where the route goes next: left, straight or right. It comes from a query or a log, and is in no memory."""
+    """Where the route goes next: left, straight, right or stop. It comes from a query or a log, and is in no memory."""
     forecasts: tuple[RoadUser, ...] | None = None
     """Of other road users, in the ego's frame. They are never stored."""
     footprint: tuple[float, float] | None = None
@@ -91,6 +91,8 @@ class Clip:
     """A drive's first clip holds the moments before it, and its last clip with a future those after it."""
     obstacles: tuple[Obstacle, ...] | None = None
     """What the present frame shows, the strongest first. None if nothing has looked yet. They are never stored."""
+    instruction: str | None = None
+    """What the caller asks of the plan, in words. It is never stored."""
 
     def __repr__(self) -> str:
         return f"Clip({self.id!r}, frames={len(self.frames)}, has_future={self.future is not None})"

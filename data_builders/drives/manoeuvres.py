@@ -8,6 +8,8 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 
 COMMANDS = ("left", "straight", "right")
+STOP = "stop"
+"""A command that no model is told, since the planner and the driver brake for it themselves."""
 MANOEUVRES = ("stop", "turn left", "turn right", "slow down", "speed up", "keep going")
 _TURN_M = 2.0  # as in UniAD and VAD
 _TURN_SHARE = 0.25  # of a path that is too short for that, as a model car's is
@@ -16,8 +18,8 @@ _STOPPING, _SLOWER, _FASTER = 0.25, 0.75, 1.25  # of the way that constant veloc
 
 
 def require_command(command: Any) -> str | None:
-    if command is not None and not (isinstance(command, str) and command in COMMANDS):
-        raise InputError(f"command is {command!r}. Choose left, straight or right, or give none.")
+    if command is not None and not (isinstance(command, str) and command in (*COMMANDS, STOP)):
+        raise InputError(f"command is {command!r}. Choose left, straight, right or stop, or give none.")
     return command
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from data_builders.errors import InputError
+from data_builders.files.text import read_json
 from data_builders.progress import shows_bars
 
 _HUB_ID = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:@([\w./-]+))?")
@@ -84,6 +85,12 @@ def is_local(name: str | os.PathLike[str]) -> bool:
     return Path(name).expanduser().exists()
 
 
+def _is_plain_checkpoint(folder: Path) -> bool:
+    """One of our own models also needs files, such as its templates, whose absence would go unnoticed."""
+    config = read_json(folder / "config.json") if (folder / "config.json").is_file() else None
+    return isinstance(config, dict) and "format_version" not in config
+
+
 def locate(name: str | Path, repo_type: str, **hub_options: Any) -> Path:
     """The local path of `name`, downloaded first if it is a Hub id. An id may end in @revision."""
     path = Path(name).expanduser()
@@ -93,8 +100,16 @@ def locate(name: str | Path, repo_type: str, **hub_options: Any) -> Path:
     if not (match := _HUB_ID.fullmatch(str(name))) or Path(match[1]).parent.exists():
         raise InputError(f"{name}: no such file or folder. Check the path.")
     from huggingface_hub import snapshot_download
+    from huggingface_hub.errors import IncompleteSnapshotError
 
     with talking_to_hub(f"{name} is no local path, and as a {repo_type}", "read"), _bars_where_wanted():
         revision: dict[str, Any] = {"revision": match[2]} if match[2] else {}
         unused: dict[str, Any] = {"ignore_patterns": _FOR_OTHER_RUNTIMES} if repo_type == "model" else {}
-        return Path(snapshot_download(match[1], repo_type=repo_type, **unused | hub_options | revision))
+        try:
+            return Path(snapshot_download(match[1], repo_type=repo_type, **unused | hub_options | revision))
+        except IncompleteSnapshotError as error:
+            # transformers caches only what it loads, so a model that is used offline may lack its README, say.
+            # Loading it then names whatever is really missing.
+            if repo_type != "model" or not _is_plain_checkpoint(Path(error.snapshot_path)):
+                raise
+            return Path(error.snapshot_path)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from inspect import signature
@@ -19,6 +18,7 @@ from transformers.pipelines import PIPELINE_REGISTRY
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.store import look_for_frames_in
+from data_builders.progress import notices
 from data_builders.runtime.turns import turn_at
 
 _PASSED_ON_BY_TRANSFORMERS = ("local_files_only",)
@@ -36,8 +36,14 @@ class BatchPipeline(Pipeline):
     input_keys: ClassVar[tuple[str, ...]] = ()
     stored_columns: ClassVar[tuple[str, ...]] = ()
     """Those of a prepared dataset that are named as an option is."""
+    unused_columns: ClassVar[tuple[str, ...]] = ()
+    """The other columns of a prepared dataset, which need no warning."""
+    other_names: ClassVar[dict[str, str]] = {"image": "frames", "images": "frames"}
+    """What a caller may take a key of an input to be called."""
     # A model that needs a processor brings its own.
     _load_processor = _load_image_processor = _load_video_processor = _load_feature_extractor = _load_tokenizer = False
+
+    _warned_of: tuple[str, ...] = ()
 
     def _sanitize_parameters(self, **parameters: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         if unknown := sorted(parameters.keys() - {*self.options, *_PASSED_ON_BY_TRANSFORMERS}):
@@ -54,15 +60,20 @@ class BatchPipeline(Pipeline):
         return f"The options are {', '.join(self.options)}."
 
     def _require_keys(self, item: Any) -> Any:
-        """Other keys are passed over, as a dataset's further columns are, unless they look like a mistake."""
+        """Other keys, such as a dataset's further columns, are passed over with a warning, unless they are mistakes."""
         if not isinstance(item, Mapping):
             return item
         absent = [key for key in self.input_keys if key not in item]
         for key in (key for key in item if isinstance(key, str) and key not in self.input_keys):
-            if meant := get_close_matches(re.sub("^images?$", "frames", key.lower()), absent, 1, _LIKE_A_KEY):
+            if meant := get_close_matches(self.other_names.get(key.lower(), key.lower()), absent, 1, _LIKE_A_KEY):
                 raise InputError(f"{key[:80]!r} is not a key of an input. Did you mean {meant[0]!r}?")
             if key in self.options and key not in self.stored_columns:
                 raise InputError(f"{key!r} is not a key of an input. Give it to the call, as in {key}=...")
+            if key not in (*self.stored_columns, *self.unused_columns, *self._warned_of):
+                self._warned_of = (*self._warned_of, key)
+                notices.warning(
+                    "%r is not a key of an input, and is not used. They are %s.", key[:80], ", ".join(self.input_keys)
+                )
         return item
 
     def options_with(self, parameters: dict[str, Any]) -> dict[str, Any]:

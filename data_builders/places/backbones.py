@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -23,6 +24,7 @@ from data_builders.geometry import FloatArray, unit_rows
 from data_builders.hub.checkpoints import load_weights
 from data_builders.hub.folders import config_of, fingerprint_weights, refuse_code
 from data_builders.places.patches import Patches
+from data_builders.runtime.compiled import CompiledNetwork, can_compile, compile_network, is_heavy
 
 _HEIGHT, _WIDTH = 196, 280  # rounded to whole patches
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -101,6 +103,15 @@ class BackboneDescriptor:
         hidden = self.model(pixel_values=normalised, **self._options).last_hidden_state
         return hidden.flatten(2).transpose(1, 2) if hidden.ndim == 4 else hidden
 
+    @cached_property
+    def _network(self) -> CompiledNetwork | None:
+        """OpenVINO's form of `_features` for one image. bfloat16 changes a patch far less than another frame does."""
+        if not (is_heavy(self.model) and can_compile(self.model)):
+            return None
+        example = torch.zeros(1, 3, self._height, self._width)
+        settings = self.model.config.to_json_string(), self.fingerprint
+        return compile_network(self._features, self.model, [example], settings, bfloat16=True)
+
     def _unit_patches(self, images: Sequence[Image.Image]) -> Tensor:
         """(images, patches, channels). A single frame that was described lately is not run through the model again."""
         size = self._width, self._height
@@ -109,7 +120,9 @@ class BackboneDescriptor:
         with self._lock:
             if len(names) == 1 and names[0] in self._recent:
                 return self._recent[names[0]][None]
-        patches = functional.normalize(self._features(torch.from_numpy(stacked).permute(0, 3, 1, 2) / 255), dim=2)
+        pixels, network = torch.from_numpy(stacked).permute(0, 3, 1, 2) / 255, self._network
+        features = self._features(pixels) if network is None else torch.cat([network(one[None])[0] for one in pixels])
+        patches = functional.normalize(features, dim=2)
         with self._lock:
             self._recent.update(zip(names, patches, strict=True))
         return patches

@@ -80,14 +80,6 @@ def send(tensor: Any, device: Any) -> Any:
     return tensor.to(device, non_blocking=device.type == "cuda")
 
 
-def has_onednn(device: Any) -> bool:
-    """Whether the device is an x86 CPU on which oneDNN's kernels can be called directly."""
-    import torch
-
-    backends = torch.backends
-    return device.type == "cpu" and backends.mkldnn.is_available() and "AVX" in backends.cpu.get_cpu_capability()
-
-
 def require_dtype(dtype: Any) -> str:
     name = str(dtype).removeprefix("torch.")
     if name not in ("auto", "float32", "bfloat16", "float16"):

@@ -31,6 +31,13 @@ def _collect(module: nn.Module, tensors: list[Tensor], adapters: list[Any]) -> N
             _collect(child, tensors, adapters)
 
 
+def adapter_switches(module: nn.Module) -> str:
+    """Return, as text, which of the module's PEFT adapters are on and how they are scaled."""
+    adapters: list[Any] = []
+    _collect(module, [], adapters)
+    return repr(adapters)
+
+
 class WeightWatch:
     """Gives a state that changes when weights are trained, cast, moved, replaced or merged, or adapters are switched.
 

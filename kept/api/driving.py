@@ -13,7 +13,7 @@ from data_builders.report.files import ReportFiles
 from data_builders.sources import PathName
 from kept.api.knowledge import build_knowledge_base
 from kept.driver import Driver, DriverWithLatency
-from kept.planning.loading import load_model
+from kept.planning.loading import ServerOptions, open_model
 
 if TYPE_CHECKING:
     from data_builders.hub.pretrained import ModelName
@@ -24,6 +24,9 @@ def drive(
     *,
     model: "ModelName" = None,
     knowledge_base: PathName | None = None,
+    server: str | None = None,
+    server_model: str | None = None,
+    server_timeout: float | None = None,
     teach: bool = False,
     goal: str | None = None,
     baseline: str | None = None,
@@ -42,6 +45,7 @@ def drive(
     Args:
         worlds: such as "sim:course3", "sim:route0-9/2", "sim:rooms3", "metadrive:4", or a centre line's file.
         knowledge_base: the taught route. With none, and without `teach`, the model drives on its own plan.
+        server, server_model, server_timeout: as in `predict`.
         teach: record the expert's pass of each world, and then repeat it.
         goal: the taught drive to whose end the vehicle is sent.
         baseline: "repeat", the teach-and-repeat rule, in place of the model.
@@ -57,10 +61,13 @@ def drive(
     names = world_names(worlds)
     files = ReportFiles.named(report, video)
     files.check(*names)
-    opened, loaded = open_worlds(names), load_model(model, device)
+    require_one_of(server=server, baseline=baseline)
+    opened = open_worlds(names)
+    loaded = open_model(model, ServerOptions(server, server_model, server_timeout), device)
 
     def learn(taught: list[Drive], folder: Path) -> None:
-        build_knowledge_base([clip for each in taught for clip in cut_clips(each)], folder, loaded, device=device)
+        clips = [clip for each in taught for clip in cut_clips(each)]
+        build_knowledge_base(clips, folder, None if server else loaded, device=device)
 
     def new_driver(memory: PathName | None, _: WorldSpec) -> Driver:
         kind = DriverWithLatency if charge_planning else Driver

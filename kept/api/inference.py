@@ -16,12 +16,12 @@ from data_builders.sources import Part, PathName, optional_path, parse_part
 from kept.api.data import read_clips, read_fitting_clips
 from kept.evaluation.baselines import SEARCHING, load_baseline, require_unseen
 from kept.evaluation.collisions import require_rule
-from kept.evaluation.guidance import with_command, with_forecasts, with_guidance_named
+from kept.evaluation.guidance import with_command, with_forecasts, with_guidance_named, with_instruction
 from kept.evaluation.predictions import path_of, read_predictions
 from kept.evaluation.report import plan_report, results_of
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score, score_choices
-from kept.planning.loading import load_planner
+from kept.planning.loading import ServerOptions, load_planner
 from kept.planning.plans import PlanOptions
 
 if TYPE_CHECKING:
@@ -35,9 +35,11 @@ def _require_writable(clips: ClipList, out: Path | None, forecasts: PathName | N
     files.check(*clips.sources)
 
 
-def _with_guidance(clips: ClipList, command: str | None, forecasts: PathName | None) -> ClipList:
-    """Give each clip its command and the forecasts of the road users around it."""
-    return with_forecasts(with_command(clips, command), optional_path(forecasts))
+def _with_guidance(
+    clips: ClipList, command: str | None, instruction: str | None, forecasts: PathName | None
+) -> ClipList:
+    """Give each clip its command, its instruction and the forecasts of the road users around it."""
+    return with_forecasts(with_instruction(with_command(clips, command), instruction), optional_path(forecasts))
 
 
 def predict(
@@ -45,6 +47,9 @@ def predict(
     *,
     model: "ModelName" = None,
     knowledge_base: PathName | None = None,
+    server: str | None = None,
+    server_model: str | None = None,
+    server_timeout: float | None = None,
     out: PathName | None = None,
     report: PathName | None = None,
     video: PathName | None = None,
@@ -56,6 +61,7 @@ def predict(
     random_exemplars: bool = False,
     gate: bool | None = None,
     command: str | None = None,
+    instruction: str | None = None,
     forecasts: PathName | None = None,
     changes: bool = True,
     detector: str | None = None,
@@ -75,6 +81,11 @@ def predict(
     Args:
         model: a folder, a Hub id or a loaded model. None is the bundled one.
         knowledge_base: in place of the model's own.
+        server: the URL of an OpenAI-compatible server, which runs the model. `model` then gives only the prompt's
+            settings and the name to ask for. A key is read from the environment's OPENAI_API_KEY.
+        server_model: the model's name on the server. None is `model`, or else the only one that the server lists.
+        server_timeout: the seconds for which each try of a request waits. None is 120.
+        batch_size: how many clips are planned together, and the most requests that a server is sent at once.
         out: FILE.jsonl, or FILE.json for the KEPT authors' form. An interrupted run resumes.
         report: FILE.html, one page that works offline.
         video: FILE.mp4 or FILE.gif.
@@ -85,26 +96,28 @@ def predict(
         waypoint: show it a point of the recorded future, which leaks the answer.
         random_exemplars: draw exemplars by lot, as a control.
         gate: whether the plan starts from the draft. With False, exemplars act through the prompt alone.
-        command: "left", "straight" or "right". "recorded" cuts each clip's from its future, which leaks the answer.
+        command: "left", "straight", "right" or "stop". "recorded" cuts it from a clip's future, which leaks the answer.
+        instruction: words for a model that answers in writing, such as "stop behind the taxi".
         forecasts: FILE.jsonl from `rag_tp.predict` on the same drives. Plans give way to those road users.
         changes: look for what is new since the knowledge base's drives, and brake for it.
         detector: an object detector's folder or Hub id. Plans brake for what it finds in their path.
         encoder: a TFSF encoder, in place of the model's own.
         templates: a folder of prompt templates.
-        int8: multiply in 8-bit integers, on an x86 CPU.
+        int8: on a CPU, run the heavy networks with 8-bit weights wherever that is faster.
     """
+    served = ServerOptions(server, server_model, server_timeout, batch_size)
     out = optional_path(out)
     files = ReportFiles.named(report, video)
     clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
     _require_writable(clips, out, forecasts, files)
     clips = (clips.with_waypoint() if waypoint else clips).require_clips()
-    clips = _with_guidance(clips, command, forecasts)
+    clips = _with_guidance(clips, command, instruction, forecasts)
 
     has_frames = any(clip.frames for clip in clips)
     options = PlanOptions(
         top_k, decoding, has_frames, ego_status, waypoint, reasoning_tokens, random_exemplars, int8, gate, changes
     )
-    planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype, detector)
+    planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype, detector, served)
     plans = plan_all(planner, clips, batch_size, out)
 
     summary = clips.summary() | {"fallbacks": sum(bool(plan["fallback"]) for plan in plans)}
@@ -120,6 +133,9 @@ def evaluate(
     *,
     model: "ModelName" = None,
     knowledge_base: PathName | None = None,
+    server: str | None = None,
+    server_model: str | None = None,
+    server_timeout: float | None = None,
     baseline: str | None = None,
     predictions: PathName | None = None,
     collision: str = "exact",
@@ -139,6 +155,7 @@ def evaluate(
     random_exemplars: bool = False,
     gate: bool | None = None,
     command: str | None = None,
+    instruction: str | None = None,
     forecasts: PathName | None = None,
     changes: bool = True,
     detector: str | None = None,
@@ -170,6 +187,8 @@ def evaluate(
             f"{setting('frame')} is {frame!r}. It is ego, or lidar for a file of {setting('predictions')}."
         )
     require_rule(collision)
+    require_one_of(server=server, baseline=baseline, predictions=predictions)
+    served = ServerOptions(server, server_model, server_timeout, batch_size)
     out, predictions = optional_path(out), optional_path(predictions)
     files = ReportFiles.named(report, video)
     clips = drive_sources.read_clips(sources, Cut(stride, parse_part(part)), ReaderOptions(**reader))
@@ -180,9 +199,10 @@ def evaluate(
         clips = clips.with_whole_frames()
     clips = (clips.with_waypoint() if waypoint else clips).with_future().require_clips()
     require_one_of(command=command, baseline=baseline, predictions=predictions)
+    require_one_of(instruction=instruction, baseline=baseline, predictions=predictions)
     require_one_of(forecasts=forecasts, baseline=baseline, predictions=predictions)
     require_one_of(detector=detector, baseline=baseline, predictions=predictions)
-    clips = _with_guidance(clips, command, forecasts)
+    clips = _with_guidance(clips, command, instruction, forecasts)
 
     sees_frames = sees_frames and any(clip.frames for clip in clips)
     options = PlanOptions(
@@ -200,7 +220,7 @@ def evaluate(
                 require_unseen(fit, clips)
             planner = load_baseline(baseline, options, fit, model, knowledge_base, encoder, device)
         else:
-            planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype, detector)
+            planner = load_planner(model, knowledge_base, options, encoder, templates, device, dtype, detector, served)
         plans, settings = plan_all(planner, clips, batch_size, out), planner.settings()
         settings = settings if baseline else with_guidance_named(settings, clips, command)
         paths = [path_of(plan) for plan in plans]

@@ -1,4 +1,4 @@
-"""Training, merging adapters, and the paper's ablations."""
+"""Training, merging adapters, exporting, and the paper's ablations."""
 
 import os
 from pathlib import Path
@@ -8,6 +8,7 @@ from data_builders.drives.formats import ReaderKeywords
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart, require_vacant
 from data_builders.live_knowledge import Names, listed
+from data_builders.progress import notices
 from data_builders.reading.clips import ClipSources
 from data_builders.runtime.sharding import choose_device
 from data_builders.sources import Part, PathName, optional_path
@@ -73,6 +74,32 @@ def merge(model: PathName, out: PathName) -> dict[str, Any]:
     loaded = KeptModel.from_pretrained(model, dtype="float32")
     loaded.save_pretrained(out)
     return {"merged": list(loaded.config.adapters), "out": os.fspath(out)}
+
+
+def export(model: PathName, out: PathName) -> dict[str, Any]:
+    """Write a plain checkpoint that `AutoModelForImageTextToText` and other engines load. It is in float32.
+
+    Args:
+        model: a folder or a Hub id. Only one of the `export` recipe answers as well afterwards as it did before.
+        out: a new or empty folder.
+
+    Returns:
+        The folder as `out`, its `architecture`, and under `left_out` what the model was trained with and now lacks.
+    """
+    require_vacant(Path(out))
+    from kept.exporting import losses_in_export, write_plain_checkpoint
+    from kept.modeling import KeptModel
+
+    loaded = KeptModel.from_pretrained(model, dtype="float32")
+    write_plain_checkpoint(loaded, Path(out))
+    if left_out := losses_in_export(loaded):
+        notices.warning(
+            "%s: was trained with %s, which a plain checkpoint lacks, so its answers may be poor. "
+            "Train a model for export with the `export` recipe.",
+            model,
+            " and ".join(left_out),
+        )
+    return {"out": os.fspath(out), "architecture": type(loaded.vlm).__name__, "left_out": left_out}
 
 
 def ablate(

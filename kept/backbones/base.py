@@ -26,6 +26,11 @@ class Backbone(ABC):
     lora_targets: ClassVar[str]
     """A pattern for the language model's linear layers in a KeptModel. A vision tower may have the same names."""
 
+    traceable: ClassVar[tuple[str, ...]] = ()
+    """Which of `encode` and `run` OpenVINO may take over. Their steps must not depend on their inputs' values."""
+    takes_squares: ClassVar[bool] = False
+    """Whether the stock processor stretches every image to a square."""
+
     def __init_subclass__(cls) -> None:
         if "lora_targets" not in vars(cls):
             cls.lora_targets = rf"vlm\.model\.{cls.language_name}{_LINEARS}"
@@ -47,11 +52,24 @@ class Backbone(ABC):
     def fitted(self, image: Image.Image, vlm_config: Any, max_pixels: int) -> Image.Image:
         """`image` at the size that the family would choose."""
 
+    def fitted_in_shape(self, image: Image.Image, vlm_config: Any, max_pixels: int) -> Image.Image:
+        """Return the image as `fitted` does, but in its own shape if the family would stretch it to a square."""
+        return self.fitted(image, vlm_config, max_pixels)
+
     def resized(self, image: Image.Image, vlm_config: Any, height: int, width: int) -> Image.Image:
         side = self.token_pixels(vlm_config)
         if height % side or width % side:
             raise InputError(f"The model's image_size is {[height, width]}. Give multiples of {side} pixels.")
         return image.resize((width, height))
+
+    def suit_processor(
+        self, processor: Any, vlm_config: Any, size: list[int] | None, max_pixels: int
+    ) -> list[int] | None:
+        """Set the stock processor to resize frames as a model with that `image_size` and `max_pixels` does.
+
+        Return the `image_size` that then holds.
+        """
+        return size
 
     @abstractmethod
     def pixel_values(self, processor: Any, images: Sequence[Image.Image]) -> Tensor:

@@ -13,6 +13,7 @@ class Qwen3VL(Qwen2VL):
     """A visual token holds those layers' features after its own, so that every cache keeps them together."""
 
     model_types = ("qwen3_vl",)
+    traceable = ("encode",)
 
     def encode(self, vlm: Any, pixel_values: Tensor, grids: Tensor) -> Sequence[Tensor]:
         output = vlm.get_image_features(pixel_values, grids, return_dict=True)

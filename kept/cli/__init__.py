@@ -7,7 +7,7 @@ from data_builders.command_line.verbs import add_shared_verbs
 from kept.cli import changes, data, driving, knowledge, planning, research, serving, training
 
 app = new_app("KEPT: plan the next 3 s of a drive from seven camera frames and similar past drives.")
-add_verbs(app, planning.demo, data.inspect, data.prepare, training.train, training.merge)
+add_verbs(app, planning.demo, data.inspect, data.prepare, training.train, training.merge, training.export)
 add_verbs(app, planning.predict, planning.evaluate, driving.drive, training.ablate, research.reproduce, research.navsim)
 add_verbs(app, changes.changes, serving.serve, serving.ros)
 add_shared_verbs(

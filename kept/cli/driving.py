@@ -8,6 +8,7 @@ import kept
 from data_builders.command_line.driving import TeachingOptions, Worlds, describe_runs
 from data_builders.command_line.options import Device, Model, ReportOptions
 from data_builders.command_line.running import prints
+from kept.cli.options import Server, ServerModel, ServerTimeout
 
 
 @prints(describe_runs)
@@ -17,6 +18,9 @@ def drive(
     showing: ReportOptions,
     knowledge_base: Annotated[str | None, typer.Option("--kb", "--knowledge-base", help="The taught route.")] = None,
     model: Model = None,
+    server: Server = None,
+    server_model: ServerModel = None,
+    server_timeout: ServerTimeout = None,
     device: Device = None,
     charge_planning: Annotated[
         bool, typer.Option("--charge-planning", help="Let the vehicle drive on while a plan is made.")
@@ -30,6 +34,9 @@ def drive(
         worlds,
         model=model,
         knowledge_base=knowledge_base,
+        server=server,
+        server_model=server_model,
+        server_timeout=server_timeout,
         device=device,
         charge_planning=charge_planning,
         **vars(teaching),

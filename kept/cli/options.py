@@ -11,6 +11,21 @@ from data_builders.command_line.drive_options import DriveOptions, reading_optio
 Encoder = Annotated[
     str | None, typer.Option(help="A TFSF encoder, or a model with one.", show_default="the model's own")
 ]
+Server = Annotated[
+    str | None,
+    typer.Option(
+        metavar="URL",
+        help="An OpenAI-compatible server that runs the model. Its key is read from OPENAI_API_KEY.",
+        rich_help_panel="Server",
+    ),
+]
+ServerModel = Annotated[
+    str | None,
+    typer.Option(help="The model's name there.", show_default="--model, or its only one", rich_help_panel="Server"),
+]
+ServerTimeout = Annotated[
+    float | None, typer.Option(help="Seconds that a request waits.", show_default="120", rich_help_panel="Server")
+]
 Collision = Annotated[str, typer.Option(help="The collision rule: exact, uniad, vad, paper or kept-release.")]
 DataPart = Annotated[str, typer.Option(help="--part for --data.")]
 DataStride = Annotated[float, typer.Option(help="--stride for --data.")]

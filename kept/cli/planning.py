@@ -19,7 +19,7 @@ from data_builders.command_line.options import (
     Sources,
 )
 from data_builders.command_line.running import describe_lines, prints, with_lines
-from kept.cli.options import ClipOptions, Collision, Encoder, FittingOptions
+from kept.cli.options import ClipOptions, Collision, Encoder, FittingOptions, Server, ServerModel, ServerTimeout
 from kept.cli.tables import describe_comparison, describe_scores
 
 Out = Annotated[
@@ -35,6 +35,9 @@ def _option(*flag: str, help: str, **more: Any) -> Any:
 class PlanningOptions:
     model: Model = None
     knowledge_base: KnowledgeBase = None
+    server: Server = None
+    server_model: ServerModel = None
+    server_timeout: ServerTimeout = None
     encoder: Encoder = None
     device: Device = None
     batch_size: BatchSize = 8
@@ -57,8 +60,10 @@ class PlanningOptions:
         ),
     ] = None
     command: Annotated[
-        str | None, _option(help="left, straight or right. `recorded` cuts it from the future, which leaks the answer.")
+        str | None,
+        _option(help="left, straight, right or stop. `recorded` cuts it from the future, and leaks the answer."),
     ] = None
+    instruction: Annotated[str | None, _option(help="Words for a model that answers in writing.")] = None
     forecasts: Annotated[Path | None, _option(help="FILE.jsonl from `rag-tp predict`: road users to give way to.")] = (
         None
     )
@@ -66,7 +71,7 @@ class PlanningOptions:
     detector: Detector = None
     templates: Annotated[str | None, _option(help="A folder of prompt templates.")] = None
     dtype: Annotated[str, _option(help="auto (as saved, if the device has it), float32, bfloat16 or float16.")] = "auto"
-    int8: Annotated[bool, _option("--int8", help="Faster and less exact: 8-bit products, on an x86 CPU.")] = False
+    int8: Annotated[bool, _option("--int8", help="Faster and less exact: 8-bit weights, on a CPU.")] = False
 
 
 @prints(describe_comparison)

@@ -1,4 +1,4 @@
-"""`kept train`, `kept merge` and `kept ablate`."""
+"""`kept train`, `kept merge`, `kept export` and `kept ablate`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -32,7 +32,7 @@ def train(
     how: ClipOptions,
     step: Annotated[str, typer.Argument(metavar="[encoder|a|b|c|all]")] = "all",
     config: Annotated[
-        str, typer.Option(help="A YAML recipe, or default, paper, smolvlm, small or bundled.")
+        str, typer.Option(help="A YAML recipe, or default, paper, export, smolvlm, small or bundled.")
     ] = "default",
     base: Annotated[str | None, typer.Option(help="The VLM checkpoint or KEPT model to start from.")] = None,
     skip: Annotated[list[str] | None, typer.Option(help="A step for `all` to leave out. Repeat it for more.")] = None,
@@ -60,6 +60,18 @@ def merge(
     Example: kept merge runs/kept-2b --out runs/kept-2b-merged
     """
     return kept.merge(model, out)
+
+
+@prints(describe_fields)
+def export(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A folder or Hub id.")],
+    out: Annotated[Path, typer.Option(help="A new folder.")],
+) -> dict[str, Any]:
+    """Write a plain checkpoint for transformers, vLLM or llama.cpp. Train the model with --config export.
+
+    Example: kept export runs/kept-2b --out runs/kept-2b-plain
+    """
+    return kept.export(model, out)
 
 
 @prints(describe_comparison)

@@ -1,1 +1,1 @@
-"""Where the vision-language model runs: PyTorch, with its caches and CPU kernels."""
+"""Where the vision-language model runs: PyTorch or OpenVINO with our caches, or a server."""

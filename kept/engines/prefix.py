@@ -7,8 +7,7 @@ from torch import Tensor
 
 from data_builders.runtime.sharding import send
 from data_builders.runtime.weights import weights_state
-from kept.engines.attention import after_prefix
-from kept.engines.linear import LinearKernels
+from kept.engines.language import LanguageEngines
 from kept.modeling import KeptModel
 
 
@@ -32,11 +31,11 @@ def _contents(batch: dict[str, Any], positions: Tensor, image_token: int) -> lis
 class PrefixCache:
     """Holds one sequence: the last prompt, and whatever was fed after it."""
 
-    def __init__(self, model: KeptModel) -> None:
+    def __init__(self, model: KeptModel, engines: LanguageEngines | None = None) -> None:
         self.model, self.passes, self.reused = model, 0, 0
         self._cache: Any = None
         self._state: Any = None
-        self._kernels, self._int8 = LinearKernels(), False
+        self.engines = engines or LanguageEngines(model)
         self.prompt: list[tuple[Any, ...]] = []
         self._images: Any = None  # held, so that no other frame's tokens come to lie at their addresses
         self._positions = torch.empty(0)
@@ -49,14 +48,9 @@ class PrefixCache:
 
     def _run(self, embeddings: Tensor, positions: Tensor, keep: int) -> Tensor:
         cache, self._cache = self._cache, None  # an interrupted pass leaves its layers at different lengths
-        if cache is not None and (extra := cache.get_seq_length() - keep) > 0:
-            cache.crop(-extra)
-        vlm, backbone = self.model.vlm, self.model.backbone
-        language, positions = backbone.language_model(vlm), send(positions, embeddings.device)
-        with after_prefix(language), self._kernels.of(language, self._state, self._int8):
-            output = backbone.run(vlm, embeddings, positions, cache=cache if keep else None, use_cache=True)
-        self._cache, self.passes = output.cache, self.passes + 1
-        return output.last_hidden_state[0]
+        hidden, self._cache = self.engines.of(*self._state)(embeddings, positions, cache, keep)
+        self.passes += 1
+        return hidden
 
     def read(self, batch: dict[str, Any], int8: bool = False, weights: Any = None) -> Tensor:
         """Return the hidden states (tokens, hidden) of the one prompt in `batch`."""
@@ -67,7 +61,8 @@ class PrefixCache:
         if self._cache is not None and state == self._state and embeddings.shape[2] == self._width:
             most = min(readout, len(self.prompt))
             self.reused = next((place for place in range(most) if prompt[place] != self.prompt[place]), most)
-        self._state, self._int8 = state, int8
+        if state != self._state:
+            self._state, self._cache = state, None
         self.prompt, self._images = prompt, batch.get("image_tokens")
         self._positions, self._width = positions, embeddings.shape[2]
         hidden = self._run(embeddings[:, self.reused :], positions[..., self.reused :], self.reused)

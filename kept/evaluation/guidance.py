@@ -1,4 +1,4 @@
-"""Giving recorded clips a route command, and the forecasts of a file."""
+"""Giving recorded clips a route command, an instruction, and the forecasts of a file."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -12,6 +12,7 @@ from data_builders.errors import InputError
 from data_builders.files.text import read_json_lines
 from data_builders.progress import notices
 from data_builders.reading.clips import ClipList
+from kept.planning.inputs import require_instruction
 from kept.retrieval.keyframes import require_pose
 
 RECORDED = "recorded"
@@ -29,6 +30,12 @@ def with_command(clips: ClipList, command: str | None) -> ClipList:
         return replace(clips, clips=[replace(clip, command=require_command(command)) for clip in clips])
     told = [replace(clip, command=None if clip.future is None else command_of(clip.future)) for clip in clips]
     return replace(clips, clips=told)
+
+
+def with_instruction(clips: ClipList, instruction: str | None) -> ClipList:
+    if require_instruction(instruction) is None:
+        return clips
+    return replace(clips, clips=[replace(clip, instruction=instruction) for clip in clips])
 
 
 def _read_forecasts(path: Path) -> Forecasts:
@@ -74,5 +81,6 @@ def with_forecasts(clips: ClipList, path: Path | None) -> ClipList:
 def with_guidance_named(settings: dict[str, Any], clips: ClipList, command: str | None = None) -> dict[str, Any]:
     """`settings` whose `inputs` list what the clips were given."""
     given = {"command": any(clip.command for clip in clips), "forecasts": any(c.forecasts is not None for c in clips)}
+    given["instruction"] = any(clip.instruction for clip in clips)
     inputs = [*settings["inputs"], *(name for name, is_given in given.items() if is_given)]
     return settings | {"inputs": inputs} | ({"command": command} if command else {})

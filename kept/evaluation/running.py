@@ -17,7 +17,7 @@ from kept.planning.plans import Planner
 
 
 def _fingerprint(planner: Planner, clips: Sequence[Clip]) -> str:
-    settings = planner.settings()
+    settings = planner.settings() | {"engines": None}  # they tell of the last plan, and there may have been none
     summary = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     # A model or knowledge base may have been changed in place since the run stopped.
     for folder in (Path(name) for key in ("model", "knowledge_base") if (name := settings.get(key))):
@@ -28,6 +28,7 @@ def _fingerprint(planner: Planner, clips: Sequence[Clip]) -> str:
     for clip in clips:
         files = [str(frame) for frame in clip.frames if isinstance(frame, FileFrame)]
         summary.update(f"{clip.id}{files}".encode() + clip.history.tobytes())
+        summary.update((clip.instruction or "").encode())
         summary.update((clip.command or "").encode() + b"".join(u.trajectories.tobytes() for u in clip.forecasts or ()))
     return summary.hexdigest()[:16]
 

@@ -13,6 +13,7 @@ from data_builders.geometry import FloatArray
 from data_builders.runtime.sharding import send
 from kept.batching import Example, up_to_readout
 from kept.engines.prefix import PrefixCache
+from kept.engines.served import ServedModel
 from kept.engines.vision import VisionCache
 from kept.modeling import KeptModel
 from kept.planning.checks import limits_of
@@ -20,7 +21,7 @@ from kept.planning.decoding import AnswerGrammar, Continuation, Reach
 from kept.planning.plans import Answer, PlanOptions
 from kept.planning.prompting import remembered_future
 from kept.planning.settings import PlannerSettings
-from prompts.answer import parse_answer
+from prompts.answer import parse_answer, reasoning_in
 from prompts.reasoning import obstacle_of, write_reasoning
 
 _LONG_ON_A_CPU, _LONG_ON_A_GPU = 512, 2048
@@ -38,9 +39,22 @@ def prompts_at_once(tokens: int, device: Any) -> int:
 class Caches:
     """What one model keeps from plan to plan. Planners with different options can share it."""
 
-    def __init__(self, model: KeptModel) -> None:
-        self.vision, self.prefix = VisionCache(model), PrefixCache(model)
+    def __init__(self, model: Any) -> None:
+        self._model = model
         self.calibrations: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+
+    @cached_property
+    def vision(self) -> VisionCache:
+        return VisionCache(self._model)
+
+    @cached_property
+    def prefix(self) -> PrefixCache:
+        return PrefixCache(self._model)
+
+    @cached_property
+    def aside(self) -> PrefixCache:
+        """For a second prompt within a plan, which is not to push the first out of `prefix`."""
+        return PrefixCache(self._model, self.prefix.engines)
 
 
 def _from_head(outputs: Any) -> list[Answer]:
@@ -83,7 +97,8 @@ class Answerer:
         assert draft is not None
         history, reach, expected = prompt.target.history, None, ""
         if self.model.config.reasons and np.isfinite(guess).all():
-            reach = Reach(history, limits_of(self.model.config, history, draft).acceleration)
+            if self.model.config.uses_numeric_modules:  # any other is to write here what it writes on other engines
+                reach = Reach(history, limits_of(self.model.config, history, draft).acceleration)
             remembered, obstacle = remembered_future(draft), obstacle_of(prompt.target)
             expected = write_reasoning(history, guess, remembered, obstacle, sees=bool(prompt.pictures))
         reasoning = self._grammar.reason(text, self.settings.reasoning_tokens, expected, reach)
@@ -91,8 +106,8 @@ class Answerer:
         said = reasoning + answer if self.options.reasoning_tokens else answer
         return Answer(parse_answer(answer), draft.weights, text=said, reasoning=reasoning.strip() or None)
 
-    def _answer_one(self, example: Example) -> Answer:
-        model, prefix = self.model, self.caches.prefix
+    def _answer_one(self, example: Example, prefix: PrefixCache) -> Answer:
+        model = self.model
         weights = prefix.weights()
         batch = self._tensors([example])
         hidden = prefix.read(batch, self.options.int8, weights)
@@ -113,10 +128,15 @@ class Answerer:
         (gated,) = _from_head(model.gated(own, outputs["readout_state"], **batch))
         return replace(gated, text=written.text, reasoning=written.reasoning)
 
+    def _is_compiled(self) -> bool:
+        """Whether OpenVINO runs the language model, which takes one prompt at a time."""
+        prefix = self.caches.prefix
+        return self.model.device.type == "cpu" and prefix.engines.of(prefix.weights(), self.options.int8).is_compiled
+
     @torch.no_grad()
     def __call__(self, examples: Sequence[Example], aside: bool = False) -> list[Answer]:
         """Answer the prompts. Those for the head that are asked `aside` leave the last prompt in the KV cache."""
-        if self.settings.decoding == "head" and len(examples) > 1 and not self.options.int8:
+        if self.settings.decoding == "head" and len(examples) > 1 and not self._is_compiled():
             batch = self._tensors(examples)
             at_once = prompts_at_once(batch["input_ids"].shape[1], self.model.device)
             if at_once >= len(examples):
@@ -124,6 +144,33 @@ class Answerer:
             if at_once > 1:
                 parts = (examples[start : start + at_once] for start in range(0, len(examples), at_once))
                 return [answer for part in parts for answer in self(part, aside)]
-        if aside:
-            return [_from_head(self.model(**self._on_device(self._tensors([example]))))[0] for example in examples]
-        return [self._answer_one(example) for example in examples]
+        return [self._answer_one(example, self.caches.aside if aside else self.caches.prefix) for example in examples]
+
+    def settings_of_engine(self) -> dict[str, Any]:
+        engines = {"vision": self.caches.vision.engine, "language": self.caches.prefix.engines.last.name}
+        return {"dtype": str(self.model.dtype).removeprefix("torch."), "engines": engines}
+
+
+@dataclass
+class ServerAnswerer:
+    model: ServedModel
+    settings: PlannerSettings
+
+    def __call__(self, examples: Sequence[Example], aside: bool = False) -> list[Answer]:
+        texts = self.model.write([example.prompt for example in examples], self.settings.reasoning_tokens)
+        weights = [example.draft.weights for example in examples if example.draft is not None]
+        return [
+            Answer(parse_answer(text), shares, text=text, reasoning=reasoning_in(text))
+            for text, shares in zip(texts, weights, strict=True)
+        ]
+
+    def settings_of_engine(self) -> dict[str, Any]:
+        return {"dtype": None, "server": self.model.server.url, "server_model": self.model.server.model}
+
+
+def answerer_for(
+    model: KeptModel | ServedModel, options: PlanOptions, settings: PlannerSettings, caches: Caches
+) -> Answerer | ServerAnswerer:
+    if isinstance(model, ServedModel):
+        return ServerAnswerer(model, settings)
+    return Answerer(model, options, settings, caches)

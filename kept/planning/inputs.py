@@ -1,5 +1,6 @@
 """Checking what a Python caller gives the planner."""
 
+import unicodedata
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -24,8 +25,22 @@ from data_builders.hub.pipelines import numbers_of
 from data_builders.knowledge.store import frame_from_input
 from kept.trajectories.kinematics import steps_in, whole_history
 
-KEYS = ("history", "frames", "status", "waypoint", "pose", "command", "forecasts", "id", "drive", "time", "future")
+KEYS = (
+    *("history", "frames", "status", "waypoint", "pose", "command", "instruction", "forecasts"),
+    *("id", "drive", "time", "future"),
+)
+LONGEST_INSTRUCTION = 1000
 _ORIGIN_WITHIN_M = 0.05
+
+
+def require_instruction(instruction: Any) -> str | None:
+    if instruction is None:
+        return None
+    if not isinstance(instruction, str) or not 0 < len(instruction.strip()) <= LONGEST_INSTRUCTION:
+        raise InputError(f"instruction must be a text of 1 to {LONGEST_INSTRUCTION} characters, or None.")
+    if any(unicodedata.category(letter) == "Cs" for letter in instruction):
+        raise InputError("instruction holds bytes that are no text. Give it in UTF-8.")
+    return instruction
 
 
 def pose_from_input(item: Mapping[str, Any]) -> FloatArray:
@@ -38,6 +53,7 @@ def clip_from_input(
     """A dictionary's `pose` is read only with `position`, and its `future` only with `future`."""
     if isinstance(item, Clip):
         require_command(item.command)
+        require_instruction(item.instruction)
         return item
     if not isinstance(item, Mapping):
         raise InputError(
@@ -79,5 +95,6 @@ def clip_from_input(
         drive=item["drive"] if is_timed else "",
         time=float(item["time"]) if is_timed else 0.0,
         command=require_command(item.get("command")),
+        instruction=require_instruction(item.get("instruction")),
         forecasts=road_users_from(item.get("forecasts")),
     )

@@ -8,17 +8,19 @@ import numpy as np
 
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
+from data_builders.drives.manoeuvres import STOP
 from data_builders.drives.obstacles import Obstacle
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.perception.sight import Detect, Sight
 from data_builders.places.keyframes import axis_of
-from kept.batching import Example
+from kept.batching import Batcher, Example
+from kept.engines.served import ServedModel
 from kept.modeling import KeptModel
-from kept.planning.answering import Answerer, Caches
+from kept.planning.answering import Caches, answerer_for
 from kept.planning.calibration import Calibration, calibrate, calibration_name, once
 from kept.planning.candidates import with_choices
-from kept.planning.checks import behind, fallback_for, fault_of, widened_limits
+from kept.planning.checks import behind, copies, emptiness_of, fallback_for, fault_of, stopping, widened_limits
 from kept.planning.earlier_formats import legacy_answer, legacy_exemplars
 from kept.planning.plans import Answer, Plan, PlanOptions, evidence_of
 from kept.planning.prompting import example_of
@@ -52,6 +54,8 @@ class Query:
     """The one that knows the place best."""
     scene: Scene | None = None
     """What the clip's frame shows, if that was looked at and is anything."""
+    stops: bool = False
+    """Whether the command was to stop. The clip then has no command."""
 
     def clip_on(self, branch: RetrievedBranch) -> Clip:
         """Return the clip with its obstacles as they stand to that branch's draft."""
@@ -82,7 +86,7 @@ class KeptPlanner:
 
     def __init__(
         self,
-        model: KeptModel,
+        model: KeptModel | ServedModel,
         retriever: Retriever | None,
         options: PlanOptions | None = None,
         caches: Caches | None = None,
@@ -93,15 +97,18 @@ class KeptPlanner:
     ) -> None:
         self.options = options or PlanOptions()
         self.resolved = resolve(model, self.options, retriever is not None or remembered is not None, training)
-        self.model = model if training else model.eval()
+        self.model: Any = model if training or isinstance(model, ServedModel) else model.eval()
         self.retriever = retriever
         self._remembered = remembered
         self._drives = drives
         self._detector = detector
         self.templates = model.templates or Templates.load()
         self.caches = caches or Caches(model)
-        self.batcher = self.caches.vision.batcher
-        self._answerer = Answerer(model, self.options, self.resolved, self.caches)
+        self._answerer = answerer_for(model, self.options, self.resolved, self.caches)
+
+    @property
+    def batcher(self) -> Batcher:
+        return self.caches.vision.batcher
 
     @property
     def _retrievers(self) -> list[Retriever]:
@@ -117,7 +124,8 @@ class KeptPlanner:
 
     def retrieve(self, clips: Sequence[Clip], localize: Localize = localize) -> list[Query]:
         """Find each clip's exemplars, and sort them into the branches that they took."""
-        config = self.model.config
+        config, stops = self.model.config, [clip.command == STOP for clip in clips]
+        clips = [replace(clip, command=None) if clip.command == STOP else clip for clip in clips]
         clips = [with_past_of(clip, config.history_seconds, config.history_step_seconds) for clip in clips]
         count, random = self.resolved.retrieved, self.options.random_exemplars
         found = {}
@@ -128,7 +136,8 @@ class KeptPlanner:
         for row, clip in enumerate(clips):
             ranked = sorted(found, key=lambda retriever: -found[retriever][row].probability)
             retrieved = merged([found[retriever][row] for retriever in ranked], count)
-            queries.append(Query(clip, branches_of(retrieved, clip.history, clip.command), next(iter(ranked), None)))
+            branches = branches_of(retrieved, clip.history, clip.command)
+            queries.append(Query(clip, branches, next(iter(ranked), None), stops=stops[row]))
         return queries
 
     def see(self, query: Query) -> Query:
@@ -152,6 +161,11 @@ class KeptPlanner:
     def prompt(self, clip: Clip, branch: RetrievedBranch) -> Example:
         """Write the prompt for one branch: the clip, the draft, the worked examples and the other exemplars."""
         config, resolved, retrieved, for_the_gate = self.model.config, self.resolved, branch.retrieved, None
+        if clip.instruction and resolved.decoding == "head":
+            raise InputError(
+                f"{clip.id}: has an instruction, and the numeric head reads no words. "
+                f"Plan without it, or give {setting('decoding', 'text')}."
+            )
         if config.is_legacy:
             draft, for_the_gate = legacy_exemplars(config, resolved, clip.history, retrieved)
         elif resolved.candidates:
@@ -222,13 +236,20 @@ class KeptPlanner:
         fitted = replace(calibration.trust, across=0.0) if self._drives else calibration.trust
         when_lost = calibration.trust_when_lost.at(self._relevance(draft))
         trust = fitted.at(draft.certainty, when_lost) if self.resolved.candidates else Trust()
-        trajectory, fallback = answer.trajectory, None
+        if clip.instruction:  # the draft knows nothing of it
+            trust = fitted = Trust()
+        trajectory, fallback, fault = answer.trajectory, None, None
+        if trajectory is not None and answer.text is not None and not config.plans_with_head:
+            fault = emptiness_of(trajectory, clip, draft, self.resolved.top_k, bool(config.training_data))
+            trajectory = draft.trajectory if copies(trajectory, draft) else trajectory
         weights = trust.weights_between(draft.weights, answer.weights)
         if trajectory is not None and np.isfinite(trajectory).all():
             trajectory = branch.hold(trust.blend(draft.trajectory, trajectory))
-        if fault := fault_of(trajectory, config, clip.history, draft):
+        if fault := fault or fault_of(trajectory, config, clip.history, draft):
             trajectory, weights, fallback = fallback_for(fault, config, clip.history, draft)
         assert trajectory is not None
+        if query.stops:
+            trajectory = stopping(trajectory, clip.history)
         obstacles = query.obstacles_on(trajectory, draft)
         return Plan(
             behind(trajectory, obstacles),
@@ -281,7 +302,8 @@ class KeptPlanner:
             return calibrate(Retriever(rows), resolved.retrieved, sees, trial, fits_trust)
 
         if key not in made:
-            name = calibration_name(self.model, self.templates, rows, key)
+            is_served = isinstance(self.model, ServedModel)
+            name = None if is_served else calibration_name(self.model, self.templates, rows, key)
             made[key] = make() if name is None else once(name, make)
         return made[key]
 
@@ -315,6 +337,5 @@ class KeptPlanner:
             "random_exemplars": options.random_exemplars,
             "decoding": resolved.decoding,
             "reasoning_tokens": options.reasoning_tokens,
-            "dtype": str(self.model.dtype).removeprefix("torch."),
             "int8": options.int8,
-        }
+        } | self._answerer.settings_of_engine()

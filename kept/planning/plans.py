@@ -29,7 +29,7 @@ class PlanOptions:
     reasoning_tokens: int = 0
     random_exemplars: bool = False
     int8: bool = False
-    """Multiply in 8-bit integers, on an x86 CPU."""
+    """On a CPU, run the heavy networks with 8-bit weights wherever that is faster."""
     gate: bool | None = None
     """Whether the plan starts from the draft. With False, the exemplars act through the prompt alone."""
     changes: bool = True

@@ -6,7 +6,7 @@ import numpy as np
 
 from data_builders.arguments import setting
 from data_builders.errors import InputError
-from data_builders.runtime.sharding import has_onednn
+from kept.engines.served import ServedModel
 from kept.modeling import KeptModel
 from kept.planning.plans import PlanOptions
 
@@ -29,7 +29,7 @@ class PlannerSettings:
         return max(self.top_k, self.candidates)
 
 
-def _require_options(model: KeptModel, options: PlanOptions, top_k: int, has_memory: bool) -> None:
+def _require_options(model: KeptModel | ServedModel, options: PlanOptions, top_k: int, has_memory: bool) -> None:
     config, name = model.config, model.name_or_path
     for option, count in (("top_k", top_k), ("reasoning_tokens", options.reasoning_tokens)):
         if not isinstance(count, int | np.integer) or count < 0:
@@ -40,19 +40,25 @@ def _require_options(model: KeptModel, options: PlanOptions, top_k: int, has_mem
         raise InputError(f"decoding is {options.decoding!r}. Choose head or text.")
     if options.decoding == "head" and options.reasoning_tokens:
         raise InputError("Reasoning is text, and head decoding writes none. Use text decoding.")
-    if options.int8 and not has_onednn(model.device):
-        raise InputError(f"int8 needs an x86 CPU with AVX2, and this model is on {model.device}. Plan without it.")
+    if options.decoding == "head" and not config.uses_numeric_modules:
+        raise InputError(f"{name}: runs with no numeric head, and answers in writing. Use text decoding.")
+    if options.int8 and isinstance(model, ServedModel):
+        raise InputError(f"{name}: runs on a server, which chooses its own precision. Plan without int8.")
+    if options.int8 and model.device.type != "cpu":
+        raise InputError(f"int8 needs a CPU, and this model is on {model.device}. Plan without it.")
     if options.gate not in (None, True, False):
         raise InputError(f"gate is {options.gate!r}. Give True, False or None.")
     if options.gate and config.is_legacy and not config.plans_with_gate:
         raise InputError(f"{name}: has no trained memory gate. Plan without it, or train Stage C.")
     if options.gate and not config.candidates:
         raise InputError(f"{name}: starts from no draft. Plan without the gate, or train with memory.candidates.")
-    if model.processor is None:
+    if isinstance(model, KeptModel) and model.processor is None:
         raise InputError("The model has no processor. Load it with KeptModel.from_pretrained.")
 
 
-def resolve(model: KeptModel, options: PlanOptions, has_memory: bool, training: bool = False) -> PlannerSettings:
+def resolve(
+    model: KeptModel | ServedModel, options: PlanOptions, has_memory: bool, training: bool = False
+) -> PlannerSettings:
     """Fill in what `options` leave to the model, and refuse what it cannot do. In `training`, every part is used."""
     config = model.config
     top_k = (config.top_k if has_memory else 0) if options.top_k is None else options.top_k
@@ -70,5 +76,5 @@ def resolve(model: KeptModel, options: PlanOptions, has_memory: bool, training: 
     if decoding == "head" and not (config.plans_with_head or candidates):
         raise InputError(f"{model.name_or_path}: has no trained numeric head. Use text decoding, or train Stage C.")
     reasoning_tokens = options.reasoning_tokens or (_REASONING_TOKENS if config.reasons else 0)
-    has_markers = training or config.plans_with_head or decoding == "head"
+    has_markers = config.uses_numeric_modules and (training or config.plans_with_head or decoding == "head")
     return PlannerSettings(top_k, candidates, decoding, reasoning_tokens, has_markers)

@@ -22,7 +22,7 @@ from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import Provenance
 from data_builders.runtime.turns import OneCaller
-from kept.planning.inputs import clip_from_input, pose_from_input
+from kept.planning.inputs import clip_from_input, pose_from_input, require_instruction
 from kept.retrieval.growing_rows import GrowingRows
 
 _LONGEST_REMEMBERED_GAP_S = 2.1 * STEP_S  # one dropped frame, at the lowest rate
@@ -103,7 +103,7 @@ class PlanStream:
         if not self._waiting or self._now >= self._waiting[-1].time + 0.9 * STEP_S:
             source = Provenance((self._identity,), self._identity)
             named = replace(present, id=f"{self.name}/{self._step}", drive=self.name, provenance=source)
-            self._waiting.append(replace(named, command=None, forecasts=None))
+            self._waiting.append(replace(named, command=None, forecasts=None, instruction=None))
 
     def _take(self, frame: Any, pose: FloatArray, time: float | None) -> None:
         """A moment whose frame cannot be read still counts for the clock and the odometry, unless it is given again."""
@@ -127,6 +127,7 @@ class PlanStream:
         *,
         command: str | None = None,
         forecasts: Any = None,
+        instruction: str | None = None,
     ) -> dict[str, Any] | None:
         """The plan from this moment on.
 
@@ -134,9 +135,10 @@ class PlanStream:
             frame: None for a car with no camera.
             pose: (x, y, yaw) in any fixed frame.
             time: in seconds. With it, frames may come at any rate. Without, they must be 0.5 s apart.
-            command: as in a pipeline's input, and so are `forecasts`, which are in the vehicle's present frame.
+            command, instruction, forecasts: as in a pipeline's input. Forecasts are in the vehicle's present frame.
         """
         given = {"status": status, "waypoint": waypoint, "command": require_command(command), "forecasts": forecasts}
+        given["instruction"] = require_instruction(instruction)
         road_users_from(forecasts)  # refused now, so that the step changes nothing
         with self._alone, self._turn:
             return self._step_to(frame, pose, given, time)

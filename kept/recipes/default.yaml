@@ -9,6 +9,7 @@ store_visual_tokens: true # encode each frame once for all stages and epochs, an
 max_questions: 120000 # in Stage A
 # history_seconds (3.0) is how much of the past the model is shown, and horizon_seconds (3.0) how far its plans reach.
 # history_step_seconds (0.5) is how far apart its past states are; the paper's are 1 s apart.
+# keeps_frame_shape (true) spares SmolVLM its squares. uses_numeric_modules (true) is false in the `export` recipe.
 model: {} # also max_pixels (262144), image_size, top_k, layout (paper or fast), max_acceleration, max_curvature, adaptive_limits
 templates: null # default, paper, fast, brief, compact or a folder; null takes those of a layout that is named, else the base's
 seed: 0

@@ -26,6 +26,8 @@ _MODEL_SETTINGS = (
     "horizon_seconds",
     "max_pixels",
     "image_size",
+    "keeps_frame_shape",
+    "uses_numeric_modules",
     "top_k",
     "layout",
     "max_acceleration",
@@ -41,6 +43,8 @@ _FIXED_AT_START = {
 def require_model_settings(recipe: Recipe) -> None:
     if unknown := sorted(recipe.model.keys() - set(_MODEL_SETTINGS)):
         raise InputError(f"The recipe's model.{unknown[0]} is not a setting. They are {', '.join(_MODEL_SETTINGS)}.")
+    if recipe.model.get("uses_numeric_modules") is False and recipe.model.get("layout", "paper") != "paper":
+        raise InputError("The recipe's model.layout pools frames, which no other engine does. Leave it out for export.")
     if recipe.model.get("layout", "paper") not in LAYOUTS:
         raise InputError(f"The recipe's model.layout is {recipe.model['layout']!r}. Choose from {', '.join(LAYOUTS)}.")
 
@@ -75,7 +79,8 @@ class RunFolder(Run):
         finished = self.finished()
         config = KeptConfig.from_pretrained(self.path)
         config.adapters = [name for name in finished if name in ("a", "b", "c")]
-        config.plans_with_head = record["base_plans"] or bool(finished.keys() - {"encoder", "a"})
+        has_planned = record["base_plans"] or bool(finished.keys() - {"encoder", "a"})
+        config.plans_with_head = has_planned and config.uses_numeric_modules
         recipe, config.reasons = record["recipe"], record.get("base_reasons", False)
         if "c" in finished and recipe["c"]["text_weight"]:
             config.reasons = recipe.get("guidance", {}).get("reasons", False)
@@ -107,6 +112,12 @@ def _write_start(recipe: Recipe, origins: set[str], folder: Path) -> KeptConfig:
         Templates.load(templates_of(recipe) or "default").save(folder / TEMPLATES)
     config.key_kind, config.candidates = recipe.memory.keys, recipe.memory.candidates
     config.update(recipe.model)
+    if not config.uses_numeric_modules:
+        if model is not None and model.time_embedding.weight.any():
+            raise InputError(
+                f"{recipe.base}: was trained with the numeric modules. Start from what `kept export` writes."
+            )
+        config.plans_with_head = config.keeps_frame_shape = False  # other engines' processors choose the shape
     config.note_data(origins)
     STUB.write_config(config, folder)
     return config

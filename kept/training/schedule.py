@@ -100,9 +100,9 @@ class Schedule:
             limit = self.recipe.validation_samples if part == "validation" else min(_samples_drawn(settings), most)
             return PerceptionTask(find_sightings(clips, int(limit))[:most], templates, batcher)
         config = batcher.config
-        past = config.history_seconds, config.history_step_seconds
+        past, is_numeric = (config.history_seconds, config.history_step_seconds), config.uses_numeric_modules
         if name == "b":
-            return PlanningTask(clips, templates, settings, surround=True, past=past)
+            return PlanningTask(clips, templates, settings, surround=True, past=past, is_numeric=is_numeric)
         drafts = None
         if max(settings.exemplars):
             draft_of_row = retrieve()
@@ -115,4 +115,5 @@ class Schedule:
             has_draft=bool(config.candidates),
             guidance=self.recipe.guidance,
             past=past,
+            is_numeric=is_numeric,
         )

@@ -71,6 +71,16 @@ class StageTrainer(SeededTrainer, SFTTrainer):
             "label_names": ["truth"],
         }
         whole = [*ADDED_MODULES, DRAFT_HEAD] if train.has_draft else list(ADDED_MODULES)
+        self._is_numeric = model.config.uses_numeric_modules
+        if not self._is_numeric:
+            if not settings.text_weight or settings.text_every > 1 or settings.text_samples is not None:
+                raise InputError(
+                    "A model without numeric modules learns from its answers alone. "
+                    "Give each step a text_weight above 0, text_every: 1 and text_samples: null."
+                )
+            whole = []
+            for name in (*ADDED_MODULES, DRAFT_HEAD):
+                model.get_submodule(name).requires_grad_(False)
         adapter = lora_config(settings, model.backbone.lora_targets, whole) if lora else None
         if vision is not None:  # a worker could not encode a new frame on the GPU, and has little else to do
             fixed |= {
@@ -111,11 +121,15 @@ class StageTrainer(SeededTrainer, SFTTrainer):
             learns_text = is_text_step and "labels" in part
             read = part if learns_text else up_to_readout(part, self._image_token)
             output = model(**padded_to(read, self.args.pad_to_multiple_of, self._pad_token))
-            loss = loss + self.settings.numeric_weight * self.task.loss(output, truth).sum() / len(inputs["truth"])
+            if self._is_numeric:
+                error = self.task.loss(output, truth).sum() / len(inputs["truth"])
+                loss = loss + self.settings.numeric_weight * error
             if learns_text:
                 loss = loss + self.settings.text_weight * output["answer_loss"].mean()
         if model.training:
             return loss, {}
+        if not self._is_numeric:
+            return loss, {"answer_loss": output["answer_loss"]}
         return loss, dict(zip(self.task.metric_names, self.task.metrics(output, truth).T, strict=True))
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:

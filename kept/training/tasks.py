@@ -88,7 +88,8 @@ class PerceptionTask:
 class PlanningTask:
     """Stage B with `surround`, else Stage C. `drafts(index)` gives a clip's exemplars, with their weights.
 
-    `past` holds the model's `history_seconds` and `history_step_seconds`.
+    `past` holds the model's `history_seconds` and `history_step_seconds`. Unless it `is_numeric`, its prompts have no
+    markers, and it learns every token of an answer, since no grammar will write the fixed ones for it.
     """
 
     metric_names: tuple[str, ...] = ("l2_temavg", "own_l2_temavg", "memory_weight")
@@ -103,7 +104,9 @@ class PlanningTask:
         has_draft: bool = False,
         guidance: Guidance | None = None,
         past: tuple[float, float] = (HORIZON_S, STEP_S),
+        is_numeric: bool = True,
     ) -> None:
+        self.is_numeric = is_numeric
         self.clips, self.templates, self.settings = clips, templates, settings
         self.drafts, self.surround, self.has_draft = drafts, surround, has_draft
         self.guidance, self.past = guidance or Guidance(), past
@@ -172,9 +175,11 @@ class PlanningTask:
             clip = with_obstacle(clip, rng)
             target = replace(target, obstacles=clip.obstacles)
         worked, reasons = count if written or not self.has_draft else 0, self.guidance.reasons
-        example = example_of(self.templates, target, draft, worked, mirror, surround=self.surround, reasoning=reasons)
+        shape = {"surround": self.surround, "reasoning": reasons, "markers": self.is_numeric}
+        example = example_of(self.templates, target, draft, worked, mirror, **shape)
         if written and settings.text_weight:
             example = with_answer(example, clip, reasons, sees=not is_decoy)
+            example = replace(example, choices_only=example.choices_only and self.is_numeric)
         assert clip.future is not None
         return example, clip.future * [1, -1, 1] if mirror else clip.future
 

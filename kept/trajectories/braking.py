@@ -1,4 +1,4 @@
-"""Keeping a plan behind an obstacle in its path. The check does this, and training teaches the model to."""
+"""Braking along a plan: for an obstacle in its path, which training teaches the model too, or on command."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from data_builders.drives.clip import FUTURE_TIMES, STEP_S
 from data_builders.drives.obstacles import Obstacle
 from data_builders.geometry import FloatArray
 from kept.trajectories.paths import distances_along, points_along
+
+_ON_COMMAND = 4.0  # m/s^2: firm, and within what a wet road gives
 
 
 def runs_into(positions: FloatArray, obstacle: Obstacle) -> bool:
@@ -23,3 +25,10 @@ def held_back(positions: FloatArray, obstacle: Obstacle) -> FloatArray:
     braking = np.minimum(FUTURE_TIMES, seconds)
     allowed = obstacle.speed * FUTURE_TIMES + closing * braking * (1 - braking / (2 * seconds))
     return points_along(positions, np.minimum(distances, allowed))
+
+
+def brought_to_a_stop(positions: FloatArray, speed: float) -> FloatArray:
+    """Return the plan (6, 2) on the same path, for a vehicle that does `speed` and brakes from now on."""
+    braking = np.minimum(FUTURE_TIMES, speed / _ON_COMMAND)
+    steps = np.diff([distances_along(positions), speed * braking - _ON_COMMAND * braking**2 / 2], prepend=0.0)
+    return points_along(positions, steps.min(axis=0).cumsum())

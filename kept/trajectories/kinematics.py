@@ -91,6 +91,7 @@ def as_shown(
         provenance=clip.provenance,
         command=clip.command,
         obstacles=clip.obstacles,
+        instruction=clip.instruction,
     )
 
 

@@ -1,7 +1,7 @@
 """Building, opening and changing the controller's memory."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
@@ -48,10 +48,10 @@ class MemDCCPKnowledgeBase(RouteKnowledgeBase):
 
     def places(self) -> "PlaceMap":
         """Its drives as a map, to localize on."""
-        from memdccp.loading import load_model
+        from memdccp.loading import load_network
         from memdccp.retrieval import WindowMemory
 
-        return WindowMemory(self.stored, load_model(self._model, self._device)).by_place.places
+        return WindowMemory(self.stored, load_network(self._model, self._device)).by_place.places
 
     def _clusters(self) -> "Report":
         from memdccp.report import knowledge_report
@@ -77,9 +77,9 @@ class MemDCCPKnowledgeBase(RouteKnowledgeBase):
         self._for_writing()
         windows = read_windows(sources, part=part, every=every, **reader).require_windows()
         from memdccp.knowledge import add_to_knowledge_base
-        from memdccp.loading import load_model
+        from memdccp.loading import load_network
 
-        loaded = load_model(model or self._model, device or self._device)
+        loaded = load_network(model or self._model, device or self._device)
         return self._add(lambda base: add_to_knowledge_base(loaded, base, windows, replace), windows.skipped)
 
 
@@ -111,7 +111,7 @@ def build_knowledge_base(
     It is searched by place, unless a `key` or another of the paper's retrieval settings is given.
 
     Args:
-        model: the network that the memory is to correct. None is the bundled one.
+        model: the network that the memory is to correct. None is the bundled one. Its ONNX export starts faster.
         backbone: a pretrained image model, by Hub id or folder, to recognise places with. None needs no download.
     """
     windows = read_windows(sources, part=part, every=every, **reader)
@@ -120,10 +120,10 @@ def build_knowledge_base(
     from data_builders.places.descriptors import PlaceDescriptor
     from data_builders.places.place_map import rate_map
     from memdccp import knowledge
-    from memdccp.loading import load_model
+    from memdccp.loading import load_network
 
-    loaded = load_model(model, device)
+    loaded = load_network(model, device)
     knowledge.build_knowledge_base(loaded, windows, Path(out), PlaceDescriptor.load(backbone, loaded.device))
-    built = MemDCCPKnowledgeBase(out, loaded, device)
+    built = MemDCCPKnowledgeBase(out, cast("ModelName", loaded), device)
     built.skipped, built.distinctness = dict(windows.skipped), rate_map(built.places())
     return built

@@ -1,5 +1,6 @@
 """The path that a user's download of each backbone takes, on random weights."""
 
+import copy
 import json
 from contextlib import nullcontext
 from dataclasses import replace
@@ -77,7 +78,9 @@ def test_before_training_our_logits_equal_the_stock_models(checkpoint, model, si
     prompt = plan_prompt(
         model.templates, as_shown(sim_clips[0], frames=3), [as_shown(sim_clips[60], frames=1, future=True)]
     )
-    ours = Batcher(model.processor, model.config)([Example(prompt)])
+    config = copy.copy(model.config)
+    config.keeps_frame_shape = False  # the stock SmolVLM takes only squares
+    ours = Batcher(model.processor, config)([Example(prompt)])
 
     images = (decode(picture.frame) for picture in prompt.pictures)
     for part in (part for message in prompt.messages for part in message["content"] if part["type"] == "image"):
@@ -144,7 +147,7 @@ def test_a_long_prompt_is_whole_and_only_its_answer_is_labelled(checkpoint, sim_
     trainer = StageTrainer(model, task, task, recipe.c, recipe, tmp_path, lora=True)
     (batch,) = trainer.data_collator([{"index": 0, "validation": True}])["parts"]
     assert batch["input_ids"].shape[1] > 1024
-    each = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3, "smolvlm": 3 * 3}.get(
+    each = {"qwen3_vl": 2 * 5, "idefics3": 2 * 3, "smolvlm": 2 * 3}.get(
         model.vlm.config.model_type, 3 * 6
     )  # of a 160 x 80 frame
     assert (batch["input_ids"] == model.vlm.config.image_token_id).sum() == 21 * each
@@ -209,7 +212,7 @@ def test_the_caches_and_the_guesses_change_no_plan(checkpoint, sim_clips, tmp_pa
     for clip in (replace(sim_clips[20], frames=()), sim_clips[20], sim_clips[21]):
         plain = model(**plain_batch(planner, clip)).trajectory[0, :, :2]
         assert cached_answer(planner, clip)[:, :2] == pytest.approx(plain.numpy(), abs=1e-4)
-    assert planner.caches.prefix.reused > 7 * 9
+    assert planner.caches.prefix.reused > 7 * 6
 
     model.templates = Templates.load("compact")
     writer = KeptPlanner(model, None, PlanOptions(decoding="text"))
@@ -285,5 +288,5 @@ def test_a_streamed_fast_plan_is_the_plain_one_and_pools_all_frames_but_the_pres
         batch = plain_batch(plain, clip)
         assert plan["fallback"] is None
         assert np.array(plan["trajectory"]) == pytest.approx(planner.model(**batch).trajectory[0].numpy(), abs=2e-3)
-    whole = {"qwen3_vl": 2 * 5, "idefics3": 3 * 3, "smolvlm": 3 * 3}.get(model.vlm.config.model_type, 3 * 6)
+    whole = {"qwen3_vl": 2 * 5, "idefics3": 2 * 3, "smolvlm": 2 * 3}.get(model.vlm.config.model_type, 3 * 6)
     assert (batch["input_ids"] == model.vlm.config.image_token_id).sum() == whole + 6 * 4

@@ -42,6 +42,12 @@ def test_a_single_step_is_the_networks(gate, size):
     assert abs(stepped_as_plainly(model) - stepped_as_plainly(model, seed=1)).max() > 1e-4
 
 
+def test_a_step_of_pilotnet_is_that_networks():
+    model = random_model(network="pilotnet", image_height=66, image_width=200)
+    assert stepper_of(model) is not None
+    assert abs(stepped_as_plainly(model) - stepped_as_plainly(model, seed=1)).max() > 1e-5
+
+
 def test_a_step_follows_every_change_of_the_weights():
     model = random_model()
     with torch.inference_mode():
@@ -61,8 +67,7 @@ def test_a_step_follows_every_change_of_the_weights():
 def test_other_models_take_the_plain_path():
     stepped = [random_model() for _ in range(3)]
     assert all(map(stepper_of, stepped))
-    pilotnet = random_model(network="pilotnet", image_height=66, image_width=200)
-    for model in (stepped[0].train(), stepped[1].bfloat16(), stepped[2].to("meta"), pilotnet):
+    for model in (stepped[0].train(), stepped[1].bfloat16(), stepped[2].to("meta")):
         assert stepper_of(model) is None
 
 

@@ -73,3 +73,12 @@ def test_a_torn_network_is_refused_by_name(network, tmp_path):
     (tmp_path / "torn.onnx").write_bytes(network.read_bytes()[:9999])
     with pytest.raises(memdccp.InputError, match=r"torn\.onnx: is not a whole ONNX file"):
         memdccp.Driver(None, tmp_path / "torn.onnx")
+
+
+def test_the_exported_network_builds_the_knowledge_base_that_its_model_does(network, tmp_path):
+    light, usual = (
+        memdccp.build_knowledge_base("sim:course3/0", tmp_path / name, model, part=(0, 0.2)).stored
+        for name, model in (("light", network), ("usual", None))
+    )
+    assert (light.ids, light.manifest.encoder) == (usual.ids, usual.manifest.encoder)
+    assert light.vectors("key", 2) == pytest.approx(usual.vectors("key", 2), abs=1e-5)
