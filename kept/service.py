@@ -8,6 +8,7 @@ from pydantic import Field
 
 from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip
 from data_builders.drives.cutting import cut_clips
+from data_builders.drives.manoeuvres import LONGEST_INSTRUCTION
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
 from data_builders.hub.pretrained import ModelName
@@ -18,7 +19,7 @@ from data_builders.sources import PathName
 from kept.api.knowledge import build_knowledge_base, open_knowledge_base
 from kept.driver import Driver
 from kept.pipeline import TrajectoryPlanningPipeline
-from kept.planning.inputs import LONGEST_INSTRUCTION, clip_from_input
+from kept.planning.inputs import clip_from_input
 from kept.planning.loading import load_model
 
 

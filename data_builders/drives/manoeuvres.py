@@ -1,5 +1,6 @@
-"""What a path does, in words: the route command that it follows, and its manoeuvre."""
+"""What a path does, in words: the command or the instruction that it follows, and its manoeuvre."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ COMMANDS = ("left", "straight", "right")
 STOP = "stop"
 """A command that no model is told, since the planner and the driver brake for it themselves."""
 MANOEUVRES = ("stop", "turn left", "turn right", "slow down", "speed up", "keep going")
+LONGEST_INSTRUCTION = 1000
 _TURN_M = 2.0  # as in UniAD and VAD
 _TURN_SHARE = 0.25  # of a path that is too short for that, as a model car's is
 _STANDING_M = 0.25
@@ -21,6 +23,16 @@ def require_command(command: Any) -> str | None:
     if command is not None and not (isinstance(command, str) and command in (*COMMANDS, STOP)):
         raise InputError(f"command is {command!r}. Choose left, straight, right or stop, or give none.")
     return command
+
+
+def require_instruction(instruction: Any) -> str | None:
+    if instruction is None:
+        return None
+    if not isinstance(instruction, str) or not 0 < len(instruction.strip()) <= LONGEST_INSTRUCTION:
+        raise InputError(f"instruction must be a text of 1 to {LONGEST_INSTRUCTION} characters, or None.")
+    if any(unicodedata.category(letter) == "Cs" for letter in instruction):
+        raise InputError("instruction holds bytes that are no text. Give it in UTF-8.")
+    return instruction
 
 
 def command_of(future: FloatArray) -> str:

@@ -41,12 +41,16 @@ class ServedModel:
     def _picture(self, frame: Frame) -> dict[str, Any]:
         """Return the frame as a part of a message, no larger than the model would see it in this process."""
         image, config = decode(frame), self.config
-        if config.image_size is not None:
-            image = image.resize(config.image_size[::-1])
-        elif (scale := math.sqrt(config.max_pixels / (image.width * image.height))) < 1:
+        if config.image_size is not None:  # without loss, so that a tuned model gives the answers that it does here
+            kind, data = "png", encode(image.resize(config.image_size[::-1]), "PNG")
+        else:
+            scale = min(1.0, math.sqrt(config.max_pixels / (image.width * image.height)))
             image = image.resize([max(1, int(scale * side)) for side in image.size])
-        data = base64.b64encode(encode(image, "JPEG", quality=95, subsampling=0)).decode()
-        return {"type": "image_url", "image_url": {"url": f"data:image/jpeg;base64,{data}"}}
+            kind, data = "jpeg", encode(image, "JPEG", quality=95, subsampling=0)
+        return {
+            "type": "image_url",
+            "image_url": {"url": f"data:image/{kind};base64,{base64.b64encode(data).decode()}"},
+        }
 
     def write(self, prompts: Sequence[Prompt], reasoning_tokens: int) -> list[str]:
         """Return the model's text for each prompt. Where it may reason first, no schema can hold it to the answer."""

@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from data_builders.drives.clip import HORIZON_S, Clip
-from data_builders.drives.manoeuvres import command_of, require_command
+from data_builders.drives.manoeuvres import command_of, require_command, require_instruction
 from data_builders.drives.road_users import FORECAST_STEP_S, RoadUser, road_user_from
 from data_builders.errors import InputError
 from data_builders.files.text import read_json_lines
 from data_builders.progress import notices
 from data_builders.reading.clips import ClipList
-from kept.planning.inputs import require_instruction
 from kept.retrieval.keyframes import require_pose
 
 RECORDED = "recorded"

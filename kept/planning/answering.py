@@ -53,7 +53,7 @@ class Caches:
 
     @cached_property
     def aside(self) -> PrefixCache:
-        """For a second prompt within a plan, which is not to push the first out of `prefix`."""
+        """For a second prompt within a plan that OpenVINO runs, which is not to push the first out of `prefix`."""
         return PrefixCache(self._model, self.prefix.engines)
 
 
@@ -144,6 +144,8 @@ class Answerer:
             if at_once > 1:
                 parts = (examples[start : start + at_once] for start in range(0, len(examples), at_once))
                 return [answer for part in parts for answer in self(part, aside)]
+        if aside and examples and not self._is_compiled():
+            return [_from_head(self.model(**self._on_device(self._tensors([example]))))[0] for example in examples]
         return [self._answer_one(example, self.caches.aside if aside else self.caches.prefix) for example in examples]
 
     def settings_of_engine(self) -> dict[str, Any]:
@@ -154,15 +156,20 @@ class Answerer:
 @dataclass
 class ServerAnswerer:
     model: ServedModel
+    options: PlanOptions
     settings: PlannerSettings
+
+    def _read(self, text: str, example: Example) -> Answer:
+        """As in this process, the reasons that a model has learnt to give are no part of its answer."""
+        assert example.draft is not None
+        reasoning = reasoning_in(text)
+        if reasoning and self.model.config.reasons and not self.options.reasoning_tokens:
+            text = text.strip().removeprefix(reasoning).lstrip()
+        return Answer(parse_answer(text), example.draft.weights, text=text, reasoning=reasoning)
 
     def __call__(self, examples: Sequence[Example], aside: bool = False) -> list[Answer]:
         texts = self.model.write([example.prompt for example in examples], self.settings.reasoning_tokens)
-        weights = [example.draft.weights for example in examples if example.draft is not None]
-        return [
-            Answer(parse_answer(text), shares, text=text, reasoning=reasoning_in(text))
-            for text, shares in zip(texts, weights, strict=True)
-        ]
+        return list(map(self._read, texts, examples))
 
     def settings_of_engine(self) -> dict[str, Any]:
         return {"dtype": None, "server": self.model.server.url, "server_model": self.model.server.model}
@@ -172,5 +179,5 @@ def answerer_for(
     model: KeptModel | ServedModel, options: PlanOptions, settings: PlannerSettings, caches: Caches
 ) -> Answerer | ServerAnswerer:
     if isinstance(model, ServedModel):
-        return ServerAnswerer(model, settings)
+        return ServerAnswerer(model, options, settings)
     return Answerer(model, options, settings, caches)

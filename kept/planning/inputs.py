@@ -1,6 +1,5 @@
 """Checking what a Python caller gives the planner."""
 
-import unicodedata
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -17,7 +16,7 @@ from data_builders.drives.clip import (
     future_from_positions,
     history_from_positions,
 )
-from data_builders.drives.manoeuvres import require_command
+from data_builders.drives.manoeuvres import require_command, require_instruction
 from data_builders.drives.road_users import road_users_from
 from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
@@ -29,18 +28,7 @@ KEYS = (
     *("history", "frames", "status", "waypoint", "pose", "command", "instruction", "forecasts"),
     *("id", "drive", "time", "future"),
 )
-LONGEST_INSTRUCTION = 1000
 _ORIGIN_WITHIN_M = 0.05
-
-
-def require_instruction(instruction: Any) -> str | None:
-    if instruction is None:
-        return None
-    if not isinstance(instruction, str) or not 0 < len(instruction.strip()) <= LONGEST_INSTRUCTION:
-        raise InputError(f"instruction must be a text of 1 to {LONGEST_INSTRUCTION} characters, or None.")
-    if any(unicodedata.category(letter) == "Cs" for letter in instruction):
-        raise InputError("instruction holds bytes that are no text. Give it in UTF-8.")
-    return instruction
 
 
 def pose_from_input(item: Mapping[str, Any]) -> FloatArray:

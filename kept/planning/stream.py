@@ -14,7 +14,7 @@ import numpy as np
 
 from data_builders.control.trail import TOLERANCE_S, Trail, require_later
 from data_builders.drives.clip import FUTURE_TIMES, HORIZON_S, PAST_TIMES, STEP_S, Clip, future_from_positions
-from data_builders.drives.manoeuvres import require_command
+from data_builders.drives.manoeuvres import require_command, require_instruction
 from data_builders.drives.road_users import road_users_from
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, as_jpeg, held_frame
@@ -22,7 +22,7 @@ from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import Provenance
 from data_builders.runtime.turns import OneCaller
-from kept.planning.inputs import clip_from_input, pose_from_input, require_instruction
+from kept.planning.inputs import clip_from_input, pose_from_input
 from kept.retrieval.growing_rows import GrowingRows
 
 _LONGEST_REMEMBERED_GAP_S = 2.1 * STEP_S  # one dropped frame, at the lowest rate
