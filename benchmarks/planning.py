@@ -27,7 +27,7 @@ from kept.planning.plans import PlanOptions
 from kept.retrieval.keys import KeyMaker
 from kept.retrieval.knowledge import build_knowledge_base
 from kept.retrieval.retriever import open_retriever
-from tests.kept.plain import plain_answer, plain_batch
+from tests.kept.plain import plain_answer
 
 
 def _bundled():
@@ -41,8 +41,12 @@ def passes():
     model.config.reasons = False
     planner = KeptPlanner(model, open_retriever(model.folder, None, None, "cpu"), PlanOptions(decoding="text"))
     for clip in read_clips(["sim:0-7"]).with_future().clips[::20]:
-        before, (answer, tokens) = planner.caches.prefix.passes, plain_answer(planner.model, plain_batch(planner, clip))
-        agrees &= planner.plan([clip])[0].answer == answer
+        (query,) = map(planner.see, planner.retrieve([clip]))
+        branch, before = query.branches[0], planner.caches.prefix.passes
+        example = planner.prompt(query.clip_on(branch), branch)
+        answer, tokens = plain_answer(planner.model, planner.batcher([example]))
+        ((_, made),) = planner.answer([example], [branch.retrieved])
+        agrees &= made.text == answer
         plain.append(tokens + 1)
         ours.append(planner.caches.prefix.passes - before)
     return [Row("forward passes for a text answer, bundled model", plain, ours, agrees, unit="passes")]
