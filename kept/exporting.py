@@ -1,6 +1,5 @@
 """Writing a KEPT model as a plain checkpoint of its backbone, which other engines load."""
 
-import copy
 from pathlib import Path
 
 from transformers import GenerationConfig
@@ -12,8 +11,7 @@ from data_builders.hub.pretrained import copy_part
 from kept import storage
 from kept.configuration import FORMAT_VERSION
 from kept.modeling import KeptModel
-
-_MOST_NEW_TOKENS = 512
+from prompts.answer import MOST_ANSWER_TOKENS
 
 
 def losses_in_export(model: KeptModel) -> list[str]:
@@ -33,9 +31,10 @@ def losses_in_export(model: KeptModel) -> list[str]:
 def write_plain_checkpoint(model: KeptModel, out: Path) -> None:
     """Write the backbone, with a processor and generation settings that treat a prompt as our planner does.
 
-    The templates, the planning settings and the knowledge base lie beside them, where only we look.
+    The templates, the planning settings and the knowledge base lie beside them, where only we look. The model's own
+    processor is changed to the one that is written.
     """
-    config, processor = model.config, copy.deepcopy(model.processor)
+    config, processor = model.config, model.processor
     settings = {name: getattr(config, name) for name in storage.PLANNING_SETTINGS}
     settings["image_size"] = model.backbone.suit_processor(
         processor, config.vlm_config, config.image_size, config.max_pixels
@@ -45,11 +44,10 @@ def write_plain_checkpoint(model: KeptModel, out: Path) -> None:
     with staged_folder(out) as scratch, without_weight_bars():
         model.vlm.save_pretrained(scratch)
         greedy = GenerationConfig(
-            do_sample=False, eos_token_id=ends, pad_token_id=tokenizer.pad_token_id, max_new_tokens=_MOST_NEW_TOKENS
+            do_sample=False, eos_token_id=ends, pad_token_id=tokenizer.pad_token_id, max_new_tokens=MOST_ANSWER_TOKENS
         )
         greedy.save_pretrained(scratch)
         storage.save_parts(model, scratch)
-        processor.save_pretrained(scratch)
         processor.image_processor.save_pretrained(scratch)  # llama.cpp's converter reads this older file
         copy_part(KNOWLEDGE_BASE, model.folder, scratch)
         write_json(scratch / storage.PLANNING_FILE, {"format_version": FORMAT_VERSION} | settings)

@@ -17,6 +17,8 @@ BEFORE_NUMBERS = tuple(
 )
 """The fixed text in front of each of the 18 numbers. A space follows it."""
 CLOSING = "}}"
+MOST_ANSWER_TOKENS = 512
+"""What another engine may write. An answer takes about 190, and more if it is indented."""
 
 
 def _object_of(properties: dict[str, Any]) -> dict[str, Any]:

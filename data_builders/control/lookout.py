@@ -12,7 +12,7 @@ from data_builders.control.follower import RouteFollower
 from data_builders.drives.clip import HORIZON_S
 from data_builders.drives.obstacles import Obstacle
 from data_builders.geometry import FloatArray, direction, to_ego_frame
-from data_builders.perception.following import FOLLOWING, Glance, nearest_ahead
+from data_builders.perception.following import CONFIRMATION, Glance, nearest_ahead
 from data_builders.perception.ground_fit import poses_along
 from data_builders.perception.sight import Detect, Sight
 
@@ -87,7 +87,7 @@ class Lookout:
             return
         future, self._pending = self._pending, None
         self._glances.append(glance := future.result())
-        while len(self._glances) > 2 and self._glances[1].time <= glance.time - FOLLOWING.speed_over_s:
+        while len(self._glances) > 2 and self._glances[1].time <= glance.time - CONFIRMATION.speed_over_s:
             self._glances.popleft()
 
     @property

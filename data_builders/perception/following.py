@@ -7,7 +7,7 @@ from data_builders.drives.obstacles import Obstacle, nearest_in_path
 
 
 @dataclass(frozen=True)
-class FollowingSettings:
+class ConfirmationSettings:
     memory_s: float = 1.0
     """An obstacle counts until it has not been seen for this long. A change must be seen twice in that time, since a
     glint or a shadow looks the same in one frame."""
@@ -18,7 +18,7 @@ class FollowingSettings:
     """An obstacle's speed counts only so far that the vehicle keeps this many seconds of room at it."""
 
 
-FOLLOWING = FollowingSettings()
+CONFIRMATION = ConfirmationSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,8 @@ class Glance:
 
 def with_speed(now: Obstacle, before: Obstacle, travelled: float, seconds: float) -> Obstacle:
     """Return `now` with its speed, if it is what was seen `before`, that many metres and seconds ago."""
-    moved = now.distance + travelled - before.distance - FOLLOWING.distance_error * (now.distance + before.distance)
-    return replace(now, speed=max(0.0, min(moved / seconds, now.room / FOLLOWING.headway_s)))
+    moved = now.distance + travelled - before.distance - CONFIRMATION.distance_error * (now.distance + before.distance)
+    return replace(now, speed=max(0.0, min(moved / seconds, now.room / CONFIRMATION.headway_s)))
 
 
 def nearest_ahead(glances: Sequence[Glance], time: float, metres: float) -> Obstacle | None:
@@ -44,12 +44,12 @@ def nearest_ahead(glances: Sequence[Glance], time: float, metres: float) -> Obst
     seen = [(glance, each) for glance in glances if (each := nearest_in_path(glance.obstacles)) is not None]
     if not seen:
         return None
-    since = min(glances[-2:][0].time, glances[-1].time - FOLLOWING.memory_s)
+    since = min(glances[-2:][0].time, glances[-1].time - CONFIRMATION.memory_s)
     recent = [each for glance, each in seen if glance.time >= since]
     if not recent or (len(recent) < 2 and recent[0].name is None):
         return None
     (first, before), (last, obstacle) = seen[0], seen[-1]
-    if last.time - first.time >= FOLLOWING.speed_over_s / 2:
+    if last.time - first.time >= CONFIRMATION.speed_over_s / 2:
         obstacle = with_speed(obstacle, before, last.metres - first.metres, last.time - first.time)
-    nearer = metres - last.metres - obstacle.speed * min(time - last.time, FOLLOWING.memory_s)
+    nearer = metres - last.metres - obstacle.speed * min(time - last.time, CONFIRMATION.memory_s)
     return replace(obstacle, distance=max(0.0, obstacle.distance - nearer), room=max(0.0, obstacle.room - nearer))

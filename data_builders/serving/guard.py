@@ -1,23 +1,16 @@
 """What a request must pass before it is read: the token, where it comes from, and its size."""
 
 import hmac
-import ipaddress
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from data_builders.serving.hosts import is_loopback
 from data_builders.serving.messages import MOST_BYTES
 
 _OPEN_PAGES = ("/docs", "/openapi.json")
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 def _names_loopback(host_header: str) -> bool:

@@ -15,7 +15,8 @@ from fastapi.security import HTTPBearer
 from data_builders.errors import InputError
 from data_builders.progress import notices
 from data_builders.serving.fleet import Fleet, OverLimitError
-from data_builders.serving.guard import Guard, is_loopback
+from data_builders.serving.guard import Guard
+from data_builders.serving.hosts import is_loopback
 from data_builders.serving.messages import (
     NAME,
     Destination,

@@ -14,6 +14,7 @@ import openai
 from data_builders.arguments import require_counts, setting
 from data_builders.errors import InputError
 from data_builders.progress import notices
+from data_builders.serving.hosts import is_loopback
 from kept.engines.served import ServerError
 
 KEY_VARIABLE = "OPENAI_API_KEY"
@@ -64,7 +65,7 @@ class ChatServer:
 
     @property
     def is_on_this_machine(self) -> bool:
-        return urlsplit(self.url).hostname in ("127.0.0.1", "localhost", "::1")
+        return is_loopback(urlsplit(self.url).hostname or "")
 
     def _without_key(self, text: str) -> str:
         return text.replace(self._key, "[the key]") if self._key else text

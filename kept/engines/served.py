@@ -11,12 +11,11 @@ from typing import Any
 from data_builders.errors import InputError
 from data_builders.files.frames import Frame, decode, encode
 from kept.configuration import KeptConfig
-from prompts.answer import ANSWER_SCHEMA
+from prompts.answer import ANSWER_SCHEMA, MOST_ANSWER_TOKENS
 from prompts.messages import Prompt
 from prompts.templates import Templates
 
 TIMEOUT_S = 120.0
-_ANSWER_TOKENS = 512  # an answer takes about 190, and more if it is indented
 
 
 class ServerError(InputError):
@@ -64,4 +63,4 @@ class ServedModel:
             return messages
 
         schema = None if reasoning_tokens else ANSWER_SCHEMA
-        return self.server.answers(list(map(messages_of, prompts)), _ANSWER_TOKENS + reasoning_tokens, schema)
+        return self.server.answers(list(map(messages_of, prompts)), MOST_ANSWER_TOKENS + reasoning_tokens, schema)

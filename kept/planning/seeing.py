@@ -9,14 +9,14 @@ from data_builders.drives.obstacles import Obstacle
 from data_builders.drives.record import FRONT
 from data_builders.files.frames import decode
 from data_builders.geometry import FloatArray, to_ego_frame
-from data_builders.perception.following import FOLLOWING, Glance, nearest_ahead
+from data_builders.perception.following import CONFIRMATION, Glance, nearest_ahead
 from data_builders.perception.ground import Ground
 from data_builders.perception.sight import Detect, Look, Sight
 from data_builders.places.axis import Axis
 from kept.retrieval.keyframes import travelled_in
 from kept.trajectories.paths import headings_along
 
-_STEPS_BACK = round(FOLLOWING.speed_over_s / STEP_S)
+_STEPS_BACK = round(CONFIRMATION.speed_over_s / STEP_S)
 
 
 def calibrated_ground(clip: Clip) -> Ground | None:

@@ -212,7 +212,7 @@ def test_the_caches_and_the_guesses_change_no_plan(checkpoint, sim_clips, tmp_pa
     for clip in (replace(sim_clips[20], frames=()), sim_clips[20], sim_clips[21]):
         plain = model(**plain_batch(planner, clip)).trajectory[0, :, :2]
         assert cached_answer(planner, clip)[:, :2] == pytest.approx(plain.numpy(), abs=1e-4)
-    assert planner.caches.prefix.reused > 7 * 6
+    assert planner.caches.prefix.reused > 7 * 9
 
     model.templates = Templates.load("compact")
     writer = KeptPlanner(model, None, PlanOptions(decoding="text"))

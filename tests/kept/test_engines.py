@@ -175,12 +175,24 @@ def test_int8_is_used_only_where_it_is_clearly_faster_and_is_measured_once(monke
     model = layers()
     network, exact = network_of(model, int8=True), model(VALUES)
     assert network.precision.has_int8_weights == (int8_seconds == 0.5)
-    error = float((network(VALUES)[0] - exact).norm() / exact.norm())
+    error = float(((network(VALUES)[0] - exact).norm(dim=1) / exact.norm(dim=1)).max())
     assert 1e-4 < error < 0.03 if int8_seconds == 0.5 else error < 1e-5
     monkeypatch.delattr(compiled, "timeit")
     assert network_of(model, int8=True).precision == network.precision
     assert network_of(model).precision == Precision("f32")
     assert capsys.readouterr().out == ""
+
+
+@pytest.mark.slow
+def test_int8_plans_are_near_the_exact_ones_and_leave_no_trace(monkeypatch, bundled, sim_clips):
+    monkeypatch.setattr(compiled, "_fastest", lambda *_: Precision("f32", True, 32))
+    kept.register()
+    planner, clips = pipeline("trajectory-planning", model=bundled, top_k=0), sim_clips[20:22]
+    before, rough, after = (
+        np.array([plan["trajectory"] for plan in planner(clips, int8=int8)]) for int8 in (False, True, False)
+    )
+    assert 1e-3 < abs(rough - before).max() < 0.3
+    assert after == pytest.approx(before, abs=2e-4)
 
 
 def test_a_network_that_cannot_be_converted_is_left_to_pytorch_with_a_warning(caplog):
