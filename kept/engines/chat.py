@@ -20,6 +20,7 @@ from kept.engines.served import ServerError
 KEY_VARIABLE = "OPENAI_API_KEY"
 _RETRIES = 3  # after a timeout, a lost connection, or a status such as 429 or 503. The client waits longer each time.
 _CONNECTING_S = 10.0
+_SHORTEST_SECRET = 4  # a shorter key, such as "x" or "1", is a placeholder, and is also a part of every answer
 _NOT_UNDERSTOOD = openai.BadRequestError, openai.UnprocessableEntityError
 
 Messages = list[dict[str, Any]]
@@ -68,7 +69,7 @@ class ChatServer:
         return is_loopback(urlsplit(self.url).hostname or "")
 
     def _without_key(self, text: str) -> str:
-        return text.replace(self._key, "[the key]") if self._key else text
+        return text.replace(self._key, "[the key]") if len(self._key) >= _SHORTEST_SECRET else text
 
     def _cause(self, error: Exception) -> str:
         if isinstance(error, openai.APITimeoutError):

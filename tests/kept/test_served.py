@@ -65,6 +65,13 @@ def test_the_server_gets_the_prompt_with_its_pictures_the_schema_and_the_key(ser
     assert (plan["fallback"], plan["trajectory"]) == (None, plan["draft"])
 
 
+@pytest.mark.parametrize("key", ["x", "1"])
+def test_a_placeholder_for_a_key_does_not_garble_the_answer(server, memory, in_a_bend, monkeypatch, key):
+    monkeypatch.setenv("OPENAI_API_KEY", key)
+    (plan,) = kept.predict([in_a_bend], knowledge_base=memory, server=server.url)
+    assert (plan["answer"], plan["fallback"]) == (copy_the_draft(server.requests[0]), None)
+
+
 def test_a_large_frame_is_sent_smaller_and_in_its_own_shape(server, planner, in_a_bend):
     planner(replace(in_a_bend, frames=(as_frame(Image.new("RGB", (1600, 900))),) * 7), top_k=0)
     url = next(part for part in server.requests[0]["messages"][1]["content"] if "image_url" in part)["image_url"]["url"]
