@@ -33,6 +33,7 @@ from kept.planning.plans import PlanOptions
 from kept.retrieval.exemplars import Exemplar
 from kept.retrieval.keys import PlaceKeys
 from kept.retrieval.knowledge import build_knowledge_base
+from kept.retrieval.localization import StreamLocalizer
 from kept.retrieval.retriever import Retriever
 from kept.training.recipe import load_recipe
 from kept.training.stages import StageTrainer
@@ -69,12 +70,13 @@ class _FastStream:
         keys, model = PlaceKeys(), _load("fast")
         retriever = Retriever.of(build_knowledge_base(_wide_clips("sim:1", 12), folder, keys), keys)
         self.planner = KeptPlanner(model, retriever, PlanOptions(int8=int8))
+        self.localizer = StreamLocalizer()
         self.clips = iter(_wide_clips("sim:0", 24))
         self(0)
 
     def __call__(self, _):
         self.clip = next(self.clips)
-        return self.planner.plan([self.clip])[0]
+        return self.planner.plan([self.clip], self.localizer)[0]
 
     def tokens(self):
         """How many the last plan computed, and how many it found in the cache."""

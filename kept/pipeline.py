@@ -42,7 +42,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
 
     options = (*(field.name for field in fields(PlanOptions)), "horizon_seconds")
     input_keys = KEYS
-    other_names = dict.fromkeys(("question", "prompt", "text", "query"), "instruction") | BatchPipeline.other_names
+    other_names = BatchPipeline.other_names | {"question": "instruction"}
     unused_columns = (*(field.name for field in fields(Clip)), "key", "lenses", "end_frames")
 
     def __init__(

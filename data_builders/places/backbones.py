@@ -24,7 +24,7 @@ from data_builders.geometry import FloatArray, unit_rows
 from data_builders.hub.checkpoints import load_weights
 from data_builders.hub.folders import config_of, fingerprint_weights, refuse_code
 from data_builders.places.patches import Patches
-from data_builders.runtime.compiled import CompiledNetwork, can_compile, compile_network, is_heavy
+from data_builders.runtime.compiled import CompiledNetwork, compile_network, is_worth_compiling
 
 _HEIGHT, _WIDTH = 196, 280  # rounded to whole patches
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -106,7 +106,7 @@ class BackboneDescriptor:
     @cached_property
     def _network(self) -> CompiledNetwork | None:
         """OpenVINO's form of `_features` for one image. bfloat16 changes a patch far less than another frame does."""
-        if not (is_heavy(self.model) and can_compile(self.model)):
+        if not is_worth_compiling(self.model):
             return None
         example = torch.zeros(1, 3, self._height, self._width)
         settings = self.model.config.to_json_string(), self.fingerprint

@@ -110,8 +110,12 @@ def can_compile(module: nn.Module) -> bool:
     return is_plain and has_room and find_spec("openvino") is not None
 
 
-def is_heavy(module: nn.Module) -> bool:
+def _is_heavy(module: nn.Module) -> bool:
     return sum(weight.numel() for weight in module.parameters()) >= HEAVY
+
+
+def is_worth_compiling(module: nn.Module) -> bool:
+    return _is_heavy(module) and can_compile(module)
 
 
 class _Traced(nn.Module):
@@ -225,14 +229,14 @@ class CompiledNetwork:
         @torch.inference_mode(False)
         @torch.no_grad()
         def convert() -> Any:
-            if is_heavy(weights):
+            if _is_heavy(weights):
                 notices.info("Converting a network for OpenVINO. That is done once.")
             inputs = tuple(each.clone() for each in example)
             with _in_float32(weights):
                 traced = torch.jit.trace(_Traced(function, weights), inputs, check_trace=False)
                 return _openvino().convert_model(traced, example_input=inputs, input=sizes, share_weights=False)
 
-        exact = cache(partial(_stored, folder, convert) if is_heavy(weights) else partial(_made, convert))
+        exact = cache(partial(_stored, folder, convert) if _is_heavy(weights) else partial(_made, convert))
         rounded = cache(partial(_stored, Path(f"{folder}-int8"), lambda: _with_int8_weights(exact())))
 
         def request_for(precision: Precision) -> Any:

@@ -42,6 +42,7 @@ class WeightWatch:
     """Gives a state that changes when weights are trained, cast, moved, replaced or merged, or adapters are switched.
 
     PEFT merges through `.data`, which torch's count of edits misses, so a few values of each weight are read too.
+    A watch holds on to the weights that it saw last.
     """
 
     def __init__(self) -> None:
@@ -60,12 +61,11 @@ class WeightWatch:
 
 
 def _numpy_views(tensors: list[Tensor]) -> list[Any]:
-    """The sampled values, as views that are quick to read. A large model gets none: they would keep it alive."""
-    if sum(tensor.nbytes for tensor in tensors) > 100e6:
+    """Return the sampled values as views, which are quick to read. Tensors on a GPU get none."""
+    if not all(tensor.is_cpu and tensor.is_contiguous() for tensor in tensors):
         return []
-    if not all(tensor.is_cpu and tensor.is_contiguous() and tensor.dtype != torch.bfloat16 for tensor in tensors):
-        return []
-    return [tensor.detach().numpy().reshape(-1)[:: max(1, tensor.numel() // _SAMPLED)] for tensor in tensors]
+    readable = [tensor.detach().view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor for tensor in tensors]
+    return [tensor.detach().numpy().reshape(-1)[:: max(1, tensor.numel() // _SAMPLED)] for tensor in readable]
 
 
 def weights_state(module: nn.Module, anywhere: bool = False) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from transformers import DynamicCache
 
-from data_builders.runtime.compiled import CompiledNetwork, can_compile, compile_network, is_heavy
+from data_builders.runtime.compiled import CompiledNetwork, compile_network, is_worth_compiling
 from data_builders.runtime.sharding import send
 from kept.engines.attention import after_prefix
 from kept.modeling import KeptModel
@@ -92,7 +92,7 @@ class LanguageEngines:
     def _suits_openvino(self) -> bool:
         language = self._model.backbone.language_model(self._model.vlm)
         is_simple = "run" in self._model.backbone.traceable and not getattr(language, "has_sliding_layers", False)
-        return is_simple and not language.training and is_heavy(language) and can_compile(language)
+        return is_simple and not language.training and is_worth_compiling(language)
 
     def of(self, weights: Any, int8: bool) -> LanguageEngine:
         """Return the engine for the state `weights`. It is made anew when that is not the last one."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from data_builders.runtime.sharding import send
-from data_builders.runtime.weights import weights_state
+from data_builders.runtime.weights import WeightWatch
 from kept.engines.language import LanguageEngines
 from kept.modeling import KeptModel
 
@@ -35,6 +35,7 @@ class PrefixCache:
         self.model, self.passes, self.reused = model, 0, 0
         self._cache: Any = None
         self._state: Any = None
+        self._watch = WeightWatch()
         self.engines = engines or LanguageEngines(model)
         self.prompt: list[tuple[Any, ...]] = []
         self._images: Any = None  # held, so that no other frame's tokens come to lie at their addresses
@@ -44,7 +45,7 @@ class PrefixCache:
 
     def weights(self) -> tuple[Any, ...]:
         """What the cache is valid for. It is read from the device, so it is best read before that is given work."""
-        return weights_state(self.model), self.model.device, self.model.dtype
+        return self._watch.state(self.model), self.model.device, self.model.dtype
 
     def _run(self, embeddings: Tensor, positions: Tensor, keep: int) -> Tensor:
         cache, self._cache = self._cache, None  # an interrupted pass leaves its layers at different lengths

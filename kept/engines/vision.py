@@ -23,8 +23,8 @@ from data_builders.knowledge.shards import StoredFrame
 from data_builders.knowledge.store import locked
 from data_builders.knowledge.token_files import TOKENS_FOLDER
 from data_builders.progress import notices, track
-from data_builders.runtime.compiled import CompiledNetwork, can_compile, compile_network, is_heavy
-from data_builders.runtime.weights import sampled_values, weights_state
+from data_builders.runtime.compiled import CompiledNetwork, compile_network, is_worth_compiling
+from data_builders.runtime.weights import WeightWatch, sampled_values
 from kept.batching import Batcher
 from kept.modeling import KeptModel
 
@@ -43,6 +43,7 @@ class VisionCache:
         self._stored: tuple[Any, dict[str, Path]] = None, {}
         self._networks: LRUCache[Any, CompiledNetwork | None] = LRUCache(_COMPILED_SHAPES)
         self._networks_state: Any = None
+        self._watch = WeightWatch()
         self.engine = "PyTorch"
         """What encoded the last frame."""
 
@@ -60,7 +61,7 @@ class VisionCache:
         )
 
     def _state(self) -> tuple[Any, ...]:
-        return weights_state(self._tower()), self._settings()
+        return self._watch.state(self._tower()), self._settings()
 
     def folder_in(self, base: Path) -> Path:
         """Named by all that the tokens depend on. Adapters leave the vision tower alone, so they share it."""
@@ -88,7 +89,7 @@ class VisionCache:
     def _compile(self, image: Image.Image, int8: bool) -> CompiledNetwork | None:
         model, tower = self.model, self._tower()
         is_traceable = "encode" in model.backbone.traceable and not any(part.training for part in tower)
-        if not (is_traceable and is_heavy(tower) and can_compile(tower)):
+        if not (is_traceable and is_worth_compiling(tower)):
             return None
         pixels, grids = self._inputs([image])
 

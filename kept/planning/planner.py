@@ -14,6 +14,7 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray
 from data_builders.perception.sight import Detect, Sight
 from data_builders.places.keyframes import axis_of
+from data_builders.runtime.blas import one_blas_thread
 from kept.batching import Batcher, Example
 from kept.engines.served import ServedModel
 from kept.modeling import KeptModel
@@ -116,11 +117,12 @@ class KeptPlanner:
 
     def plan(self, clips: Sequence[Clip], localize: Localize = localize) -> list[Plan]:
         """Plan each clip. A stream or a driver passes the `localize` that has followed its vehicle."""
-        queries = [self.see(query) for query in self.retrieve(clips, localize)]
-        asked = [(query.clip_on(branch), branch) for query in queries for branch in query.branches]
-        examples = [self.prompt(clip, branch) for clip, branch in asked]
-        answers = iter(self.answer(examples, [branch.retrieved for _, branch in asked]))
-        return [self.check(query, [next(answers) for _ in query.branches]) for query in queries]
+        with one_blas_thread:
+            queries = [self.see(query) for query in self.retrieve(clips, localize)]
+            asked = [(query.clip_on(branch), branch) for query in queries for branch in query.branches]
+            examples = [self.prompt(clip, branch) for clip, branch in asked]
+            answers = iter(self.answer(examples, [branch.retrieved for _, branch in asked]))
+            return [self.check(query, [next(answers) for _ in query.branches]) for query in queries]
 
     def retrieve(self, clips: Sequence[Clip], localize: Localize = localize) -> list[Query]:
         """Find each clip's exemplars, and sort them into the branches that they took."""

@@ -10,6 +10,7 @@ import torch
 from huggingface_hub import constants
 from peft import LoraConfig, get_peft_model
 from PIL import Image
+from threadpoolctl import threadpool_info, threadpool_limits
 from torch import nn
 from torch.nn import functional
 from transformers import Dinov2Config, Dinov2Model, pipeline
@@ -18,6 +19,7 @@ import kept
 from data_builders.files.frames import as_frame
 from data_builders.places.backbones import BackboneDescriptor
 from data_builders.runtime import compiled
+from data_builders.runtime.blas import one_blas_thread
 from data_builders.runtime.compiled import CompiledNetwork, Precision, compile_network
 from kept.engines.attention import attend_without_mask
 from kept.engines.vision import VisionCache
@@ -227,3 +229,15 @@ def test_a_pipeline_emulates_bfloat16_only_if_asked_to(monkeypatch, bundled, nat
     kept.register()
     monkeypatch.setattr("kept.planning.loading.has_bfloat16", lambda device: native)
     assert pipeline("trajectory-planning", model=copy.deepcopy(bundled).bfloat16(), dtype=asked).model.dtype == used
+
+
+def test_numpy_gets_its_threads_back_when_the_last_of_several_plans_ends():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["prefix"] == "libscipy_openblas"}
+
+    with threadpool_limits(2, "blas"):
+        with one_blas_thread:
+            with one_blas_thread:
+                assert threads() == {1}
+            assert threads() == {1}
+        assert threads() == {2}
