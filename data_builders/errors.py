@@ -3,3 +3,11 @@
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the file, the place, the cause and the remedy."""
+
+
+class TooShortError(InputError):
+    """A taught pass holds too little to be learnt."""
+
+
+class UnknownOptionError(InputError, TypeError):
+    """A keyword that the call does not take."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -44,6 +44,8 @@ def verdict_on(words: str, places: list[dict[str, Any]]) -> str:
 
 class RouteKnowledgeBase(LiveKnowledgeBase):
     group = "drive"
+    outcome: ClassVar[str]
+    """The column that holds what the vehicle did."""
     _image_text: "tuple[str, ImageTextModel] | None" = None
 
     @abstractmethod
@@ -149,21 +151,34 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
         ]
         return replace(report, coverage=coverage)
 
-    def check(self) -> dict[str, Any]:
-        """Find drives that are mirrored, late or mislabelled. Each of `drives` has its `name` and its `problems`.
+    def _copies(self) -> dict[str, str]:
+        """Return each drive whose frames and motion are all in a drive that is longer or came earlier, with that one."""
+        frames, outcomes = (self.stored.column(name).to_pylist() for name in ("frames", self.outcome))
+        first_seen_in, copies = dict[str, str](), {}
+        for drive, rows in sorted(self._rows_by_drive().items(), key=lambda each: -len(each[1])):
+            seen_in = {first_seen_in.setdefault(repr((frames[row], outcomes[row])), drive) for row in rows}
+            if drive not in seen_in and all(frames[row] for row in rows):
+                copies[drive] = min(seen_in)
+        return copies
 
+    def check(self) -> dict[str, Any]:
+        """Find drives that are mirrored, late, mislabelled or copies.
+
+        Each of `drives` has its `name` and its `problems`.
         Its `agreements` hold the correlation of its turning with that of each drive which it meets on bends. One with
         no frames cannot be checked, and `checked` is then false.
         """
         from data_builders.places.checking import check_passes
 
-        passes = self._passes()
+        passes, copies = self._passes(), self._copies()
         verdicts, drives = {verdict.drive: verdict for verdict in check_passes(passes, passes)}, []
         for name in self._rows_by_drive():
             verdict = verdicts.get(name)
             problems = [verdict.fault] if verdict and verdict.fault else []
+            problems += [f"it is a copy of {copies[name]}"] if name in copies else []
             agreements = verdict.agreements if verdict else {}
-            drives.append({"name": name, "problems": problems, "checked": name in verdicts, "agreements": agreements})
+            is_checked = name in verdicts or name in copies
+            drives.append({"name": name, "problems": problems, "checked": is_checked, "agreements": agreements})
         return {"drives": drives}
 
     def _warn_of(self, drives: Collection[str]) -> None:
@@ -227,8 +242,9 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
         if keep not in ("best", "newest"):
             raise InputError(f"{setting('keep')} is {keep!r}. Choose best or newest.")
         with locked(self._for_writing().folder):
-            seen, drives = self._passes(), self._rows_by_drive()
-            size, unseen = self._megabytes_an_entry(), drives.keys() - {each.name for each in seen}
+            copies, drives = self._copies(), self._rows_by_drive()
+            seen = [each for each in self._passes() if each.name not in copies]
+            size, unseen = self._megabytes_an_entry(), drives.keys() - {each.name for each in seen} - copies.keys()
             kept = {row for drive in unseen for row in drives[drive]}
             for number, cover in enumerate(islice(covers(self._ranked(seen, keep)), passes)):
                 more = kept | self._rows_in(cover)

@@ -4,6 +4,7 @@ import os
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
@@ -55,7 +56,9 @@ def found_in(
     except OSError as error:
         raise InputError(f"{error.filename or source}: cannot be read ({error.strerror}).") from error
     if is_empty:
-        raise InputError(f"{source}: holds no {noun} that we can read. The formats are {', '.join(formats)}.")
+        seen = sorted(file.name for file in islice(root.rglob("[!.]*"), 1000) if file.is_file())
+        files = f" Its files are {', '.join(seen[:8])}{' and more' if seen[8:] else ''}." if seen else ""
+        raise InputError(f"{source}: holds no {noun} that we can read.{files} The formats are {', '.join(formats)}.")
 
 
 class SourceCounts:

@@ -81,11 +81,13 @@ class Driver(driver.Driver):
     ) -> None:
         loaded = open_model(model, ServerOptions(server, server_model, server_timeout), device, dtype)
         self._retriever = rows = None
+        rotate = 0
         if knowledge_base is not None:
             known = open_retriever(loaded.folder, knowledge_base, None, loaded.device, **loaded.hub_access or {})
             assert known is not None
             assert isinstance(known.rows, StoredRows)
             rows = RouteRows(known.rows)
+            rotate = known.base.conventions.rotate
             self._retriever = Retriever(rows)
         self._planner = KeptPlanner(loaded, self._retriever, PlanOptions(changes=False), drives=True)
         self._wait = wait
@@ -98,7 +100,7 @@ class Driver(driver.Driver):
         repeats_stops = is_misled or bool(baseline) or not loaded.config.plans_with_head
         route, patience = None if rows is None else rows.route(), None if wait is None else 0.0
         seeing: dict[str, Any] = {"changes": changes, "detector": detector, "device": loaded.device, "wait": patience}
-        super().__init__(route, max_speed, footprint, baseline, repeats_stops, **seeing)
+        super().__init__(route, max_speed, footprint, baseline, repeats_stops, rotate=rotate, **seeing)
         if is_misled:
             notices.warning(
                 "%s: this model adds little to its memory on these frames, so it keeps near the taught speed and path. "
@@ -146,7 +148,7 @@ class Driver(driver.Driver):
         *,
         speed: float | None = None,
         yaw_rate: float | None = None,
-        clearance: float | None = None,
+        clearance: float | tuple[float, float] | None = None,
         command: str | None = None,
         forecasts: Any = None,
     ) -> Command:
@@ -156,7 +158,8 @@ class Driver(driver.Driver):
             frame: a path, a PIL image or a uint8 RGB array.
             time: in seconds. Steps may come at any rate.
             pose: (x, y, yaw) by odometry, in any fixed frame. Or else give `speed` and `yaw_rate`.
-            clearance: the free metres in the direction of travel, from any range sensor.
+            clearance: the free metres in the direction of travel, from any range sensor. A pair gives them ahead
+                and behind.
             command: "left", "straight" or "right": the way to take where the route forks, if there is no goal.
                 "stop" brakes, and the vehicle is then "blocked" for as long as the command is given.
             forecasts: of other road users, as for the pipeline, in the vehicle's present frame. It brakes for them.

@@ -1,13 +1,15 @@
 """`pipeline("trajectory-planning")`."""
 
 import os
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from data_builders.drives.clip import Clip
 from data_builders.errors import InputError
+from data_builders.files.frames import upright
 from data_builders.hub.pipelines import BatchPipeline
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.manifest import Conventions
 from data_builders.live_knowledge import up_to_date
 from data_builders.perception.sight import load_detector
 from data_builders.runtime.turns import turn_at
@@ -79,7 +81,17 @@ class TrajectoryPlanningPipeline(BatchPipeline):
     def preprocess(self, item: Any) -> Clip:
         self._reopen()
         by_position = self.retriever is not None and self.retriever.rows.by_position
-        return clip_from_input(item, by_position, history_seconds=self._vlm.config.history_seconds)
+        clip = clip_from_input(item, by_position, history_seconds=self._vlm.config.history_seconds)
+        was_read = isinstance(item, Clip) or "origin" in item  # a stored row has an origin, and upright frames
+        return clip if was_read else self.with_upright_frames(clip)
+
+    @property
+    def _conventions(self) -> Conventions:
+        return Conventions() if self.retriever is None else self.retriever.base.conventions
+
+    def with_upright_frames(self, clip: Clip) -> Clip:
+        """Return `clip` with its frames turned as those of the knowledge base were."""
+        return replace(clip, frames=tuple(upright(frame, self._conventions.rotate) for frame in clip.frames))
 
     def _reopen(self) -> None:
         """Take up a change to the knowledge base's folder."""
@@ -140,7 +152,7 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         def plan(clip: Clip) -> dict[str, Any]:
             return self.postprocess(self.forward([clip], remembered=remembered, localize=localizer, **options)[0])
 
-        return PlanStream(plan, memory, name, turn_at(self.model))
+        return PlanStream(plan, memory, name, turn_at(self.model), self._conventions)
 
 
 def register() -> None:

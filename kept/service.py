@@ -1,6 +1,7 @@
 """KEPT behind the server and the ROS 2 node."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -10,8 +11,9 @@ from data_builders.drives.clip import PAST_TIMES, STEP_S, Clip
 from data_builders.drives.cutting import cut_clips
 from data_builders.drives.manoeuvres import LONGEST_INSTRUCTION
 from data_builders.drives.record import Drive
-from data_builders.errors import InputError
+from data_builders.errors import TooShortError
 from data_builders.hub.pretrained import ModelName
+from data_builders.reading.clips import read_clips
 from data_builders.serving import starting
 from data_builders.serving.messages import EncodedFrame, Number, Point, Pose, Request, Step
 from data_builders.serving.vehicle import DrivingService
@@ -68,8 +70,9 @@ class KeptService(DrivingService):
         goal: str | None = None,
         changes: bool = True,
         detector: str | None = None,
+        rotate: int | None = None,
     ) -> None:
-        super().__init__(knowledge_base, footprint, goal)
+        super().__init__(knowledge_base, footprint, goal, rotate)
         self._seeing: dict[str, Any] = {"changes": changes, "detector": detector}
         self._model = load_model(model, device)
         self._max_speed = max_speed
@@ -93,16 +96,19 @@ class KeptService(DrivingService):
         """A past that is shorter than the model's is filled in, as if the vehicle had driven alike before it."""
         rows = min(len(request["history"]), len(request.get("frames") or PAST_TIMES))
         clip = clip_from_input(request, position=True, history_seconds=max(rows - 1, 1) * STEP_S)
-        return self._pipeline(clip, ego_status="status" in request, horizon_seconds=request.get("horizon_seconds"))
+        pipeline: Any = self._pipeline
+        clip = pipeline.with_upright_frames(clip)
+        return pipeline(clip, ego_status="status" in request, horizon_seconds=request.get("horizon_seconds"))
 
     def cut_samples(self, drive: Drive) -> list[Clip]:
         clips = [clip for clip in cut_clips(drive) if clip.future is not None]
         if not clips:
-            raise InputError(f"{drive.name}: is too short. KEPT needs 6 s of a drive with no gap.")
+            raise TooShortError(f"{drive.name}: is too short. KEPT needs 6 s of a drive with no gap.")
         return clips
 
     def build_knowledge_base(self, samples: Sequence[Clip], folder: Path) -> None:
-        build_knowledge_base(samples, folder, self._model)
+        clips = replace(read_clips(samples), conventions=self.conventions())
+        build_knowledge_base(clips, folder, self._model)
 
     def add_samples(self, samples: Sequence[Clip], folder: Path) -> None:
         open_knowledge_base(folder, self._model).add(samples)
@@ -117,6 +123,7 @@ def serve(
     max_speed: float | None = None,
     footprint: tuple[float, float] | None = None,
     goal: str | None = None,
+    rotate: int | None = None,
     changes: bool = True,
     detector: str | None = None,
     device: str | None = None,
@@ -131,11 +138,14 @@ def serve(
         max_speed: in m/s. None is the most that the teacher did.
         footprint: the vehicles' length and width in metres.
         goal: the taught drive to whose end each vehicle goes, until it is given another.
+        rotate: the degrees by which to turn frames clockwise, when teaching into a new folder, which remembers it.
         changes, detector: what the vehicles stop for, as in `Driver`.
         wait: the seconds for which a step waits for a new plan.
     """
     vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal, "changes": changes, "detector": detector}
-    starting.serve(lambda: KeptService(knowledge_base, model, max_speed, device, wait, **vehicle), host, port)
+    starting.serve(
+        lambda: KeptService(knowledge_base, model, max_speed, device, wait, rotate=rotate, **vehicle), host, port
+    )
 
 
 def ros(
@@ -146,6 +156,7 @@ def ros(
     max_speed: float | None = None,
     footprint: tuple[float, float] | None = None,
     goal: str | None = None,
+    rotate: int | None = None,
     changes: bool = True,
     detector: str | None = None,
     device: str | None = None,
@@ -156,4 +167,6 @@ def ros(
     `arguments` are remappings and parameters for ROS. The other arguments are `serve`'s.
     """
     vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal, "changes": changes, "detector": detector}
-    starting.run_node(lambda: KeptService(knowledge_base, model, max_speed, device, wait, **vehicle), arguments)
+    starting.run_node(
+        lambda: KeptService(knowledge_base, model, max_speed, device, wait, rotate=rotate, **vehicle), arguments
+    )

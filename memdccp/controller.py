@@ -10,13 +10,14 @@ from data_builders.drives.windows import SPACING, Window
 from data_builders.files.frames import Frame, decode
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.faiss_search import NO_ROW
+from data_builders.knowledge.manifest import Conventions
 from data_builders.live_knowledge import up_to_date
 from data_builders.places.descriptors import VIEW_SHIFTS, PlaceDescriptor
 from data_builders.places.localizer import Belief, Fix
 from data_builders.places.place_map import describe_frames
 from data_builders.places.shift import edge_spectrum
 from data_builders.runtime.sharding import map_sharded
-from memdccp.batching import Network, NetworkOutputs
+from memdccp.batching import Network, NetworkOutputs, read_pictures, resized
 from memdccp.blending import PAPER_ONLY, Blending, blend, shares
 from memdccp.place_memory import PlaceMemory
 from memdccp.retrieval import WindowMemory
@@ -74,6 +75,17 @@ class Controller:
     def descriptor(self) -> PlaceDescriptor:
         """What describes a query's place: the same as did the memory's."""
         return PlaceDescriptor() if self.memory is None else self.memory.descriptor
+
+    @property
+    def conventions(self) -> Conventions:
+        return Conventions() if self.memory is None else self.memory.base.conventions
+
+    def control(
+        self, shown: Sequence[Sequence[Frame]], windows: Sequence[Window | None] | None = None
+    ) -> list[Control]:
+        """Return the control for each three frames."""
+        pictures = np.array([[resized(frame, self.model.config) for frame in frames] for frames in shown])
+        return self.correct(read_pictures(self.model, pictures), windows, shown)
 
     def at_place(self, prediction: FloatArray, located: Located, match: float = 1.0) -> Control:
         memory, alpha = located.memory, self.blending.alpha

@@ -1,7 +1,7 @@
 """memDCCP at the wheel."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,11 +19,10 @@ from data_builders.places.place_map import PlaceMap, describe_frames
 from data_builders.places.shift import changed_share, thumbnail
 from data_builders.runtime.turns import turn_at
 from data_builders.sources import PathName
-from memdccp.controller import Controller, Located
-from memdccp.exported import ExportedNetwork, is_exported
-from memdccp.loading import load_controller
+from memdccp.controller import Located
+from memdccp.loading import controller_of, load_network
 from memdccp.place_memory import PlaceMemory, keyframes_of
-from memdccp.retrieval import WindowMemory, open_memory
+from memdccp.retrieval import WindowMemory
 from memdccp.window_reader import FRAME_S, WindowReader
 
 if TYPE_CHECKING:
@@ -101,18 +100,14 @@ class Driver(driver.Driver):
     ) -> None:
         if knowledge_base is not None:
             retrieval.setdefault("key", "place")
-        if is_exported(model):
-            network = ExportedNetwork(cast(PathName, model))
-            controller = self._controller = Controller(network, open_memory(network, knowledge_base), **retrieval)
-        else:
-            controller = self._controller = load_controller(model, knowledge_base, device, **retrieval)
+        controller = self._controller = controller_of(load_network(model, device), knowledge_base, **retrieval)
         self._read, self._memory, route = WindowReader(controller.model), None, None
         if knowledge_base is not None and controller.memory is not None and controller.blending.key == "place":
             envelope = Envelope.of_commands(controller.memory.base.vectors("target", 2))
             self._memory = route_memory(controller.memory, envelope.top_speed)
             route = Route(self._memory.places, envelope)
         seeing: dict[str, Any] = {"changes": changes, "detector": detector, "device": device, "wait": wait}
-        super().__init__(route, max_speed, footprint, baseline, **seeing)
+        super().__init__(route, max_speed, footprint, baseline, rotate=controller.conventions.rotate, **seeing)
 
     def reset(self) -> None:
         super().reset()

@@ -1,6 +1,7 @@
 """Building and growing the controller's memory."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from data_builders.drives.windows import Window, window_samples, windows_of
@@ -8,6 +9,7 @@ from data_builders.files.frames import show_the_same
 from data_builders.hub.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import with_stored_names
+from data_builders.knowledge.manifest import Conventions
 from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.progress import notices
 from data_builders.runtime.sharding import on_main_process
@@ -33,11 +35,13 @@ def build_knowledge_base(
     folder: Path,
     descriptor: PlaceDescriptor | None = None,
     by_place: bool = True,
+    conventions: Conventions | None = None,
 ) -> KnowledgeBase:
     """Without `by_place` it is searched as in the paper by default, which suits a sample of a model's training data."""
     places = descriptor or PlaceDescriptor()
     recorded = recorded_as(places) | ({"default": "place"} if by_place else {})
-    return write_entries(folder, lambda: _entries(model, windows, places), model.fingerprint(), index_files, recorded)
+    embed = partial(_entries, model, windows, places)
+    return write_entries(folder, embed, model.fingerprint(), index_files, recorded, conventions)
 
 
 def _described_again(base: KnowledgeBase, descriptor: PlaceDescriptor) -> KnowledgeBase:

@@ -31,8 +31,11 @@ def load_network(name: "ModelName | ExportedNetwork", device: str | None = None)
     return ExportedNetwork(cast(PathName, name)) if is_exported(name) else load_model(name, device)
 
 
+def controller_of(network: Network, knowledge_base: PathName | None = None, **blending: Any) -> Controller:
+    return Controller(network, None if blending.get("k") == 0 else open_memory(network, knowledge_base), **blending)
+
+
 def load_controller(
     model: "ModelName", knowledge_base: PathName | None = None, device: str | None = None, **blending: Any
 ) -> Controller:
-    loaded = load_model(model, device)
-    return Controller(loaded, None if blending.get("k") == 0 else open_memory(loaded, knowledge_base), **blending)
+    return controller_of(load_model(model, device), knowledge_base, **blending)

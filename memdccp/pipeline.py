@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from data_builders.drives.windows import Window
-from data_builders.files.frames import Frame
+from data_builders.files.frames import Frame, upright
 from data_builders.hub.pipelines import BatchPipeline
 from data_builders.sources import PathName
-from memdccp.batching import frames_from_input, read_pictures, resized
+from memdccp.batching import frames_from_input
 from memdccp.blending import Blending
 from memdccp.configuration import STUB
 from memdccp.controller import Control, Controller
@@ -48,13 +48,13 @@ class DrivingControlPipeline(BatchPipeline):
         return controller
 
     def preprocess(self, item: Any) -> tuple[list[Frame], Window | None]:
-        return frames_from_input(item), _window_of(item)
+        frames, window = frames_from_input(item), _window_of(item)
+        rotate = self.memory.base.conventions.rotate if self.memory is not None and window is None else 0
+        return [upright(frame, rotate) for frame in frames], window
 
     def _forward(self, inputs: list[tuple[list[Frame], Window | None]], **options: Any) -> list[Control]:
         shown, windows = zip(*inputs, strict=True)
-        controller = self._controller(options)
-        pictures = np.array([[resized(frame, self.model.config) for frame in frames] for frames in shown])
-        return controller.correct(read_pictures(self.model, pictures), windows, shown)
+        return self._controller(options).control(shown, windows)
 
     def stream(self, remember: bool = False, capacity: int = CAPACITY, **options: Any) -> ControlStream:
         """With `remember`, the key is `place`, and the last `capacity` frames that came with a command are kept."""

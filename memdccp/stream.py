@@ -124,7 +124,7 @@ class ControlStream:
             raise InputError("This stream does not remember, so it takes no command. Make it with remember=True.")
         controller, descriptor = self._controller, self._descriptor
         command = None if command is None else _command(command)
-        held, image = held_frame(frame)
+        held, image = held_frame(frame, controller.conventions.rotate)
         controller.refresh()
         if descriptor is not None and controller.descriptor.fingerprint != descriptor.fingerprint:
             raise InputError("The knowledge base was rebuilt with other place keys. Start a new stream.")
@@ -146,6 +146,8 @@ class ControlStream:
             raise InputError(f"{folder}: nothing is remembered yet. Give nine frames, the last with its command.")
         return build_or_add(
             Path(folder),
-            lambda new: build_knowledge_base(model, windows, new, self._descriptor),
+            lambda new: build_knowledge_base(
+                model, windows, new, self._descriptor, conventions=self._controller.conventions
+            ),
             lambda base: add_to_knowledge_base(model, base, windows),
         )

@@ -171,7 +171,7 @@ def write_old_jderobot(folder):
 
 def _donkey_record(index, image):
     """At the default scales of 3 m/s and 2 rad/s."""
-    return {"cam/image_array": image, "user/throttle": SPEED / 3, "user/angle": -SPEED / RADIUS / 2, "_index": index}
+    return {"cam/image_array": image, "user/throttle": SPEED / 3, "user/angle": -1 / RADIUS / 2, "_index": index}
 
 
 def write_donkey_v1(folder):
@@ -227,3 +227,22 @@ def tiny_encoder():
     backbone = ResNetConfig(embedding_size=8, hidden_sizes=[8, 8], depths=[1, 1], out_features=["stage1", "stage2"])
     sizes = {"image_height": 32, "image_width": 64, "hidden_size": 16, "num_hidden_layers": 1, "embedding_size": 16}
     return TFSFModel(TFSFConfig(backbone_config=backbone, motion_weight=0.5, **sizes)).eval()
+
+
+def write_tub_of(folder, records):
+    """Write a Donkeycar tub of version 1, whose `records` each have a frame, its time, an angle and a throttle."""
+    folder.mkdir()
+    (folder / "meta.json").write_text("{}")
+    for number, (frame, seconds, angle, throttle) in enumerate(records):
+        Image.fromarray(np.asarray(frame)).save(folder / f"{number}.jpg", quality=90)
+        record = {"cam/image_array": f"{number}.jpg", "user/angle": angle, "user/throttle": throttle}
+        (folder / f"record_{number}.json").write_text(json.dumps(record | {"milliseconds": round(1000 * seconds)}))
+    return folder
+
+
+def as_of_an_earlier_release(folder):
+    """Take the conventions out of a stored folder's manifest, which earlier releases did not record."""
+    manifest = json.loads((folder / "manifest.json").read_text())
+    del manifest["conventions"]
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    return folder

@@ -3,6 +3,7 @@
 import math
 from datetime import UTC, datetime, timedelta
 from functools import reduce
+from typing import NamedTuple
 
 import av
 import numpy as np
@@ -17,12 +18,12 @@ from tests.builders import CIRCLE_END, RADIUS, SPEED, circle, write_csv
 
 START = datetime(2025, 3, 1, 23, 59, 56, tzinfo=UTC)  # midnight falls inside the drive
 TIMES = np.arange(41) / 5
-_METRES_A_DEGREE = np.array([74_625.35, 111_190.29])  # east and north at 48 degrees, on WGS 84
+METRES_A_DEGREE = np.array([74_625.35, 111_190.29])  # east and north at 48 degrees, on WGS 84
 
 
 def degrees(time=TIMES, longitude=11.0):
     """Longitudes and latitudes."""
-    return (circle(time, start_yaw=1.0)[:, :2] / _METRES_A_DEGREE + [longitude, 48.0]).T
+    return (circle(time, start_yaw=1.0)[:, :2] / METRES_A_DEGREE + [longitude, 48.0]).T
 
 
 def assert_is_the_left_circle(clips, within=0.03):
@@ -94,6 +95,37 @@ def write_tum(folder, camera=False):
     return folder
 
 
+def placed(position=(0, 0, 0), roll=0.0, pitch=0.0, yaw=0.0):
+    """Return a pose as (4, 4), from degrees."""
+    pose = np.eye(4)
+    pose[:3, :3] = Rotation.from_euler("xyz", [roll, pitch, yaw], degrees=True).as_matrix()
+    pose[:3, 3] = position
+    return pose
+
+
+def base_at(seconds):
+    ((x, y, yaw),) = circle([seconds])
+    return placed((x, y, 0), yaw=math.degrees(yaw))
+
+
+class Mounting(NamedTuple):
+    """A sensor on the robot's base, and the frame that it gives its poses in."""
+
+    sensor: str
+    on_base: np.ndarray
+    world: str
+    in_level_world: np.ndarray | None = None
+    """None is the sensor's own first pose."""
+
+
+MOUNTINGS = {
+    "ahead of the axle": Mounting("pose_frame", placed((2, 0.5, 1)), "camera_odom"),
+    "upside down and sideways": Mounting("lidar", placed((-1, 0, 2), roll=180, yaw=90), "camera_init"),
+    "a tracking camera that looks back and down": Mounting("optical", placed((-2, 0.3, 1), -115, 0, 90), "odom"),
+    "north-east-down": Mounting("base_link_frd", placed(roll=180), "odom_ned", placed(roll=180, yaw=90)),
+}
+
+
 class Messages:
     """Makes the messages of ROS 1 or ROS 2."""
 
@@ -123,6 +155,41 @@ class Messages:
                 "nav_msgs/Odometry", header, "car", pose, self.new("geometry_msgs/TwistWithCovariance", twist, spread)
             )
         return twist if kind == "Twist" else self.new("geometry_msgs/PoseStamped", header, pose)
+
+    def _parts(self, pose, kind):
+        turn = self.new("geometry_msgs/Quaternion", *Rotation.from_matrix(pose[:3, :3]).as_quat())
+        return self.new(f"geometry_msgs/{kind}", *pose[:3, 3]), turn
+
+    def transforms(self, seconds, *edges):
+        """Each of `edges` has a parent, a child and its pose."""
+        stamped = [
+            (self.header(seconds, parent), child, self.new("geometry_msgs/Transform", *self._parts(pose, "Vector3")))
+            for parent, child, pose in edges
+        ]
+        return self.new("tf2_msgs/TFMessage", [self.new("geometry_msgs/TransformStamped", *each) for each in stamped])
+
+    def mounts(self, mounting):
+        """The sensor hangs on a mast, beside an arm that has a base of its own."""
+        mast = placed((0.1, 0, 0.5), yaw=30)
+        return self.transforms(
+            0,
+            ("mast", "arm_base_link", placed((1, 1, 0))),
+            ("mast", mounting.sensor, np.linalg.inv(mast) @ mounting.on_base),
+            ("base_link", "mast", mast),
+        )
+
+    def sensor_pose(self, mounting, seconds):
+        world = base_at(0) @ mounting.on_base if mounting.in_level_world is None else mounting.in_level_world
+        return np.linalg.inv(world) @ base_at(seconds) @ mounting.on_base
+
+    def odometry(self, seconds, pose, world="odom", child="base_link"):
+        message = self.motion("Odometry", seconds)
+        message.header, message.child_frame_id = self.header(seconds, world), child
+        message.pose.pose = self.new("geometry_msgs/Pose", *self._parts(pose, "Point"))
+        return message
+
+    def sensor_odometry(self, mounting, seconds):
+        return self.odometry(seconds, self.sensor_pose(mounting, seconds), mounting.world, mounting.sensor)
 
     def image(self, kind, seconds):
         if kind == "jpeg":

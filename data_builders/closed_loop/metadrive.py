@@ -45,18 +45,20 @@ def _environment() -> Any:
     try:
         with redirect_stdout(sys.stderr):  # it prints as it is imported
             import metadrive
-        from metadrive.engine.core.our_pbr import OurPipeline
-        from panda3d.core import loadPrcFileData
     except ImportError as error:
         raise InputError(f"A metadrive: world needs MetaDrive ({error}). See `make metadrive`.") from error
-    loadPrcFileData("", "framebuffer-multisample 0\nmultisamples 0")
-    settings: dict[str, Any] = {"vehicle_config": {"rgb_camera": (_WIDTH, _HEIGHT)}}
-    if "sensors" in metadrive.MetaDriveEnv.default_config():  # from version 0.4 on
-        from metadrive.component.sensors.rgb_camera import RGBCamera
+    try:
+        from metadrive.engine.core.our_pbr import OurPipeline
+    except ImportError as error:
+        raise InputError(
+            "A metadrive: world needs MetaDrive 0.3, and another version is installed. See `make metadrive`."
+        ) from error
+    from panda3d.core import loadPrcFileData
 
-        settings = {"sensors": {"rgb_camera": (RGBCamera, _WIDTH, _HEIGHT)}}
+    loadPrcFileData("", "framebuffer-multisample 0\nmultisamples 0")
     count = "num_scenarios" if "num_scenarios" in metadrive.MetaDriveEnv.default_config() else "environment_num"
-    env, start = metadrive.MetaDriveEnv(_SETTINGS | settings | {count: _MAPS}), OurPipeline.__init__
+    settings = _SETTINGS | {"vehicle_config": {"rgb_camera": (_WIDTH, _HEIGHT)}, count: _MAPS}
+    env, start = metadrive.MetaDriveEnv(settings), OurPipeline.__init__
     with patch.object(OurPipeline, "__init__", lambda self, **given: start(self, **given | {"msaa_samples": 0})):
         env.reset()
     return env

@@ -52,6 +52,12 @@ def _leave_process_group() -> None:
         distributed.destroy_process_group()
 
 
+def _with_ros_arguments_apart(arguments: list[str]) -> list[str]:
+    """ROS's own tools append `--ros-args` with no `--` before it."""
+    start = arguments.index("--ros-args") if "--ros-args" in arguments else None
+    return arguments if start is None or "--" in arguments[:start] else [*arguments[:start], "--", *arguments[start:]]
+
+
 def run(app: typer.Typer, name: str) -> None:
     """Run a command. Bad input ends in one message and status 2."""
     # The libraries read these when they are imported, which has not happened yet.
@@ -61,7 +67,7 @@ def run(app: typer.Typer, name: str) -> None:
     notices.setLevel(logging.INFO if is_main_process() else logging.ERROR)
     try:
         with naming_flags():
-            app(prog_name=name)
+            app(_with_ros_arguments_apart(sys.argv[1:]), prog_name=name)
     except SystemExit as ending:
         if not ending.code:
             _leave_process_group()

@@ -10,7 +10,7 @@ from data_builders.command_line.options import Changes, Detector, Device, Model
 Host = Annotated[str, typer.Option(help="Any but loopback needs a token in KEPT_TOKEN.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")]
 RosArguments = Annotated[
-    list[str] | None, typer.Argument(metavar="[-- --ros-args ...]", help="Remappings and parameters, for ROS.")
+    list[str] | None, typer.Argument(metavar="[--ros-args ...]", help="Remappings and parameters, for ROS.")
 ]
 
 
@@ -25,6 +25,9 @@ class VehicleOptions:
         tuple[float, float] | None, typer.Option(metavar="LENGTH WIDTH", help="The vehicle's size in metres.")
     ] = None
     goal: Annotated[str | None, typer.Option(help="The taught drive to whose end to go at first.")] = None
+    rotate: Annotated[
+        int | None, typer.Option(help="Degrees to turn the frames clockwise, when teaching into a new folder.")
+    ] = None
     changes: Changes = True
     detector: Detector = None
     device: Device = None

@@ -100,7 +100,7 @@ class Driver(ABC):
 
     Reversing, turning on the spot and the last stretch of each leg are left to the rule, since no model has learnt
     them. With `repeats_stops`, the vehicle also stops where the teacher did. `changes`, `detector` and `wait` are as
-    the subclasses describe them.
+    the subclasses describe them. Each frame is turned clockwise by `rotate` degrees.
     """
 
     def __init__(
@@ -115,6 +115,7 @@ class Driver(ABC):
         detector: str | None = None,
         device: Any = None,
         wait: float | None = 0.0,
+        rotate: int = 0,
     ) -> None:
         require_baseline(baseline, route is not None)
         if route is not None and route.top_speed <= 0:
@@ -123,6 +124,7 @@ class Driver(ABC):
         self.route, self.max_speed = route, taught if max_speed is None else _require_limit(max_speed)
         self.footprint: Footprint | None = require_footprint(footprint)
         self._baseline, self._repeats_stops = baseline, repeats_stops
+        self._rotate = rotate
         self._descriptor = PlaceDescriptor() if route is None else route.places.descriptor
         self._graph = None if route is None else RouteGraph(route)
         if route is not None:  # measured now, and not within a step
@@ -201,7 +203,7 @@ class Driver(ABC):
         *,
         speed: float | None = None,
         yaw_rate: float | None = None,
-        clearance: float | None = None,
+        clearance: float | tuple[float, float] | None = None,
     ) -> Command:
         """Return the command from this moment on. Input that is refused changes nothing, so the next step can follow.
 
@@ -209,7 +211,8 @@ class Driver(ABC):
             frame: a path, a PIL image or a uint8 RGB array.
             time: in seconds. Steps may come at any rate.
             pose: (x, y, yaw) by odometry, in any fixed frame. Or else give `speed` and `yaw_rate`.
-            clearance: the free metres in the direction of travel, from any range sensor.
+            clearance: the free metres in the direction of travel, from any range sensor. A pair gives them ahead
+                and behind.
         """
         with self._alone:
             return self._step(frame, time, pose, speed, yaw_rate, clearance)
@@ -225,10 +228,11 @@ class Driver(ABC):
         is_told_to_stop: bool = False,
     ) -> Command:
         last, by_position = self._last, self.route is not None and self.route.by_position
-        time, free = require_later(time, None if last is None else last.time), require_clearance(clearance)
+        time = require_later(time, None if last is None else last.time)
+        ahead, behind = require_clearance(clearance)
         if by_position and pose is None:
             raise InputError("This route is known by position. Give pose as x, y and yaw in its world frame.")
-        held, image = (None, None) if frame is None and by_position else held_frame(frame)
+        held, image = (None, None) if frame is None and by_position else held_frame(frame, self._rotate)
         seconds = 0.0 if last is None else time - last.time
         pose = self._odometry.read(seconds, pose, speed, yaw_rate)
 
@@ -244,9 +248,13 @@ class Driver(ABC):
         is_lost = self._watch.fault is not None or (self._follower is not None and self._follower.is_lost)
         self._last = Situation(time, interval, pose, sighting, is_lost)
         self._look_out(self._last, motion)
-        command = self._command(self._last, motion, free, is_told_to_stop)
+        command = self._command(self._last, motion, behind if self._is_reversing() else ahead, is_told_to_stop)
         self._commanded = command.v, command.w
         return command
+
+    def _is_reversing(self) -> bool:
+        """Return whether the vehicle moves backwards or, if it stands, is to."""
+        return (self._commanded[0] or (1 if self._follower is None else self._follower.leg.gear)) < 0
 
     def _sighting(self, image: Image.Image, has_moved: bool) -> Observation | None:
         """None for a picture with nothing in it."""

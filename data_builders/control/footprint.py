@@ -31,13 +31,14 @@ def require_footprint(footprint: Any) -> Footprint | None:
     return Footprint(*map(float, sizes))
 
 
-def require_clearance(clearance: Any) -> float:
-    """Return the free metres, which are infinite if none are given."""
+def require_clearance(clearance: Any) -> tuple[float, float]:
+    """Return the free metres ahead and behind. One number stands for both, and none for a free way."""
     if clearance is None:
-        return math.inf
-    if not _is_number(clearance) or not clearance >= 0:
+        return math.inf, math.inf
+    pair = clearance if isinstance(clearance, list | tuple) else (clearance, clearance)
+    if len(pair) != 2 or not all(_is_number(metres) and metres >= 0 for metres in pair):
         raise InputError(f"clearance is {clearance!r}. Give the free metres in the direction of travel, 0 or more.")
-    return float(clearance)
+    return float(pair[0]), float(pair[1])
 
 
 def room_before_obstacle(clearance: float, to_go: float, footprint: Footprint | None, top_speed: float) -> float:

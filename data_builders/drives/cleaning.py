@@ -4,10 +4,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from data_builders.drives.record import heading_of_path, usual_interval
-from data_builders.geometry import FloatArray, wrap_angle
+from data_builders.geometry import FloatArray, IntArray, wrap_angle
 
 LONGEST_HOLD_S = 2.5
 _HARDEST_START = 10.0  # m/s^2
+_FULL_SPEED_MPS = 8.0  # from which no one brakes to a stop between two fixes
 _LEAST_JUMP_M, _JUMP_OVER_USUAL, _LONGEST_JUMP_S = 5.0, 8.0, 3.5
 _JUMP_S = 0.5  # of driving at the top speed: odometry that leaps further has jumped
 _LEAST_ODOMETRY_JUMP_M, _LEAST_JUMP_RAD = 0.1, 0.5
@@ -15,6 +16,27 @@ _SPARSE_S, _CORNER_RAD, _LEAST_CHORD_M = 1.5, 0.6, 3.0
 _SLOWEST_FITTED_HZ, _LONGEST_FIT_S, _FEWEST_FITTED, _MOST_FITTED = 4.0, 3.0, 5, 64
 _HEADING_ERROR_RAD, _ROUGH_M, _MOVING_MPS = 0.002, 0.03, 1.5
 _ROWS_AT_ONCE = 4096
+
+
+def _outages(time: FloatArray, positions: FloatArray, changes: IntArray, interval: float) -> np.ndarray:
+    """Return the rows that repeat the last fix for long while the vehicle drives on, as in a tunnel.
+
+    Such a hold is followed by a leap of about the way that was driven meanwhile, which no start from rest explains.
+    If the log ends in it, it began at full speed. `changes` are the rows with a new position.
+    """
+    held, ends = np.zeros(len(time), bool), np.append(changes[1:], len(time))
+    gentle = _HARDEST_START * interval**2 / 2
+    is_long = (time[ends - 1] - time[changes] > LONGEST_HOLD_S - interval) & (ends - changes > 1) & (changes > 0)
+    for run in np.flatnonzero(is_long).tolist():
+        before, start, end = changes[run - 1], changes[run], ends[run]
+        entry = float(np.linalg.norm(positions[start] - positions[before]))
+        speed = entry / (time[start] - time[before])
+        if end == len(time):
+            held[start + 1 :] = entry > gentle and speed > _FULL_SPEED_MPS
+        else:
+            leap, driven = np.linalg.norm(positions[end] - positions[start]), speed * (time[end] - time[start])
+            held[start + 1 : end] = leap > gentle and driven / 3 < leap < 3 * driven
+    return held
 
 
 def held_rows(time: FloatArray, positions: FloatArray, resolution: float) -> tuple[np.ndarray, float]:
@@ -28,10 +50,10 @@ def held_rows(time: FloatArray, positions: FloatArray, resolution: float) -> tup
     gentle = np.maximum(_HARDEST_START * (time[ends] - time[ends - 1]) ** 2 / 2, 1.5 * resolution)
     is_jump = (ends - starts > 1) & (moves[ends - 1] > gentle)
     holds = (time[ends] - time[starts])[is_jump]
-    held = np.zeros(len(time), bool)
-    if not (holds <= LONGEST_HOLD_S).any():
+    interval = float(np.median(holds[holds <= LONGEST_HOLD_S])) if (holds <= LONGEST_HOLD_S).any() else 0.0
+    held = _outages(time, positions, changes, max(interval, usual_interval(time)))
+    if not interval:
         return held, 0.0
-    interval = float(np.median(holds[holds <= LONGEST_HOLD_S]))
     for start, end in zip(starts[is_jump].tolist(), ends[is_jump].tolist(), strict=True):
         if time[end] - time[start] > LONGEST_HOLD_S:  # a standstill, up to the last fix before the jump
             start = max(start, int(np.searchsorted(time, time[end] - interval, side="right")) - 1)

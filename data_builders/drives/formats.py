@@ -6,14 +6,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypedDict
 
 from data_builders.arguments import setting
 from data_builders.drives.clip import Clip
 from data_builders.drives.readers.donkey import is_donkey_tub, read_donkey_tub
-from data_builders.drives.readers.drive_csv import has_latitudes, read_drive_csv
+from data_builders.drives.readers.drive_csv import is_track_table, read_drive_csv
 from data_builders.drives.readers.gps import is_nmea, read_gopro, read_gpx, read_nmea
 from data_builders.drives.readers.jderobot import is_jderobot, read_jderobot
 from data_builders.drives.readers.kept_json import is_kept_json, read_kept_json
@@ -21,19 +21,21 @@ from data_builders.drives.readers.kitti_odometry import is_kitti_odometry, poses
 from data_builders.drives.readers.kitti_raw import is_kitti_raw, read_kitti_raw
 from data_builders.drives.readers.navsim import is_navsim_log, read_navsim
 from data_builders.drives.readers.nuscenes import is_nuscenes_tables, read_nuscenes
-from data_builders.drives.readers.ros import bag_with_poses_for, is_ros2_bag, read_bag
+from data_builders.drives.readers.ros import bag_with_poses_for, read_bag
 from data_builders.drives.readers.tum import is_tum, read_tum
 from data_builders.drives.readers.udacity import DEFAULT_WHEELBASE_M, read_udacity
 from data_builders.drives.record import Drive
 from data_builders.drives.videos import with_video
-from data_builders.errors import InputError
-from data_builders.files.bags import BAG_SUFFIXES, is_bag_file
+from data_builders.errors import InputError, UnknownOptionError
+from data_builders.files.bag_files import BAG_SUFFIXES, is_bag_file, is_ros2_bag
+from data_builders.files.frames import require_rotation
 from data_builders.files.gpmf import has_gpmf, is_bare_gpmf
 from data_builders.files.text import read_start
 from data_builders.files.video import VIDEO_SUFFIXES, is_video
-from data_builders.knowledge.manifest import is_stored
+from data_builders.knowledge.manifest import Conventions, is_stored
 from data_builders.sources import optional_path
 
+_COUNTERPARTS = {"stride": "memDCCP thins its windows with `every`.", "every": "KEPT spaces its clips with `stride`."}
 _IMAGE_FOLDERS_OF_NUSCENES = {"samples", "sweeps", "maps", "can_bus", "lidarseg", "panoptic"}
 
 
@@ -54,7 +56,7 @@ class ReaderOptions:
     """Metres, for logs that hold a steering angle."""
     throttle_scale: float = 3.0
     angle_scale: float = 2.0
-    """The m/s and rad/s that DonkeyCar's throttle and angle of 1 stand for."""
+    """The m/s that DonkeyCar's full throttle stands for, and the curvature of its full lock in 1/m."""
     frame_rate: float = 10.0
     """For recordings that hold no times."""
     video_offset: float | str | None = None
@@ -66,6 +68,12 @@ class ReaderOptions:
     """For latitude and longitude. None takes the zone of each drive's first fix."""
     tokens: Path | None = None
     """One of NAVSIM's scene filters. Only the scenes that it lists become clips."""
+    rotate: int | None = None
+    """The degrees by which to turn the front camera's frames clockwise. 180 is for one that hangs upside down."""
+    steering: str | None = None
+    """What DonkeyCar's angle stands for: "curvature", or "yaw-rate" as in earlier releases."""
+    defaults: Conventions = field(default_factory=Conventions, compare=False)
+    """For the last two, where they are None."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "image_root", optional_path(self.image_root))
@@ -77,6 +85,14 @@ class ReaderOptions:
             object.__setattr__(self, "video_offset", _seconds(self.video_offset))
         if self.utm_zone not in (None, *range(1, 61)):
             raise InputError(f"{setting('utm_zone')} is {self.utm_zone}. Give a whole number from 1 to 60.")
+        require_rotation(self.rotate)
+        if self.steering not in (None, "curvature", "yaw-rate"):
+            raise InputError(f"{setting('steering')} is {self.steering!r}. Choose curvature or yaw-rate.")
+
+    @property
+    def conventions(self) -> Conventions:
+        given = {name: value for name in ("rotate", "steering") if (value := getattr(self, name)) is not None}
+        return Conventions.model_validate(self.defaults.model_dump() | given)
 
     @property
     def given_offset(self) -> float | None:
@@ -97,6 +113,18 @@ class ReaderKeywords(TypedDict, total=False):
     image_topic: str | None
     utm_zone: int | None
     tokens: Any
+    rotate: int | None
+    steering: str | None
+    defaults: Conventions
+
+
+def reader_options(keywords: ReaderKeywords) -> ReaderOptions:
+    """Return the options for the keywords that a function has left over, and refuse any that is not one of them."""
+    known = [name for name in ReaderKeywords.__annotations__ if name != "defaults"]
+    if unknown := sorted(keywords.keys() - ReaderKeywords.__annotations__.keys()):
+        other = _COUNTERPARTS.get(unknown[0], f"The options for reading are {', '.join(known)}.")
+        raise UnknownOptionError(f"{setting(unknown[0])} is not an option of this function. {other}")
+    return ReaderOptions(**keywords)
 
 
 def _read_odometry(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list[Drive]:
@@ -117,6 +145,11 @@ def _read_gopro(path: Path, options: ReaderOptions, skipped: Counter[str]) -> li
     return [with_video(drive, path, options.given_offset) if is_video(path) else drive]
 
 
+def _read_tub(path: Path, options: ReaderOptions, skipped: Counter[str]) -> list[Drive]:
+    by_yaw_rate = options.conventions.steering == "yaw-rate"
+    return [read_donkey_tub(path, options.throttle_scale, options.angle_scale, options.frame_rate, by_yaw_rate)]
+
+
 TRACK_FORMATS = ("drive-csv", "gpx", "nmea", "gopro", "rosbag")
 """Those whose recorders may split a drive among files."""
 READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive | list[Clip]]]] = {
@@ -133,7 +166,7 @@ READERS: dict[str, Callable[[Path, ReaderOptions, Counter[str]], Iterable[Drive 
     "udacity": lambda path, options, skipped: [read_udacity(path, options.wheelbase)],
     "kept-json": lambda path, options, skipped: [read_kept_json(path, options.image_root, skipped)],
     "jderobot": lambda path, options, skipped: [read_jderobot(path, options.frame_rate)],
-    "donkey": lambda path, o, skipped: [read_donkey_tub(path, o.throttle_scale, o.angle_scale, o.frame_rate)],
+    "donkey": _read_tub,
 }
 _FOLDER_FORMATS = {
     "dataset": is_stored,
@@ -169,7 +202,7 @@ def _format_of_track(path: Path) -> str | None:
         return "nmea"
     if suffix == ".txt" and is_tum(path):
         return "tum"
-    if suffix in (".csv", ".tsv", ".txt", ".log") and has_latitudes(path):
+    if suffix in (".csv", ".tsv", ".txt", ".log") and is_track_table(path):
         return "drive-csv"
     return _SUFFIXES.get(suffix)
 

@@ -8,8 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from data_builders.arguments import setting
 from data_builders.errors import InputError
-from data_builders.geometry import FloatArray
+from data_builders.geometry import FloatArray, direction
 from data_builders.progress import notices
+from data_builders.ros.frames import NEARLY_AN_AXIS, Z_DOWN, Base, as_matrices, ground_of, on_the_ground, plane_below
 
 _ZONE_WIDTH_M = 1e6  # zones lie side by side, so that two regions never share a position
 _NEAR_A_BORDER_DEG, _WILD_DEG, METRES_A_DEGREE = 0.25, 6.0, 111_200
@@ -75,10 +76,27 @@ def _level_axes(steps: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
     return np.cos(pitch) * forward + np.sin(pitch) * up, np.cos(pitch) * up - np.sin(pitch) * forward, True
 
 
-def from_north_east_down(positions: FloatArray, quaternions: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """From a body that is forward, right and down in such a world, to ROS's usual axes."""
-    x, y, z, w = quaternions.T
-    return positions[:, [1, 0, 2]] * [1, 1, -1], np.column_stack([x + y, x - y, w - z, w + z]) / np.sqrt(2)
+def from_ros_poses(path: Path, poses: FloatArray, world: str, base: Base | None) -> FloatArray:
+    """Return the base's x, y and yaw (rows, 3) from a sensor's `poses` (rows, 7) in the frame called `world`.
+
+    If it is not known where the base is, or the sensor gives no orientation, the motion tells as in `from_space`.
+    """
+    matrices = as_matrices(poses)
+    is_sound = np.isfinite(matrices).all(axis=(1, 2))
+    if base is not None and is_sound.sum() > 1:
+        on_base = matrices @ base.pose
+        ground = ground_of(world, on_base[is_sound])
+        flat = on_the_ground(on_base, ground)
+        has_turned = np.ptp(poses[is_sound, 3:], axis=0).any()
+        return flat if has_turned or _keeps_to_its_axis(flat[is_sound]) else flat[:, :2]
+    if Z_DOWN.search(world):
+        return poses[:, [1, 0]]
+    return from_space(path, poses[:, :3], poses[:, 3:])
+
+
+def _keeps_to_its_axis(poses: FloatArray) -> bool:
+    steps = np.diff(poses[:, :2], axis=0)
+    return bool(abs((steps * direction(poses[1:, 2])).sum(axis=1)).sum() >= 0.9 * np.linalg.norm(steps, axis=1).sum())
 
 
 def is_flat(positions: FloatArray) -> bool:
@@ -109,13 +127,7 @@ def from_space(path: Path, positions: FloatArray, quaternions: FloatArray) -> Fl
     normal = turns.apply(up).mean(axis=0)
     if np.linalg.norm(normal) < 0.7 or abs(steps @ forward).sum() < 0.7 * travelled:
         return _in_own_plane(path, positions)
-    normal /= np.linalg.norm(normal)
-    nearly_an_axis = 0.9995 if is_pitched else 0.98
-    if abs(normal).max() > nearly_an_axis:  # the world has an axis of its own for up, which all its drives share
-        normal = normal.round()
-    east = np.eye(3)[int(abs(normal[0]) > 0.9)]
-    east = east - normal * (east @ normal)
-    plane = np.column_stack([east, np.cross(normal, east)]) / np.linalg.norm(east)
+    plane = plane_below(normal, 0.9995 if is_pitched else NEARLY_AN_AXIS)
     facing, yaw = turns.apply(forward) @ plane, np.full(len(positions), np.nan)
     yaw[is_sound] = np.arctan2(facing[:, 1], facing[:, 0])
     return np.column_stack([positions @ plane, yaw])

@@ -5,87 +5,132 @@ import shutil
 import tempfile
 import threading
 import weakref
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from data_builders.errors import InputError
-from data_builders.files.ros_images import decoded_video, image_file
-from data_builders.files.ros_images import is_depth as is_depth
-from data_builders.files.ros_images import require_readable as require_readable
+import pyarrow as pa
 
-BAG_SUFFIXES = (".bag", ".mcap", ".db3")
+from data_builders.errors import InputError
+from data_builders.files.bag_files import ZSTD_MARK, data_files, missing_files, readable_form
+from data_builders.files.ros_images import decoded_video, image_file
+
 _OPEN_AT_ONCE = 4
 
 
+class BrokenBagError(InputError):
+    """A bag that its recorder never closed, or that was damaged since."""
+
+
 @contextmanager
-def reading_bag(path: Path) -> Iterator[None]:
+def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except Exception as error:  # each storage format and decompressor raises its own kinds
         cause = str(error)[:200] or type(error).__name__
-        raise InputError(f"{path}: is not a whole ROS bag ({cause}). Reindex it, or copy it again.") from error
+        raise BrokenBagError(f"{path}: is not a whole ROS bag ({cause}). Reindex it, or copy it again.") from error
 
 
-def is_bag_file(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(8).startswith((b"#ROSBAG", b"\x89MCAP"))
-
-
-def _suffix_for(path: Path) -> str:
-    if path.is_dir():
-        return ""
-    with path.open("rb") as file:
-        start = file.read(32)
-    if start.startswith(b"\x89MCAP") and b"ros1" in start:
-        raise InputError(f"{path}: is an MCAP of ROS 1 messages. Give the .bag that it was made from.")
-    return ".bag" if start.startswith(b"#ROSBAG") else ".mcap" if start.startswith(b"\x89MCAP") else path.suffix
-
-
-def open_bag(path: Path) -> Any:
-    """A `rosbags.highlevel.AnyReader`, to be entered."""
+def _new_reader(path: Path, files: list[Path]) -> Any:
     try:
         from rosbags.highlevel import AnyReader
         from rosbags.typesys import Stores, get_typestore
     except ImportError as error:
         raise InputError(f"{path}: is a ROS bag, which needs an extra: pip install 'kept-driving[ros]'") from error
-    types = get_typestore(Stores.LATEST)  # older ROS 2 bags hold no definitions
-    if (path.is_dir() or _suffix_for(path) == path.suffix) and not set(str(path)) & set("#?%"):
-        return AnyReader([path], default_typestore=types)
-    # rosbags goes by the suffix, and puts the path into an SQLite address unescaped.
-    link = Path(tempfile.mkdtemp()) / f"bag{_suffix_for(path)}"
+    return AnyReader(files, default_typestore=get_typestore(Stores.LATEST))  # older ROS 2 bags hold no definitions
+
+
+def _opens(path: Path, file: Path) -> bool:
     try:
-        link.symlink_to(path.absolute())
-    except OSError as error:  # Windows allows links only in developer mode
-        link.parent.rmdir()
-        raise InputError(
-            f"{path}: can be read only through a link, which this system does not allow. "
-            f"Rename it, so that its path has no #, ? or % and ends in {link.suffix or 'a folder'}."
-        ) from error
-    reader = AnyReader([link], default_typestore=types)
-    weakref.finalize(reader, shutil.rmtree, link.parent, ignore_errors=True)
-    return reader
+        with _reading(path), _new_reader(path, [file]):
+            return True
+    except BrokenBagError:
+        return False
+
+
+class Bag:
+    """An open file, or the data files in a ROS 2 bag's folder. One topic may carry several types, as /tf can."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.faults = [f"{name} is missing" for name in missing_files(path)]
+        """Of the data files that are left out."""
+        scratch = Path(tempfile.mkdtemp())
+        self._clear_scratch = weakref.finalize(self, shutil.rmtree, scratch, ignore_errors=True)
+        reader = self._reader = self._opened(
+            {file: readable_form(file, scratch / str(number)) for number, file in enumerate(data_files(path))}
+        )
+        self.start_ns, self.end_ns = reader.start_time, reader.end_time
+        self._connections = defaultdict(list)
+        for connection in sorted(reader.connections, key=lambda each: each.topic):
+            if connection.msgcount:
+                self._connections[connection.topic].append(connection)
+        self.kinds = {topic: each[0].msgtype.rsplit("/", 1)[-1] for topic, each in self._connections.items()}
+        """The type of each topic that has messages, without its package."""
+
+    def _opened(self, forms: dict[Path, Path]) -> Any:
+        if not forms:
+            raise ValueError("it holds no .mcap or .db3 file")
+        try:
+            return _new_reader(self.path, list(forms.values())).__enter__()
+        except Exception:
+            whole = {file: form for file, form in forms.items() if len(forms) > 1 and _opens(self.path, form)}
+            if not whole:
+                raise
+            self.faults += [f"{file.name} is not whole" for file in forms if file not in whole]
+            return _new_reader(self.path, list(whole.values())).__enter__()
+
+    def close(self) -> None:
+        self._reader.close()
+        self._clear_scratch()
+
+    def count(self, topic: str) -> int:
+        return sum(connection.msgcount for connection in self._connections[topic])
+
+    def messages(
+        self, topic: str, start_ns: int | None = None, stop_ns: int | None = None
+    ) -> Iterator[tuple[int, str, Any]]:
+        """Yield when each was logged, the node that sent it if the bag says so, and the message."""
+        is_empty = True
+        for connection, logged_ns, data in self._reader.messages(self._connections[topic], start_ns, stop_ns):
+            is_empty = False
+            if self._reader.is2 and data[:4] == ZSTD_MARK:
+                data = pa.input_stream(pa.py_buffer(data), "zstd").read()
+            publisher = getattr(connection.ext, "callerid", None) or ""
+            yield logged_ns, publisher, self._reader.deserialize(data, connection.msgtype)
+        if is_empty:
+            raise ValueError("messages that its index lists are missing")
+
+    def first(self, topic: str) -> Any:
+        return next(self.messages(topic))[2]
+
+
+@contextmanager
+def open_bag(path: Path) -> Iterator[Bag]:
+    """Within this, any fault of the file becomes an `InputError`."""
+    with _reading(path), closing(Bag(path)) as bag:
+        yield bag
 
 
 class _OpenBag(threading.local):
     """A few bags are open at a time, however many there are. A fork opens its own, to share no file position."""
 
     def __init__(self) -> None:
-        self._opened: dict[tuple[Any, ...], tuple[ExitStack, Any]] = {}
+        self._opened: dict[tuple[Any, ...], Bag] = {}
 
-    def reader_of(self, path: Path) -> Any:
+    def bag_at(self, path: Path) -> Bag:
         wanted = os.getpid(), path, path.stat().st_mtime_ns
         if wanted not in self._opened:
             if len(self._opened) == _OPEN_AT_ONCE:
-                self._opened.pop(next(iter(self._opened)))[0].close()
-            stack = ExitStack()
-            self._opened[wanted] = stack, stack.enter_context(open_bag(path))
-        return self._opened[wanted][1]
+                self._opened.pop(next(iter(self._opened))).close()
+            self._opened[wanted] = Bag(path)
+        return self._opened[wanted]
 
 
 _open = _OpenBag()
@@ -103,12 +148,9 @@ class BagFrame:
         return True
 
     def read(self) -> bytes:
-        with reading_bag(self.path):
-            reader = _open.reader_of(self.path)
-            connections = reader.topics[self.topic].connections
-            messages = list(reader.messages(connections, self.logged_ns, self.logged_ns + 1))
-            connection, _, data = messages[self.among_equals]
-            return image_file(reader.deserialize(data, connection.msgtype), str(self))
+        with _reading(self.path):
+            messages = list(_open.bag_at(self.path).messages(self.topic, self.logged_ns, self.logged_ns + 1))
+            return image_file(messages[self.among_equals][2], str(self))
 
     def __str__(self) -> str:
         return f"{self.path}, {self.topic} at {self.logged_ns / 1e9:.3f} s"
@@ -127,10 +169,9 @@ class PictureGroup:
 
 @lru_cache(4)
 def _pictures_of(group: PictureGroup) -> list[bytes]:
-    with reading_bag(group.path):
-        reader = _open.reader_of(group.path)
-        messages = reader.messages(reader.topics[group.topic].connections, group.first_ns, group.last_ns + 1)
-        return decoded_video((reader.deserialize(data, c.msgtype) for c, _, data in messages), group.codec)
+    with _reading(group.path):
+        messages = _open.bag_at(group.path).messages(group.topic, group.first_ns, group.last_ns + 1)
+        return decoded_video((message for _, _, message in messages), group.codec)
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,6 +12,7 @@ from data_builders.geometry import FloatArray
 DAY_S = 86_400
 EPOCH_TIMES = (1e9, 4e9)
 """A clock between these seconds counts from 1970."""
+_SERIAL_DATE_OF_1970, _SHORTEST_STEP_S = 25_569, 5e-4
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([ap]m)?z?", re.IGNORECASE | re.ASCII)
 _PACKED_CLOCK = re.compile(r"(\d\d)(\d\d)(\d\d(?:[.,]\d+)?)()", re.ASCII)
 _DATES = ("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%y%m%d", "%d%m%y", "%Y%m%d", "%y/%m/%d", "%d/%m/%y", "%m/%d/%y")
@@ -47,6 +48,18 @@ def time_of_day(text: str, may_be_packed: bool = False) -> float:
 def past_midnight(seconds: FloatArray) -> FloatArray:
     """Times of day that go on rising when the day changes."""
     return np.unwrap(seconds, period=DAY_S)
+
+
+def from_serial_dates(times: FloatArray) -> FloatArray:
+    """Return epoch seconds if `times` are a spreadsheet's days since 1900, and else `times` themselves.
+
+    As seconds, those would be rows at over 2,000 Hz.
+    """
+    if not is_epoch((float(times[0]) - _SERIAL_DATE_OF_1970) * DAY_S):
+        return times
+    steps = np.diff(times)
+    are_days = (steps > 0).any() and np.median(steps[steps > 0]) < _SHORTEST_STEP_S
+    return ((times - _SERIAL_DATE_OF_1970) * DAY_S).round(3) if are_days else times
 
 
 def midnights(dates: Sequence[str]) -> FloatArray | None:

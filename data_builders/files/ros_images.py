@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from data_builders.errors import InputError
-from data_builders.files.frames import MAX_PIXELS, encode
+from data_builders.files.frames import MAX_PIXELS, encode, in_eight_bits
 
 _CHANNELS = {"rgb": [0, 1, 2], "bgr": [2, 1, 0], "rgba": [0, 1, 2, 3], "bgra": [2, 1, 0, 3], "mono": [0]}
 _ALIASES = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "yuv422_yuy2": "yuyv", "yuv422": "uyvy"}
@@ -26,6 +26,10 @@ def _kind(image: Any) -> str:
 
 def is_depth(image: Any) -> bool:
     return _kind(image).startswith(("16uc1", "32fc1")) or "compresseddepth" in _kind(image)
+
+
+def is_grey(image: Any) -> bool:
+    return _kind(image).startswith(("mono", "8uc1"))
 
 
 def codec_of(image: Any) -> str | None:
@@ -73,9 +77,7 @@ def _from_raw(image: Any) -> Image.Image:
     channels, size = _CHANNELS.get(match[1], [0]), int(match[2]) // 8
     rows = np.ascontiguousarray(_rows(image, image.height, image.width * len(channels) * size))
     pixels = rows.view(f"{'>' if image.is_bigendian else '<'}u{size}").reshape(image.height, image.width, -1)
-    if size == 2:  # a sensor of 10, 12 or 14 bits leaves the highest ones unused
-        pixels = pixels >> max((int(pixels.max()).bit_length() + 1) // 2 * 2 - 8, 2)
-    pixels = pixels[..., channels[:3]].astype(np.uint8)
+    pixels = in_eight_bits(pixels[..., channels[:3]])
     if match[1].startswith("bayer"):
         return _converted(pixels[..., 0], f"{match[1]}8")
     return Image.fromarray(pixels[..., 0] if match[1] == "mono" else pixels)

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 
 from data_builders.errors import InputError
 from data_builders.files.cells import GROUPED, WITH_A_UNIT, degrees_of, plain_number
-from data_builders.files.clocks import midnights, past_midnight, time_of_day
+from data_builders.files.clocks import from_serial_dates, midnights, past_midnight, time_of_day
 from data_builders.files.clocks import parse_iso_time as parse_iso_time
-from data_builders.files.text import read_lines
+from data_builders.files.text import read_lines, read_start
 from data_builders.files.units import UNITS, is_unit, size_of
 from data_builders.geometry import FloatArray, IntArray, first_true
 
@@ -25,6 +25,7 @@ _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
 _CELLS_AT_ONCE = 20_000
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's error, such as #REF!
+_ROW_OF_NUMBERS = re.compile(r'[ "]*-?\d.*')
 _BRACKETED = re.compile(r"(.+)[\[(]([^\[\]()]*)[\])]")
 
 Synonyms = Mapping[str, Sequence[str]]
@@ -154,7 +155,7 @@ class Table:
             return np.fromiter((parse_iso_time(cell, self.place(row)) for row, cell in cells), float)
         if name in self.units and self.units[name].lower() not in ("utc", "unix", "epoch"):
             return self.finite(name, "time")
-        return epoch_seconds(self.finite(name, None if name in self.units else "time"))
+        return epoch_seconds(from_serial_dates(self.finite(name, None if name in self.units else "time")))
 
     def seconds(self, name: str) -> FloatArray:
         """`moments` that never go back."""
@@ -193,12 +194,22 @@ def _name_and_unit(cell: str, known: set[str]) -> tuple[str, str]:
     """A unit after an underscore counts only if what stands before it is a `known` name."""
     bracketed = _BRACKETED.fullmatch(cell[:200])
     name = re.sub(r"[\s_-]+", "_", (bracketed[1] if bracketed else cell).strip().lower())
+    name = name.lstrip("%_") or name  # as rostopic and PlotJuggler mark their time
     if bracketed or name in known:
         return name, bracketed[2].strip() if bracketed else ""
     for stem in sorted(known, key=len, reverse=True):
         if name.startswith(f"{stem}_") and is_unit(name.removeprefix(f"{stem}_")):
             return stem, name.removeprefix(f"{stem}_")
     return name, ""
+
+
+def _by_its_ending(names: list[str], wanted: Sequence[str]) -> str | None:
+    """Return the column that is named by a path, such as `pose.position.x`, which ends in one of `wanted`."""
+    for ending in (ending for ending in wanted if len(ending) > 2):
+        for name in names:
+            if name[: -len(ending)].endswith((".", "/")) and re.sub("[./]", "_", name).endswith(ending):
+                return name
+    return None
 
 
 def _header(cells: list[str], synonyms: Synonyms) -> list[tuple[str, str]]:
@@ -209,6 +220,7 @@ def _header(cells: list[str], synonyms: Synonyms) -> list[tuple[str, str]]:
             names[place] = cell.lower()
     for ours, others in synonyms.items():
         given = next((name for name in (ours, *others) if name in names), None)
+        given = given or _by_its_ending(names, (ours, *others))
         if given is not None:
             names[names.index(given)] = ours
     return list(zip(names, units, strict=True))
@@ -217,14 +229,31 @@ def _header(cells: list[str], synonyms: Synonyms) -> list[tuple[str, str]]:
 def find_header(
     path: Path, lines: Sequence[str], required: Sequence[str], synonyms: Synonyms
 ) -> tuple[int, str, list[tuple[str, str]]] | None:
-    """The place among `lines` of the first that names all `required` columns, its delimiter, and each name and unit."""
+    """Return the header's place among `lines`, its delimiter, and each name and unit.
+
+    Of the lines that name all `required` columns it is the one that names the most known ones, since a line of a
+    preamble may begin with "Time" too. A comment may be the header, as NumPy writes it.
+    """
+    found, best = None, (-1, False)
     for index, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
-        for delimiter in _DELIMITERS:
-            for _, cells in split_rows(path, [line], delimiter, index + 1):
+        if found is not None and _ROW_OF_NUMBERS.fullmatch(line):
+            break
+        for delimiter in (delimiter for delimiter in _DELIMITERS if delimiter in line):
+            for _, cells in split_rows(path, [line.lstrip("# ")], delimiter, index + 1):
                 header = _header(cells[:1000], synonyms)
-                if set(required) <= {name for name, _ in header} and len(header) > 1:
-                    return index, delimiter, header
-    return None
+                names = {name for name, _ in header}
+                merit = len(names & synonyms.keys()), not line.startswith("#")
+                if set(required) <= names and len(header) > 1 and merit > best:
+                    found, best = (index, delimiter, header), merit
+    return found
+
+
+def has_columns(path: Path, required: Sequence[str], synonyms: Synonyms) -> bool:
+    """Return whether a file begins as a table that has these columns."""
+    try:
+        return find_header(path, read_start(path).splitlines(), required, synonyms) is not None
+    except InputError:
+        return False
 
 
 def _padded(path: Path, line: int, cells: list[str], width: int) -> list[str]:

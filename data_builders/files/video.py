@@ -5,7 +5,7 @@ import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,23 @@ def _stamp(item: Any) -> Any:
     return item.dts if item.pts is None else item.pts
 
 
+def _joined_parts(stamps: list[Any], decoded_at: list[Any]) -> list[list[Any]]:
+    """Split the stamps wherever the clock starts again, as it does in files that were joined end to end."""
+    steps = enumerate(pairwise(decoded_at), start=1)
+    seams = [row for row, (before, after) in steps if None not in (before, after) and after < before]
+    return [stamps[start:end] for start, end in pairwise([0, *seams, len(stamps)])]
+
+
+def _in_turn(parts: list[list[int]]) -> list[int]:
+    """Return the stamps in the order of showing, on one clock on which each part follows the last."""
+    stamps = sorted(parts[0])
+    for part in map(sorted, parts[1:]):
+        step = round(np.median(np.diff(stamps))) if len(stamps) > 1 else 1
+        shift = stamps[-1] + step - part[0]
+        stamps += [stamp + shift for stamp in part]
+    return stamps
+
+
 def _creation_time(text: str) -> float | None:
     try:
         seconds = parse_iso_time(text, "")
@@ -53,18 +70,20 @@ class Video:
         try:
             with av.open(str(path), metadata_errors="ignore") as container:
                 stream = container.streams.video[0]
-                packets = [(_stamp(p), p.is_keyframe, p.is_discard) for p in container.demux(stream) if p.size]
-                stamps = [stamp for stamp, _, is_hidden in packets if not is_hidden]
+                packets = [(_stamp(p), p.is_keyframe, p.is_discard, p.dts) for p in container.demux(stream) if p.size]
+                stamps = [stamp for stamp, _, is_hidden, _ in packets if not is_hidden]
+                parts = _joined_parts(stamps, [dts for _, _, is_hidden, dts in packets if not is_hidden])
                 # These formats stamp frames in the order of decoding, or not at all. There they are counted.
                 is_reordered = container.format.name == "avi" and stream.codec_context.has_b_frames
-                self._can_seek = None not in stamps and container.format.name not in _UNSEEKABLE
+                is_stamped = None not in stamps and container.format.name not in _UNSEEKABLE
+                self._can_seek = is_stamped and len(parts) == 1
                 self._is_counted = is_reordered or not self._can_seek
                 self.created = _creation_time(container.metadata.get("creation_time", ""))
                 """In epoch seconds by the camera's own clock, if the file says."""
-                self._stamps = sorted(stamps) if self._can_seek else list(range(len(stamps)))
-                tick = stream.time_base if self._can_seek else 1 / (stream.guessed_rate or stream.average_rate or 25)
+                self._stamps = _in_turn(parts) if is_stamped else list(range(len(stamps)))
+                tick = stream.time_base if is_stamped else 1 / (stream.guessed_rate or stream.average_rate or 25)
                 self.time: FloatArray = (np.array(self._stamps) - self._stamps[0]) * float(tick or 0)
-                first_key = next(row for row, (_, is_key, _) in enumerate(packets) if is_key)
+                first_key = next(row for row, (_, is_key, *_) in enumerate(packets) if is_key)
         except (av.FFmpegError, IndexError, StopIteration, AttributeError) as error:
             cause = error if isinstance(error, av.FFmpegError) else "it has no whole picture"
             raise InputError(f"{path}: is not a readable video ({cause}). Export it again as MP4.") from error

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from data_builders.files.outputs import require_vacant, staged_folder
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.base import IndexBuilder, KnowledgeBase
 from data_builders.knowledge.drive_names import Sample
-from data_builders.knowledge.manifest import is_stored
+from data_builders.knowledge.manifest import Conventions, is_stored
 from data_builders.knowledge.store import Samples, locked, require_replaceable, tidy
 from data_builders.runtime.sharding import on_main_process
 
@@ -30,11 +30,13 @@ def write_entries(
     encoder: str,
     build_index: IndexBuilder,
     key_settings: dict[str, Any] | None = None,
+    conventions: Conventions | None = None,
 ) -> KnowledgeBase:
     """A new knowledge base. `embed` is the long part, so it runs only if `folder` may be written."""
     require_replaceable(folder, "knowledge base")
     entries = embed()
-    arguments = entries.samples, entries.keys, encoder, entries.index_settings, build_index, key_settings
+    samples = replace(entries.samples, conventions=conventions)
+    arguments = samples, entries.keys, encoder, entries.index_settings, build_index, key_settings
     on_main_process(lambda: KnowledgeBase.build(folder, *arguments))
     return KnowledgeBase(folder)
 

@@ -15,7 +15,7 @@ from datasets import Dataset, DatasetDict
 from transformers import Pipeline
 from transformers.pipelines import PIPELINE_REGISTRY
 
-from data_builders.errors import InputError
+from data_builders.errors import InputError, UnknownOptionError
 from data_builders.geometry import FloatArray
 from data_builders.knowledge.store import look_for_frames_in
 from data_builders.progress import notices
@@ -23,10 +23,6 @@ from data_builders.runtime.turns import turn_at
 
 _PASSED_ON_BY_TRANSFORMERS = ("local_files_only",)
 _LIKE_A_KEY = 0.78
-
-
-class UnknownOptionError(InputError, TypeError):
-    """A keyword that the call does not take."""
 
 
 class BatchPipeline(Pipeline):

@@ -15,7 +15,7 @@ from data_builders.errors import InputError
 from data_builders.files.hub import locate
 from data_builders.files.outputs import staged
 from data_builders.geometry import FloatArray
-from data_builders.knowledge.manifest import FORMAT_VERSION, Manifest, commit_manifest, digest
+from data_builders.knowledge.manifest import FORMAT_VERSION, Conventions, Manifest, commit_manifest, digest
 from data_builders.knowledge.shards import (
     FRAME_GROUP_BYTES,
     FrameShards,
@@ -109,6 +109,7 @@ class KnowledgeBase(Store):
             "format_version": self.manifest.format_version,
             "encoder": self.manifest.encoder,
             **({"keys": self.manifest.keys} if self.manifest.keys else {}),
+            **({"conventions": self.conventions.model_dump()} if self.conventions != Conventions() else {}),
             "index": {name: v for name, v in self.manifest.index_settings.items() if not isinstance(v, list)},
         }
 
@@ -156,7 +157,8 @@ class KnowledgeBase(Store):
                     added.append(sum(is_new))
                     yield block.filter(pa.array(is_new, pa.bool_()))
 
-            manifest = append_samples(self.folder, start, replace(keyed, blocks=fresh), frames_there)
+            new_rows = replace(keyed, blocks=fresh, conventions=current.conventions)
+            manifest = append_samples(self.folder, start, new_rows, frames_there)
             if manifest.rows == current.manifest.rows:
                 return current
             tail = len(current) - current.indexed + sum(added)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, StringConstraints, ValidationError
+from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError
 
 from data_builders.errors import InputError
 from data_builders.files.outputs import staged, write_json, write_text
@@ -22,6 +22,17 @@ Kind = Literal["dataset", "knowledge base"]
 FileName = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{32}\.(parquet|bin)$")]
 CARD_LINK = ".huggingface.yaml"
 _OURS = re.compile(r"\.?[0-9a-f]{32}\.[\w.]+")
+
+
+class Conventions(BaseModel):
+    """How the recordings of a stored folder were read. Later recordings and live frames are read alike."""
+
+    model_config = ConfigDict(frozen=True)
+
+    rotate: Literal[0, 90, 180, 270] = 0
+    """The degrees by which the camera's frames are turned clockwise. Stored frames have been turned."""
+    steering: Literal["curvature", "yaw-rate"] = "curvature"
+    """What a Donkeycar's angle was taken for."""
 
 
 class Manifest(BaseModel):
@@ -42,6 +53,8 @@ class Manifest(BaseModel):
     """The shards that the index was built from: the first of `rows`."""
     drives: dict[str, list[str]] = {}
     """For drives that came from files, digests of their place and their content."""
+    conventions: Conventions | None = None
+    """A folder of an earlier release has none."""
 
 
 def digest(data: bytes) -> str:
@@ -92,7 +105,9 @@ def _link_card_to_manifest(folder: Path) -> None:
 
 def commit_manifest(folder: Path, manifest: Manifest) -> None:
     """Make `manifest` the folder's state, then delete the files that it no longer names."""
-    fields = manifest.model_dump(exclude={name for name in ("keys", "drives") if not getattr(manifest, name)})
+    fields = manifest.model_dump(
+        exclude={name for name in ("keys", "drives", "conventions") if not getattr(manifest, name)}
+    )
     with staged(folder / "README.md") as scratch:  # written first, so that a full disk stops the change
         scratch.write_text(_card(manifest), encoding="utf-8")
         _link_card_to_manifest(folder)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,7 @@ from data_builders.geometry import FloatArray
 from data_builders.knowledge.manifest import (
     MANIFEST,
     PARTS,
+    Conventions,
     Kind,
     Manifest,
     commit_manifest,
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 
 _KNOWN_FOLDERS: dict[Path, None] = {}
+_OWNERS = {"clips": "KEPT", "control windows": "memDCCP", "agent samples": "RAG-TP"}
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class Samples:
     schema: pa.Schema
     blocks: Callable[[FrameWriter], Iterable[pa.Table]]
     drives: dict[str, list[str]] = field(default_factory=dict)
-    """For the manifest."""
+    conventions: Conventions | None = None
+    """Both are for the manifest. A folder that has conventions keeps them."""
 
     def with_vectors(self, name: str, vectors: FloatArray) -> "Samples":
         """The same rows with one more column, from (rows, size)."""
@@ -60,7 +63,7 @@ class Samples:
                 yield block.append_column(column, pa.array(list(theirs), column.type))
                 start += len(block)
 
-        return Samples(self.name, self.schema.append(column), blocks, self.drives)
+        return replace(self, schema=self.schema.append(column), blocks=blocks)
 
 
 def _stamp_of(folder: Path) -> tuple[int, int, int] | None:
@@ -129,6 +132,14 @@ class Store:
 
         return Dataset(self.table, fingerprint=digest("".join(self.manifest.rows).encode()))
 
+    @cached_property
+    def conventions(self) -> Conventions:
+        """Earlier releases recorded none, and took the angle of a tub or of the Donkeycar part for a yaw rate."""
+        if self.manifest.conventions is not None:
+            return self.manifest.conventions
+        origins = self.column("origin").unique().to_pylist() if "origin" in (self.column_names or ()) else []
+        return Conventions(steering="yaw-rate" if {"donkey", "taught"} & set(origins) else "curvature")
+
     def require(self, samples: str) -> None:
         require_samples(self.manifest, samples, self.folder)
 
@@ -159,7 +170,8 @@ def frame_from_input(image: Any) -> Frame:
 
 def require_samples(manifest: Manifest, samples: str, folder: Path) -> None:
     if manifest.samples != samples:
-        raise InputError(f"{folder}: holds {manifest.samples}, and this model needs {samples}.")
+        owner = f" It is {_OWNERS[manifest.samples]}'s." if manifest.samples in _OWNERS else ""
+        raise InputError(f"{folder}: holds {manifest.samples}, and this model needs {samples}.{owner}")
 
 
 def _agree_with_manifest(folder: Path) -> None:
@@ -226,4 +238,5 @@ def append_samples(folder: Path, manifest: Manifest, samples: Samples, stored_fr
         if len(block):
             rows.write_table(block)
     shards: dict[str, Any] = {"rows": manifest.rows + rows.close(), "frames": manifest.frames + frames.close()}
-    return manifest.model_copy(update=shards | {"drives": samples.drives | manifest.drives})
+    noted = {"drives": samples.drives | manifest.drives, "conventions": manifest.conventions or samples.conventions}
+    return manifest.model_copy(update=shards | noted)

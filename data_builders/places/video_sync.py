@@ -46,7 +46,10 @@ class Alignment:
         # By Fisher's transformation, since a short drive fits some other lag a little better by chance.
         gain = np.diff(np.arctanh(np.clip([self.as_recorded, self.correlation], -0.999, 0.999)))[0]
         is_better = is_better and bool(gain > _STANDARD_ERRORS / np.sqrt(len(self.seen) - 3))
-        return self.is_telling and not self.is_mirrored and abs(self.offset) > TOLERANCE_S and is_better
+        # Where little of the view is far away, the road's bend moves it before the vehicle turns. The correlation is
+        # then lower, and its peak is less exact.
+        is_far = abs(self.offset) * self.correlation**2 > TOLERANCE_S
+        return self.is_telling and not self.is_mirrored and is_far and is_better
 
     @property
     def fault(self) -> str | None:

@@ -14,7 +14,9 @@ from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.readers.navsim import SCENE_FRAMES, read_tokens
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
+from data_builders.knowledge.manifest import Conventions
 from data_builders.progress import notices, track
+from data_builders.reading.conventions import conventions_of
 from data_builders.reading.recordings import drives_among, read_recordings
 from data_builders.sources import SampleList, Sources, samples_given, source_names
 
@@ -38,6 +40,7 @@ class ClipList(SampleList[Clip]):
     _with_missing_images: "ClipList | None" = None
     drives: tuple[Drive, ...] = ()
     """Those that the clips were cut from."""
+    conventions: Conventions = field(default_factory=Conventions)
 
     def _samples(self) -> list[Clip]:
         return self.clips
@@ -164,4 +167,5 @@ def read_clips(sources: ClipSources, cut: Cut | None = None, options: ReaderOpti
                 skipped["same clip twice"] += 1
     formats = tuple(dict.fromkeys(name for name, _, _ in found))
     read = ClipList(names, list(clips.values()), formats, recordings, skipped, drives=drives_among(found))
+    read = replace(read, conventions=conventions_of(found, options))
     return read.with_tokens(options.tokens) if options.tokens else read

@@ -14,7 +14,7 @@ from data_builders.drives.clip_rows import read_stored_clips
 from data_builders.drives.formats import PICTURES, ReaderOptions, find_recordings
 from data_builders.drives.record import FRONT, Drive
 from data_builders.errors import InputError
-from data_builders.files.frames import FileFrame, Frame
+from data_builders.files.frames import FileFrame, Frame, upright
 from data_builders.files.video import Video, VideoFrames, is_video
 from data_builders.reading.recordings import read_recordings
 from data_builders.simulator.recording import simulate_drive
@@ -66,21 +66,24 @@ def _with_padded_numbers(file: Path) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(24), file.name)
 
 
-def _without_poses(path: Path, frame_rate: float) -> Footage | None:
+def _without_poses(path: Path, options: ReaderOptions) -> Footage | None:
     """Return the frames of a video or of a folder of pictures, unless a track goes with them."""
     if not path.exists() or next(find_recordings(path), None) is not None:
         return None
+    frames: Sequence[Frame]
     if is_video(path):
         video = Video(path)
-        return _thinned(path.stem, VideoFrames(video), video.time)
-    files = [file for file in path.glob("[!.]*") if file.suffix.lower() in PICTURES]
-    frames = [FileFrame(file) for file in sorted(files, key=_with_padded_numbers)]
-    return _thinned(path.resolve().name, frames, np.arange(len(frames)) / frame_rate) if frames else None
+        name, frames, times = path.stem, VideoFrames(video), video.time
+    else:
+        files = [file for file in path.glob("[!.]*") if file.suffix.lower() in PICTURES]
+        frames = [FileFrame(file) for file in sorted(files, key=_with_padded_numbers)]
+        name, times = path.resolve().name, np.arange(len(frames)) / options.frame_rate
+    return _thinned(name, [upright(frame, options.conventions.rotate) for frame in frames], times) if frames else None
 
 
 def read_footage(sources: Sequence[str], options: ReaderOptions) -> list[Footage]:
     """Return the footage of each drive that has any. Pictures are taken in the order of their names."""
-    bare = {source: _without_poses(Path(source).expanduser(), options.frame_rate) for source in sources}
+    bare = {source: _without_poses(Path(source).expanduser(), options) for source in sources}
     found, others = [each for each in bare.values() if each], [source for source, each in bare.items() if not each]
     for _, _, item in read_recordings(others, options, Counter(), simulate_drive, read_stored_clips):
         found += [_of_drive(item)] if isinstance(item, Drive) else _of_clips(item)

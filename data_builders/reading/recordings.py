@@ -2,21 +2,26 @@
 
 import hashlib
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from data_builders.arguments import setting
 from data_builders.drives.formats import READERS, TRACK_FORMATS, ReaderOptions, find_recordings
 from data_builders.drives.joining import join_drives
+from data_builders.drives.nearby_frames import folder_of_its_own, with_frames_nearby
 from data_builders.drives.record import Drive
 from data_builders.errors import InputError
+from data_builders.files.bags import BrokenBagError
 from data_builders.files.frames import FileFrame
 from data_builders.files.hub import is_local
 from data_builders.knowledge.drive_names import Provenance
-from data_builders.progress import track
+from data_builders.progress import notices, track
+from data_builders.reading.conventions import with_upright_frames
 from data_builders.reading.offsets import with_offset
 from data_builders.simulator.seeds import ROOM_GOALS, ROOMS, is_route, road_kind, simulated_passes, simulated_seeds
 from data_builders.sources import found_in
@@ -25,8 +30,23 @@ Recording = tuple[str, Path | None, Drive | list[Any]]
 """A format, a path, and what was there."""
 
 
-def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
-    """Each recording's format and path or seed, and the repository that it came in, if it is from the Hub."""
+@dataclass(frozen=True)
+class _Source:
+    """A file or folder that the user named, and the recordings in it."""
+
+    root: Path
+    paths: frozenset[Path]
+    is_download: bool
+
+    @cached_property
+    def holders(self) -> Counter[Path]:
+        """For each folder, how many folders of recordings are in it or are itself."""
+        folders = {path if path.is_dir() else path.parent for path in self.paths}
+        return Counter(holder for folder in folders for holder in (folder, *folder.parents))
+
+
+def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, _Source | None]]:
+    """Each recording's format and path or seed, and the source that it lies in."""
     seen: set[Path] = set()
     for source in dict.fromkeys(sources):
         if source.startswith("sim:"):
@@ -40,10 +60,11 @@ def _found(sources: Sequence[str]) -> Iterator[tuple[str, Any, Path | None]]:
             yield from (("simulator", seed, None) for seed in track(seeds, "Simulating", "drive"))
             continue
         found = list(found_in(source, find_recordings, "drive", READERS))
-        for name, path, root in track(found, "Reading", "recording"):
+        within = _Source(found[0][2], frozenset(path for _, path, _ in found), not is_local(source))
+        for name, path, _ in track(found, "Reading", "recording"):
             if path.resolve() not in seen:
                 seen.add(path.resolve())
-                yield name, path, None if is_local(source) else root
+                yield name, path, within
 
 
 def _simulate_pass(source: str, seed: int, which: int | str) -> Drive:
@@ -70,11 +91,16 @@ def _folder_above(drive: Drive, path: Path) -> Path:
     return place.parent if place.name == drive.name and path.is_file() else place
 
 
+def _storable(name: str) -> str:
+    """Return a name that came from the file system, with any bytes that are not UTF-8 written as in %E9."""
+    return re.sub("[\udc80-\udcff]", lambda escaped: f"%{ord(escaped[0]) - 0xDC00:02X}", name)
+
+
 def _with_provenance(drive: Drive, path: Path | None) -> Drive:
     if path is None or drive.ids is not None:
         return drive
     content = hashlib.sha256(drive.poses.round(2).tobytes()).hexdigest()[:12]
-    return replace(drive, provenance=Provenance(_folder_above(drive, path).parts[1:], content))
+    return replace(drive, provenance=Provenance(tuple(map(_storable, _folder_above(drive, path).parts[1:])), content))
 
 
 def _distinct_names(drives: list[tuple[Path | None, Drive]]) -> list[Drive]:
@@ -110,6 +136,25 @@ def _with_parts_joined(found: list[Recording]) -> list[Recording]:
     return list(joined.values())
 
 
+def _read(name: str, path: Path, source: _Source, options: ReaderOptions, skipped: Counter[str]) -> Iterator[Any]:
+    for item in READERS[name](path, options, skipped):
+        if isinstance(item, Drive) and name in (*TRACK_FORMATS, "tum") and path.is_file():
+            folder, offset = folder_of_its_own(path, source.root, source.holders), options.given_offset
+            item = with_frames_nearby(item, path, folder, offset, source.paths, source.holders)
+            if offset is not None and not item.cameras:
+                raise InputError(f"{path}: has no video beside it, so {setting('video_offset')} cannot apply.")
+        yield item
+
+
+def _count_broken_parts(broken: dict[Path, InputError], found: list[Recording], skipped: Counter[str]) -> None:
+    """A recorder that loses its power leaves its last file unfinished, which is no reason to refuse the others."""
+    for path, error in broken.items():
+        if not any(name == "rosbag" and other is not None and other.parent == path.parent for name, other, _ in found):
+            raise error
+        notices.warning("%s It is left out.", error)
+        skipped[f"{path.name} is not whole"] += 1
+
+
 def read_recordings(
     sources: Sequence[str],
     options: ReaderOptions,
@@ -119,14 +164,21 @@ def read_recordings(
 ) -> list[Recording]:
     """What `sim:<seed>` and a prepared dataset hold depends on the model, so the caller supplies both."""
     found: list[Recording] = []
-    for name, where, download in _found(sources):
+    broken: dict[Path, InputError] = {}
+    for name, where, source in _found(sources):
         if options.split and name != "nuscenes":
             raise InputError(f"{', '.join(sources)}: {setting('split')} selects nuScenes scenes, but this is {name}.")
-        if name == "simulator":
+        if source is None:
             found.append((name, None, _simulate_pass(*where) if isinstance(where, tuple) else simulate(where)))
-        else:
-            items = [read_stored(where)] if name == "dataset" else READERS[name](where, options, skipped)
-            found += [(name, where, _confined(item, download, where)) for item in items]
+            continue
+        try:
+            items = [read_stored(where)] if name == "dataset" else list(_read(name, where, source, options, skipped))
+        except BrokenBagError as error:
+            broken[where] = error
+            continue
+        found += [(name, where, _confined(item, source.root if source.is_download else None, where)) for item in items]
+    _count_broken_parts(broken, found, skipped)
+    found = [(name, path, with_upright_frames(item, path, options)) for name, path, item in found]
     found = [
         (name, path, with_offset(item, options.video_offset) if path and isinstance(item, Drive) else item)
         for name, path, item in _with_parts_joined(found)
@@ -136,7 +188,7 @@ def read_recordings(
     )
     for drive in drives:
         skipped.update(drive.skipped)
-    named = iter(drives)
+    named = (replace(drive, name=_storable(drive.name)) for drive in drives)
     return [
         (name, path, replace(next(named), origin=name) if isinstance(item, Drive) else item)
         for name, path, item in found

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 from data_builders.arguments import require_counts, setting
@@ -11,7 +11,9 @@ from data_builders.drives.formats import ReaderOptions
 from data_builders.drives.record import Drive
 from data_builders.drives.windows import SPAN, Window, cut_windows, read_stored_windows
 from data_builders.errors import InputError
+from data_builders.knowledge.manifest import Conventions
 from data_builders.progress import notices
+from data_builders.reading.conventions import conventions_of
 from data_builders.reading.recordings import drives_among, read_recordings
 from data_builders.sources import SampleList, Sources, samples_given, source_names
 
@@ -27,6 +29,7 @@ class WindowList(SampleList[Window]):
     skipped: Counter[str]
     first_missing_image: str | None
     drives: tuple[Drive, ...] = ()
+    conventions: Conventions = field(default_factory=Conventions)
 
     def _samples(self) -> list[Window]:
         return self.windows
@@ -100,4 +103,5 @@ def read_windows(
                     )
                 skipped["same window twice"] += 1
     formats = tuple(dict.fromkeys(name for name, _, _ in found))
-    return WindowList(names, list(windows.values()), formats, recordings, skipped, missing, drives_among(found))
+    drives, conventions = drives_among(found), conventions_of(found, options)
+    return WindowList(names, list(windows.values()), formats, recordings, skipped, missing, drives, conventions)

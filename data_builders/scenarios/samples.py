@@ -73,12 +73,20 @@ class AgentSamples:
     def spooled(cls, parts: Iterable["AgentSamples"], shape: Shape) -> "AgentSamples":
         """As `joined`, with the numbers mapped from a temporary file, so that a dataset need not fit in memory."""
         names = [np.empty(0, NAME_COLUMNS)]
-        with tempfile.TemporaryFile() as file:
-            for part in parts:
-                names.append(part.names)
-                file.write(part.numbers.tobytes())
-            file.flush()
-            numbers = np.asarray(np.memmap(file, shape.dtype, mode="r")) if file.tell() else np.zeros(0, shape.dtype)
+        try:
+            with tempfile.TemporaryFile() as file:
+                for part in parts:
+                    names.append(part.names)
+                    file.write(part.numbers.tobytes())
+                file.flush()
+                numbers = (
+                    np.asarray(np.memmap(file, shape.dtype, mode="r")) if file.tell() else np.zeros(0, shape.dtype)
+                )
+        except OSError as error:
+            raise InputError(
+                f"The samples cannot be held in a temporary file ({error.strerror or error}). Make room, or name "
+                "another folder in TMPDIR."
+            ) from error
         return cls(np.concatenate(names), numbers)
 
     def __len__(self) -> int:

@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from data_builders.serving.hosts import is_loopback
 from data_builders.serving.messages import MOST_BYTES
 
+PAGE_FILES = "/docs/files"
 _OPEN_PAGES = ("/docs", "/openapi.json")
 
 
@@ -30,7 +31,8 @@ class Guard:
         host, length = headers.get("host", ""), headers.get("content-length", "0")
         if self._expected:
             given = headers.get("authorization", "").encode("latin-1")
-            if path not in _OPEN_PAGES and not hmac.compare_digest(given, self._expected):
+            is_open = path in _OPEN_PAGES or path.startswith(f"{PAGE_FILES}/")
+            if not is_open and not hmac.compare_digest(given, self._expected):
                 return 401, "Send the server's token, as Authorization: Bearer TOKEN."
         elif not _names_loopback(host) or headers.get("origin", f"http://{host}") != f"http://{host}":
             return 403, "This server has no token, so it answers programs on its own machine alone."

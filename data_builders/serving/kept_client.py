@@ -101,7 +101,7 @@ class KeptClient:
                     raise
             time.sleep(_RETRY_S)
 
-    def step(self, vehicle: str, frame: bytes, time: float, **motion: Any) -> dict[str, Any]:
+    def step(self, vehicle: str, frame: bytes | dict[str, Any], time: float, **motion: Any) -> dict[str, Any]:
         """Return the vehicle's `v`, `w` and `status`. `motion` is its `pose`, or its `speed` and `yaw_rate`.
 
         It is never tried again, since a late command is a wrong one. Stop the vehicle on any `ServerError`.
@@ -123,6 +123,10 @@ class KeptClient:
     def save(self, vehicle: str, drive: str | None = None) -> dict[str, Any]:
         """End the teaching, and add the pass to the knowledge base under the name `drive`."""
         return self._tell(vehicle, "save", drive=drive)
+
+    def finish(self, vehicle: str) -> dict[str, Any]:
+        """Save the pass if one is being taught, or drop it if it is too short. Call it after a vehicle's restart."""
+        return self._tell(vehicle, "finish")
 
     def discard(self, vehicle: str) -> dict[str, Any]:
         """End the teaching, and keep nothing of it."""

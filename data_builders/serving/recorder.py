@@ -9,7 +9,7 @@ from data_builders.control.odometry import Odometry
 from data_builders.control.trail import require_later
 from data_builders.drives.cleaning import jumps
 from data_builders.drives.record import FRONT, Camera, Drive
-from data_builders.errors import InputError
+from data_builders.errors import InputError, TooShortError
 from data_builders.files.frames import Frame, as_jpeg, held_frame
 from data_builders.geometry import FloatArray
 
@@ -20,7 +20,8 @@ _SPACING_S = 0.09  # a faster camera is thinned to about 10 Hz
 class Recorder:
     """Takes what `Driver.step` takes."""
 
-    def __init__(self) -> None:
+    def __init__(self, rotate: int = 0) -> None:
+        self._rotate = rotate
         self._odometry, self._started = Odometry(), clock.time()
         self._times: list[float] = []
         self._poses: list[FloatArray] = []
@@ -38,7 +39,7 @@ class Recorder:
             raise InputError(f"The recording is full, at {len(self):,} frames. Save it, and teach the rest apart.")
         time = require_later(time, self._last)
         is_due = not self._times or time - self._times[-1] >= _SPACING_S
-        kept = as_jpeg(held_frame(frame)[0]) if is_due else None
+        kept = as_jpeg(held_frame(frame, self._rotate)[0]) if is_due else None
         pose = self._odometry.read(0.0 if self._last is None else time - self._last, pose, speed, yaw_rate)
         self._last = time
         if kept is not None:
@@ -50,7 +51,7 @@ class Recorder:
     def drive(self, name: str) -> Drive:
         """Its clock is the calendar's, so that a knowledge base can tell when it was driven."""
         if len(self) < 2:
-            raise InputError(f"{name}: has {len(self)} frames, so there is nothing to save. Drive the route first.")
+            raise TooShortError(f"{name}: has {len(self)} frames, so there is nothing to save. Drive the route first.")
         times, poses = round(self._started) + np.array(self._times) - self._times[0], np.array(self._poses)
         poses[np.logical_or(*jumps(times, poses))] = np.nan
         cameras = {FRONT: Camera(list(self._frames))}

@@ -11,23 +11,27 @@ from fastapi import Depends, FastAPI, Path
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from fastapi.security import HTTPBearer
+from fastapi_offline import FastAPIOffline
 
 from data_builders.errors import InputError
 from data_builders.progress import notices
 from data_builders.serving.fleet import Fleet, OverLimitError
-from data_builders.serving.guard import Guard
+from data_builders.serving.guard import PAGE_FILES, Guard
 from data_builders.serving.hosts import is_loopback
 from data_builders.serving.messages import (
     NAME,
     Destination,
+    Finished,
     Health,
     Refusal,
     Saved,
     Saving,
+    Started,
     State,
     Steering,
     frame_from,
 )
+from data_builders.serving.stalling import ImpatientProtocol
 from data_builders.serving.vehicle import DrivingService
 
 TOKEN_VARIABLE = "KEPT_TOKEN"
@@ -69,21 +73,14 @@ def _add_vehicle_routes(app: FastAPI, fleet: Fleet, step_request: Any) -> None:
         given = request.model_dump(exclude_none=True)
         frame = frame_from(given.pop("frame"))
         with fleet.turn_at(name) as vehicle:
-            command, path = vehicle.step(frame, **given), vehicle.planned_path()
-        if command is None:
-            return Steering(v=0.0, w=0.0, status="teaching", path=None)
-        place = None if command.place is None else command.place.to_json()
-        points = None if path is None else path.round(3).tolist()
-        return Steering(
-            v=command.v, w=command.w, status=command.status, reason=command.reason, place=place, path=points
-        )
+            return vehicle.step(frame, **given)
 
     @app.post("/vehicles/{name}/reset")
-    def reset(name: Name) -> State:
+    def reset(name: Name) -> Started:
         """Start a new run, on the knowledge base as it is now. It can take seconds, so call it before you step."""
         with fleet.turn_at(name) as vehicle:
             vehicle.reset()
-        return State(vehicle=name, teaching=False)
+        return Started(vehicle=name, teaching=False, steering=vehicle.service.conventions().steering)
 
     @app.post("/vehicles/{name}/go_to")
     def go_to(name: Name, request: Destination) -> State:
@@ -93,17 +90,23 @@ def _add_vehicle_routes(app: FastAPI, fleet: Fleet, step_request: Any) -> None:
         return State(vehicle=name, teaching=False)
 
     @app.post("/vehicles/{name}/teach")
-    def teach(name: Name) -> State:
+    def teach(name: Name) -> Started:
         """Record the steps that follow, while a person drives."""
         with fleet.turn_at(name) as vehicle:
             vehicle.teach()
-        return State(vehicle=name, teaching=True)
+        return Started(vehicle=name, teaching=True, steering=vehicle.service.conventions().steering)
 
     @app.post("/vehicles/{name}/save")
     def save(name: Name, request: Saving | None = None) -> Saved:
         """End the teaching, and add the pass to the knowledge base."""
         with fleet.turn_at(name) as vehicle:
             return Saved(**vehicle.save(None if request is None else request.drive))
+
+    @app.post("/vehicles/{name}/finish")
+    def finish(name: Name) -> Finished:
+        """Save the pass if one is being taught, or drop it if it is too short. Call it after a vehicle's restart."""
+        with fleet.turn_at(name) as vehicle:
+            return vehicle.finish()
 
     @app.post("/vehicles/{name}/discard")
     def discard(name: Name) -> State:
@@ -120,14 +123,16 @@ def _add_vehicle_routes(app: FastAPI, fleet: Fleet, step_request: Any) -> None:
 
 
 def new_app(service: DrivingService, token: str | None = None) -> FastAPI:
-    app = FastAPI(
+    app = FastAPIOffline(  # it serves the script of /docs itself, since a vehicle's network may have no internet
         title=f"{service.name} serve",
         version=version("kept-driving"),
         responses=_REFUSALS,
         redoc_url=None,
+        static_url=PAGE_FILES,
         redirect_slashes=False,
-        dependencies=[Depends(HTTPBearer())] if token else None,
     )
+    if token:  # for the routes that are added from here on, which leaves /docs open
+        app.router.dependencies.append(Depends(HTTPBearer()))
     fleet, planning = Fleet(service), Semaphore(_PLANS_AT_ONCE)
     plan_request: Any = service.plan_request
     app.add_middleware(Guard, token=token)
@@ -173,11 +178,15 @@ def listen(host: str, port: int) -> socket.socket:
     return listener
 
 
+def new_server(app: FastAPI) -> uvicorn.Server:
+    limits: dict[str, Any] = {"http": ImpatientProtocol, "limit_concurrency": _CONNECTIONS, "timeout_keep_alive": 60}
+    return uvicorn.Server(uvicorn.Config(app, log_level="warning", **limits))
+
+
 def run(app: FastAPI, listener: socket.socket) -> None:
     """Until it is interrupted."""
     host, port = listener.getsockname()[:2]
     notices.info(
         "Listening on http://%s:%d, with its description at /docs.", f"[{host}]" if ":" in host else host, port
     )
-    config = uvicorn.Config(app, log_level="warning", limit_concurrency=_CONNECTIONS, timeout_keep_alive=60)
-    uvicorn.Server(config).run([listener])
+    new_server(app).run([listener])

@@ -8,7 +8,7 @@ from data_builders.serving.vehicle import DrivingService
 
 
 def serve(new_service: Callable[[], DrivingService], host: str, port: int) -> None:
-    if not (find_spec("fastapi") and find_spec("uvicorn")):
+    if not all(map(find_spec, ("fastapi", "fastapi_offline", "uvicorn"))):
         raise InputError("The server needs an extra: pip install 'kept-driving[serve]'")
     from data_builders.serving import server
 

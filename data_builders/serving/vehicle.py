@@ -10,16 +10,18 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel
 
-from data_builders.control.driver import Command, Driver
+from data_builders.arguments import setting
+from data_builders.control.driver import Driver
 from data_builders.control.footprint import require_footprint
 from data_builders.drives.record import Drive
-from data_builders.errors import InputError
+from data_builders.errors import InputError, TooShortError
+from data_builders.files.frames import require_rotation
 from data_builders.files.hub import is_local, locate
 from data_builders.files.outputs import require_vacant
-from data_builders.geometry import FloatArray
 from data_builders.hub.embedding import build_or_add
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.knowledge.manifest import is_stored
+from data_builders.knowledge.manifest import Conventions, is_stored
+from data_builders.serving.messages import Finished, Steering
 from data_builders.serving.recorder import Recorder
 from data_builders.sources import PathName
 
@@ -31,11 +33,16 @@ class DrivingService(ABC):
     step_request: ClassVar[type[BaseModel]]
     plan_request: ClassVar[type[BaseModel]]
 
-    def __init__(self, knowledge_base: PathName | None, footprint: Any = None, goal: str | None = None) -> None:
+    def __init__(
+        self, knowledge_base: PathName | None, footprint: Any = None, goal: str | None = None, rotate: int | None = None
+    ) -> None:
+        self._first_conventions = Conventions.model_validate({"rotate": require_rotation(rotate)})
         self.footprint, self.goal = require_footprint(footprint), goal
         self.folder: Path | None = None
         self._is_download = False
         if knowledge_base is None:
+            if rotate:
+                raise InputError(f"{setting('rotate')} is for teaching. Give {setting('knowledge_base')} a new folder.")
             return
         knowledge_base = os.fspath(knowledge_base)
         is_new = Path(knowledge_base).absolute().parent.is_dir() and not is_stored(Path(knowledge_base))
@@ -43,6 +50,12 @@ class DrivingService(ABC):
             require_vacant(Path(knowledge_base))
         self.folder = (Path(knowledge_base) if is_new else locate(knowledge_base, "dataset")).absolute()
         self._is_download = not is_new and not is_local(knowledge_base)
+        if rotate is not None and rotate != (remembered := self.conventions().rotate):
+            raise InputError(f"{knowledge_base}: was taught with {setting('rotate', remembered)}. Teach a new one.")
+
+    def conventions(self) -> Conventions:
+        stored = self.stored()
+        return self._first_conventions if stored is None else stored.conventions
 
     @abstractmethod
     def new_driver(self) -> Driver: ...
@@ -135,21 +148,24 @@ class Vehicle:
         self._driver_to(goal, is_new_run=False).go_to(goal)
         self._goal = goal
 
-    def step(self, frame: Any, time: float, pose: Any = None, **more: Any) -> Command | None:
-        """None while it is being taught, when a person has the wheel. `more` is as for `Driver.step`."""
+    def step(self, frame: Any, time: float, pose: Any = None, **more: Any) -> Steering:
+        """While the vehicle is being taught, the step is recorded. `more` is as for `Driver.step`."""
         if self._recorder is not None:
             self._recorder.step(frame, time, pose, speed=more.get("speed"), yaw_rate=more.get("yaw_rate"))
-            return None
-        return self._driver_to(self._goal, is_new_run=False).step(frame, time, pose, **more)
-
-    def planned_path(self) -> FloatArray | None:
-        return None if self._driver is None else self._driver.planned_path()
+            return Steering(v=0.0, w=0.0, status="teaching", path=None)
+        driver = self._driver_to(self._goal, is_new_run=False)
+        command, path = driver.step(frame, time, pose, **more), driver.planned_path()
+        place = None if command.place is None else command.place.to_json()
+        points = None if path is None else path.round(3).tolist()
+        return Steering(
+            v=command.v, w=command.w, status=command.status, reason=command.reason, place=place, path=points
+        )
 
     def teach(self) -> None:
         self.service.folder_to_teach()
         if self._recorder is not None:
             raise InputError(f"{self.name}: is being taught already. Save that pass, or discard it.")
-        self._recorder, self._driver = Recorder(), None
+        self._recorder, self._driver = Recorder(self.service.conventions().rotate), None
 
     def save(self, drive: str | None = None) -> dict[str, Any]:
         """End the teaching, and add the pass to the knowledge base. If that fails, the teaching goes on."""
@@ -161,6 +177,14 @@ class Vehicle:
         stored = self.service.learn(self._recorder.drive(drive), self.service.folder_to_teach())
         self._recorder = None
         return {"drive": drive, "entries": len(stored)}
+
+    def finish(self) -> Finished:
+        """End any teaching: save the pass, or drop it if it is too short to be learnt."""
+        try:
+            return Finished(drive=self.save()["drive"] if self.is_teaching else None)
+        except TooShortError as error:
+            self.discard()
+            return Finished(dropped=str(error))
 
     def discard(self) -> None:
         """End the teaching, and keep nothing of it."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from data_builders.arguments import setting
-from data_builders.drives.formats import ReaderKeywords, ReaderOptions
+from data_builders.drives.formats import ReaderKeywords, ReaderOptions, reader_options
 from data_builders.errors import InputError
 from data_builders.files.frames import decode
 from data_builders.files.hub import is_local
@@ -16,6 +16,7 @@ from data_builders.places.descriptors import PlaceDescriptor
 from data_builders.places.keyframes import Keyframe
 from data_builders.places.place_map import PlaceMap, describe_frames
 from data_builders.progress import notices, track
+from data_builders.reading.conventions import read_like
 from data_builders.reading.footage import read_footage
 from data_builders.report.files import ReportFiles
 from data_builders.report.sightings import changes_report
@@ -24,9 +25,13 @@ from data_builders.sources import PathName
 from kept.api.knowledge import open_knowledge_base
 
 
+def _is_knowledge_base(name: str) -> bool:
+    return not name.startswith("sim:") and (not is_local(name) or is_stored(Path(name).expanduser()))
+
+
 def _map_of(earlier: str, backbone: str | None, device: str | None, options: ReaderOptions) -> PlaceMap:
     """Return the map of a knowledge base, or of the earlier recording itself."""
-    if not earlier.startswith("sim:") and (not is_local(earlier) or is_stored(Path(earlier).expanduser())):
+    if _is_knowledge_base(earlier):
         if backbone is not None:
             raise InputError(f"{earlier}: has its descriptors already. Give {setting('backbone')} when you build it.")
         return open_knowledge_base(earlier, device=device).places(whole=True)
@@ -74,7 +79,8 @@ def changes(
         report: FILE.html, which shows then and now side by side.
     """
     names = [os.fspath(name) for name in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
-    files, options, earlier = ReportFiles.named(report), ReaderOptions(**reader), os.fspath(knowledge_base)
+    files, earlier = ReportFiles.named(report), os.fspath(knowledge_base)
+    options = reader_options(read_like(earlier if _is_knowledge_base(earlier) else None, reader))
     files.check(*names, earlier)
     drives, namer = read_footage(names, options), None
     if model is not None:

@@ -1,11 +1,12 @@
 """Reading clips, and saving them as a dataset."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
 from data_builders.drives.clip_rows import clip_samples
 from data_builders.drives.cutting import Cut
-from data_builders.drives.formats import ReaderKeywords, ReaderOptions
+from data_builders.drives.formats import ReaderKeywords, ReaderOptions, reader_options
 from data_builders.files.outputs import require_apart
 from data_builders.knowledge.store import save_dataset
 from data_builders.reading import clips as drive_sources
@@ -35,7 +36,7 @@ def read_clips(
         no_frames: keep past motion alone. Without it, a clip with an absent image is counted in `skipped`.
         reader: settings of particular formats, such as nuScenes' `split`.
     """
-    clips = drive_sources.read_clips(sources, cut or Cut(stride, parse_part(part)), options or ReaderOptions(**reader))
+    clips = drive_sources.read_clips(sources, cut or Cut(stride, parse_part(part)), options or reader_options(reader))
     return clips.without_frames() if no_frames else clips.with_whole_frames()
 
 
@@ -88,7 +89,7 @@ def prepare(
         clips = clips.with_future().require_clips()
         write_sft(clips, out, PlanOptions(ego_status=ego_status, waypoint=waypoint))
     else:
-        save_dataset(clip_samples(clips.require_clips()), out)
+        save_dataset(replace(clip_samples(clips.require_clips()), conventions=clips.conventions), out)
     return clips.summary() | {"out": str(out)}
 
 

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from data_builders.arguments import require_one_of, setting
 from data_builders.drives.cutting import Cut
-from data_builders.drives.formats import ReaderKeywords, ReaderOptions
+from data_builders.drives.formats import ReaderKeywords, reader_options
 from data_builders.errors import InputError
 from data_builders.files.outputs import require_apart
 from data_builders.reading import clips as drive_sources
 from data_builders.reading.clips import NO_FUTURE, ClipList, ClipSources
+from data_builders.reading.conventions import read_like
 from data_builders.report.files import ReportFiles
 from data_builders.results import Predictions
 from data_builders.sources import Part, PathName, optional_path, parse_part
@@ -108,6 +109,7 @@ def predict(
     served = ServerOptions(server, server_model, server_timeout, batch_size)
     out = optional_path(out)
     files = ReportFiles.named(report, video)
+    reader = read_like(knowledge_base, reader)
     clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
     _require_writable(clips, out, forecasts, files)
     clips = (clips.with_waypoint() if waypoint else clips).require_clips()
@@ -191,7 +193,8 @@ def evaluate(
     served = ServerOptions(server, server_model, server_timeout, batch_size)
     out, predictions = optional_path(out), optional_path(predictions)
     files = ReportFiles.named(report, video)
-    clips = drive_sources.read_clips(sources, Cut(stride, parse_part(part)), ReaderOptions(**reader))
+    reader = read_like(knowledge_base, reader)
+    clips = drive_sources.read_clips(sources, Cut(stride, parse_part(part)), reader_options(reader))
     _require_writable(clips, out, forecasts, files)
     # A planner that sees no frames can do without the absent ones. The others still serve the report.
     sees_frames = not (no_frames or predictions or baseline not in (None, "retrieval-only"))

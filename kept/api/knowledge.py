@@ -15,6 +15,7 @@ from data_builders.files.frames import Frame
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
 from data_builders.reading.clips import ClipSources
+from data_builders.reading.conventions import read_like
 from data_builders.reading.offsets import check_alignments
 from data_builders.route_knowledge import RouteKnowledgeBase
 from data_builders.runtime.sharding import choose_device
@@ -33,6 +34,7 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
     """Clips under their embeddings. A pipeline that holds it takes up each change at its next plan."""
 
     samples = CLIPS
+    outcome = "future"
 
     def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
         return index_files(keys, settings)
@@ -92,7 +94,7 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
         `model` and `device` replace those that it was opened with. The other arguments are `read_clips`'s.
         """
         before = self._for_writing()
-        clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
+        clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **read_like(before, reader))
         clips = clips.with_future().require_clips()
         from kept.retrieval.key_choice import keys_for
         from kept.retrieval.knowledge import add_to_knowledge_base
@@ -160,7 +162,7 @@ def build_knowledge_base(
     place = choose_device(device)
     keys = keys_of_model(locate_model(model), place) if backbone is None else place_keys(backbone, place)
     settings = IndexSettings(clusters=clusters, probes=probes, ef=ef)
-    stored = knowledge.build_knowledge_base(clips, Path(out), keys, settings, by_position)
+    stored = knowledge.build_knowledge_base(clips, Path(out), keys, settings, by_position, clips.conventions)
     built = KeptKnowledgeBase(out, model, device)
     built.skipped, built.distinctness = dict(clips.skipped), rate_map(StoredRows(stored, keys).places)
     return built

@@ -21,6 +21,7 @@ from data_builders.files.frames import Frame, as_jpeg, held_frame
 from data_builders.geometry import FloatArray, to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import Provenance
+from data_builders.knowledge.manifest import Conventions
 from data_builders.runtime.turns import OneCaller
 from kept.planning.inputs import clip_from_input, pose_from_input
 from kept.retrieval.growing_rows import GrowingRows
@@ -40,10 +41,12 @@ class PlanStream:
         memory: GrowingRows | None = None,
         name: str | None = None,
         turn: AbstractContextManager[Any] | None = None,
+        conventions: Conventions | None = None,
     ) -> None:
         """`turn` is held during a step, where other threads share the model or the memory's keys."""
         self._alone, self._turn = OneCaller("stream"), turn or nullcontext()
         self._plan, self._memory = plan, memory
+        self._conventions = conventions or Conventions()
         self._identity = uuid.uuid4().hex[:12]  # two streams may have one name
         self.name = name or f"stream-{datetime.now(UTC):%Y%m%d-%H%M%S}-{self._identity[:4]}"
         self._step, self._now = -1, -np.inf
@@ -67,7 +70,7 @@ class PlanStream:
         if self._memory is None:
             raise InputError(f"{folder}: this stream has no memory to save. Make it with stream(remember=True).")
         with self._turn:
-            return self._memory.save(Path(folder))
+            return self._memory.save(Path(folder), self._conventions)
 
     def _advance(self, time: float | None, pose: FloatArray, frame: Frame | None) -> None:
         self._step += 1
@@ -111,7 +114,7 @@ class PlanStream:
         if missed is not None and (not np.array_equal(missed[1], pose) if time is None else time > (missed[0] or 0)):
             self._advance(*missed, None)
         try:
-            picture = None if frame is None else held_frame(frame)[0]
+            picture = None if frame is None else held_frame(frame, self._conventions.rotate)[0]
         except InputError:
             self._without_frame = time, pose
             raise

@@ -10,6 +10,7 @@ from data_builders.errors import InputError
 from data_builders.geometry import FloatArray, IntArray
 from data_builders.hub.embedding import build_or_add
 from data_builders.knowledge.base import KnowledgeBase
+from data_builders.knowledge.manifest import Conventions
 from data_builders.knowledge.own_answer import Moments
 from data_builders.places.growing import GrowingMap
 from data_builders.places.nearest import Graph
@@ -80,7 +81,7 @@ class GrowingRows(Rows):
         if len(self._graph) > len(self):
             self._graph.drop_oldest()
 
-    def save(self, folder: Path) -> KnowledgeBase:
+    def save(self, folder: Path, conventions: Conventions | None = None) -> KnowledgeBase:
         """Write a new knowledge base, or add to the one that is in `folder`."""
         clips = list(self.outlines)
         if not clips:
@@ -95,5 +96,5 @@ class GrowingRows(Rows):
             return add_to_knowledge_base(base, clips, self.keys)
 
         return build_or_add(
-            folder, lambda new: build_knowledge_base(clips, new, self.keys, None, self.by_position), add
+            folder, lambda new: build_knowledge_base(clips, new, self.keys, None, self.by_position, conventions), add
         )

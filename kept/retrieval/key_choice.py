@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, StrictBool, ValidationError
 
+from data_builders.drives.clip_rows import CLIPS
 from data_builders.errors import InputError
 from data_builders.hub.folders import config_of, part_of
 from data_builders.knowledge.base import KnowledgeBase
@@ -28,6 +29,7 @@ class RecordedKeys(BaseModel):
 
 
 def recorded_keys(base: KnowledgeBase) -> RecordedKeys:
+    base.require(CLIPS)
     try:
         return RecordedKeys.model_validate(base.manifest.keys)
     except ValidationError as error:

@@ -13,6 +13,7 @@ from data_builders.files.frames import show_the_same
 from data_builders.hub.embedding import Entries, add_entries, ids_of_groups, not_yet_in, sole_writer, write_entries
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.knowledge.drive_names import with_stored_names
+from data_builders.knowledge.manifest import Conventions
 from data_builders.progress import notices
 from data_builders.runtime.sharding import on_main_process
 from kept.retrieval.index import IndexSettings, index_files, index_settings_of
@@ -50,11 +51,12 @@ def build_knowledge_base(
     keys: KeyMaker,
     settings: IndexSettings | None = None,
     by_position: bool = False,
+    conventions: Conventions | None = None,
 ) -> KnowledgeBase:
     index = _index_settings(settings or IndexSettings(), keys)
     recorded = keys.settings() | ({"by_position": True} if by_position else {})
     embed = partial(_entries, clips, keys, by_position, index)
-    return write_entries(folder, embed, keys.fingerprint, index_files, recorded)
+    return write_entries(folder, embed, keys.fingerprint, index_files, recorded, conventions)
 
 
 def _embedded_again(base: KnowledgeBase, keys: KeyMaker) -> KnowledgeBase:

@@ -1,10 +1,11 @@
 """Reading control windows, and saving them as a dataset."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from data_builders.drives.formats import ReaderKeywords, ReaderOptions
+from data_builders.drives.formats import ReaderKeywords, reader_options
 from data_builders.drives.windows import circuit_of, window_samples
 from data_builders.files.outputs import require_apart
 from data_builders.knowledge.store import save_dataset
@@ -25,7 +26,7 @@ def read_windows(
         every: frames between windows.
         reader: settings of particular formats, such as DonkeyCar's `throttle_scale`.
     """
-    return window_sources.read_windows(sources, parse_part(part), every, ReaderOptions(**reader))
+    return window_sources.read_windows(sources, parse_part(part), every, reader_options(reader))
 
 
 def inspect(
@@ -51,5 +52,5 @@ def prepare(
     """Write windows as a Dataset in the folder `out`, with each frame stored once. Reading is as in `read_windows`."""
     windows = read_windows(sources, part=part, every=every, **reader)
     require_apart(Path(out), *windows.sources)
-    save_dataset(window_samples(windows.require_windows()), Path(out))
+    save_dataset(replace(window_samples(windows.require_windows()), conventions=windows.conventions), Path(out))
     return windows.summary() | {"out": os.fspath(out)}

@@ -7,6 +7,7 @@ from data_builders.arguments import require_one_of
 from data_builders.drives.formats import ReaderKeywords
 from data_builders.files.outputs import require_apart, write_json_lines
 from data_builders.hub.pretrained import ModelName
+from data_builders.reading.conventions import read_like
 from data_builders.reading.windows import WindowList, WindowSources
 from data_builders.report.content import Report
 from data_builders.report.files import ReportFiles
@@ -73,6 +74,7 @@ def predict(
     """
     out = optional_path(out)
     files = ReportFiles.named(report, video)
+    reader = read_like(knowledge_base, reader)
     windows = _read_checked(sources, out, files, part, every, reader)
     searching = {"key": key, "k": k, "by_situation": by_situation, "same_circuit": same_circuit}
     controller = load_controller(
@@ -127,6 +129,7 @@ def evaluate(
     require_one_of(baseline=baseline, predictions=predictions, out=out)
     out, predictions = optional_path(out), optional_path(predictions)
     files = ReportFiles.named(report, video)
+    reader = read_like(knowledge_base, reader)
     windows = _read_checked(sources, out, files, part, every, reader)
     searching = {"key": key, "k": 0 if predictions else k, "by_situation": by_situation, "same_circuit": same_circuit}
     controller = load_controller(

@@ -11,6 +11,7 @@ from data_builders.drives.windows import WINDOWS, windows_of
 from data_builders.files.frames import Frame
 from data_builders.files.outputs import require_apart
 from data_builders.geometry import FloatArray
+from data_builders.reading.conventions import read_like
 from data_builders.reading.offsets import check_alignments
 from data_builders.reading.windows import WindowSources
 from data_builders.route_knowledge import RouteKnowledgeBase
@@ -28,6 +29,7 @@ class MemDCCPKnowledgeBase(RouteKnowledgeBase):
     """Windows with their commands. A running controller that holds it takes up each change at its next step."""
 
     samples = WINDOWS
+    outcome = "target"
 
     def _index_files(self, keys: FloatArray, settings: dict[str, Any]) -> dict[str, bytes]:
         return index_files(keys, settings)
@@ -74,7 +76,7 @@ class MemDCCPKnowledgeBase(RouteKnowledgeBase):
         `replace` puts each recording in the place of the stored one of its name, and `added` is then the net change.
         `model` and `device` replace those that it was opened with. The other arguments are `read_windows`'s.
         """
-        self._for_writing()
+        reader = read_like(self._for_writing(), reader)
         windows = read_windows(sources, part=part, every=every, **reader).require_windows()
         from memdccp.knowledge import add_to_knowledge_base
         from memdccp.loading import load_network
@@ -123,7 +125,8 @@ def build_knowledge_base(
     from memdccp.loading import load_network
 
     loaded = load_network(model, device)
-    knowledge.build_knowledge_base(loaded, windows, Path(out), PlaceDescriptor.load(backbone, loaded.device))
+    descriptor = PlaceDescriptor.load(backbone, loaded.device)
+    knowledge.build_knowledge_base(loaded, windows, Path(out), descriptor, conventions=windows.conventions)
     built = MemDCCPKnowledgeBase(out, cast("ModelName", loaded), device)
     built.skipped, built.distinctness = dict(windows.skipped), rate_map(built.places())
     return built

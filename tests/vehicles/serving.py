@@ -6,11 +6,10 @@ import json
 import threading
 from contextlib import contextmanager
 
-import uvicorn
 from PIL import Image
 
 from data_builders.files.frames import encode
-from data_builders.serving.server import listen, new_app
+from data_builders.serving.server import listen, new_app, new_server
 from data_builders.simulator.env import DrivingEnv
 
 TAUGHT, TODAY = "sim:course3/0", "sim:course3/1"
@@ -20,7 +19,7 @@ TAUGHT, TODAY = "sim:course3/0", "sim:course3/1"
 def serving(service, token=None):
     """Yields its port on loopback."""
     with listen("127.0.0.1", 0) as listener:
-        server = uvicorn.Server(uvicorn.Config(new_app(service, token), log_level="error"))
+        server = new_server(new_app(service, token))
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()
         try:

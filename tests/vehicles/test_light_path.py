@@ -27,7 +27,7 @@ print(json.dumps([(command.v, command.w) for command in commands]))
 
 def listed_packages():
     page = (ROOT / "docs" / "how-to" / "robot.md").read_text()
-    return next(line for line in page.splitlines() if line.startswith("pip install filelock")).split()[2:]
+    return next(line for line in page.splitlines() if line.startswith("pip install chardet")).split()[2:]
 
 
 def link_into(site, name):

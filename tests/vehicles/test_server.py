@@ -1,7 +1,11 @@
 import base64
+import re
+import socket
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from urllib.request import urlopen
 
 import numpy as np
 import pytest
@@ -9,8 +13,9 @@ from PIL import Image
 
 import memdccp
 from data_builders.files.frames import encode
-from data_builders.serving import fleet
+from data_builders.serving import fleet, stalling
 from data_builders.serving.kept_client import KeptClient, ServerError
+from data_builders.serving.vehicle import Vehicle
 from data_builders.simulator.robot import RobotEnv
 from kept.service import KeptService
 from memdccp.service import MemDCCPService
@@ -133,3 +138,25 @@ def test_schemathesis_finds_nothing_against_the_description(new_service, tmp_pat
         options = ["-H", f"Authorization: Bearer {TOKEN}", "--max-examples", "10", "--seed", "0", "--checks", "all"]
         done = subprocess.run([*command, *options], capture_output=True, text=True, cwd=tmp_path, timeout=400)
     assert (done.returncode, "passed" in done.stdout) == (0, True), done.stdout[-4000:] + done.stderr[-2000:]
+
+
+def test_stalled_clients_are_timed_out_and_a_long_request_is_not(monkeypatch):
+    monkeypatch.setattr(stalling, "STALL_S", 0.5)
+    monkeypatch.setattr(Vehicle, "reset", lambda self: time.sleep(1))
+    head = b"POST /vehicles/a/step HTTP/1.1\r\nHost: 127.0.0.1\r\n"
+    with serving(MemDCCPService()) as port:
+        for sent in (b"", head, head + b"Content-Length: 99\r\n\r\n{"):
+            with socket.create_connection(("127.0.0.1", port), timeout=60) as stalled:
+                stalled.sendall(sent)
+                assert stalled.recv(1) == b""
+        assert Client(port).request("/vehicles/a/reset")[0] == 200
+
+
+def test_a_wide_body_is_one_error_and_the_description_needs_no_other_host():
+    with serving(MemDCCPService(), TOKEN) as port:
+        wide = dict.fromkeys(map(str, range(300_000)), 0)
+        status, refusal = Client(port).request("/vehicles/a/step", wide, Authorization=f"Bearer {TOKEN}")
+        assert (status, "300,000 keys" in refusal["detail"]) == (422, True)
+        files = re.findall(r'(?:src|href)="([^"]+)"', urlopen(f"http://127.0.0.1:{port}/docs").read().decode())
+        assert len(files) >= 2
+        assert all(file.startswith("/") and urlopen(f"http://127.0.0.1:{port}{file}").status == 200 for file in files)

@@ -60,10 +60,10 @@ def _texts(folder: Path, skipped: Counter[str]) -> Iterator[tuple[str, str]]:
     """Each record's text, after its number if its file's name tells it."""
     if _is_v2(folder):
         for catalog in _catalogs(folder, skipped):
-            yield from (("", line) for line in read_text(catalog, lossy=True).split("\n") if line.strip())
+            yield from (("", line) for line in read_text(catalog).split("\n") if line.strip())
     else:
         for file in folder.glob("record_*.json"):
-            yield re.sub(r"\D", "", file.stem), read_text(file, lossy=True)
+            yield re.sub(r"\D", "", file.stem), read_text(file)
 
 
 def _controls(record: dict[str, Any]) -> tuple[float, float] | str:
@@ -87,8 +87,13 @@ def _time(record: dict[str, Any]) -> float | None:
     return parse_iso_time(record["timestamp"], "") if isinstance(record.get("timestamp"), str) else None
 
 
-def read_donkey_tub(folder: Path, throttle_scale: float, angle_scale: float, frame_rate: float) -> Drive:
-    """Throttle and angle have no unit. The scales are the m/s and rad/s that a value of 1 stands for."""
+def read_donkey_tub(
+    folder: Path, throttle_scale: float, angle_scale: float, frame_rate: float, by_yaw_rate: bool = False
+) -> Drive:
+    """Throttle and angle have no unit. The scales are the m/s and the curvature in 1/m that a value of 1 stands for.
+
+    With `by_yaw_rate`, the angle is read as earlier releases did: as rad/s, at any speed.
+    """
     skipped: Counter[str] = Counter()
     deleted, commands, images = _deleted(folder), [], folder / "images" if _is_v2(folder) else folder
     for number, text in _texts(folder, skipped):
@@ -99,7 +104,8 @@ def read_donkey_tub(folder: Path, throttle_scale: float, angle_scale: float, fra
             if isinstance(controls, str):
                 skipped[controls] += 1
                 continue
-            speed, yaw_rate = controls[0] * throttle_scale, -controls[1] * angle_scale  # their angle is to the right
+            speed = controls[0] * throttle_scale
+            yaw_rate = -controls[1] * angle_scale * (1.0 if by_yaw_rate else speed)  # their angle is to the right
             command = LoggedCommand(int(number or record["_index"]), _time(record), speed, yaw_rate, frame)
         except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
             skipped["torn line"] += 1

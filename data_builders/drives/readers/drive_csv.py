@@ -6,61 +6,31 @@ from pathlib import Path
 
 import numpy as np
 
+from data_builders.drives.columns import COLUMNS, QUATERNION, TRACKS
 from data_builders.drives.logs import Log, clock_reset, drive_name, drive_of_motion, drive_of_positions
 from data_builders.drives.readers.gps import log_of_fixes
 from data_builders.drives.record import FRONT, Camera, Drive, usual_interval
 from data_builders.drives.videos import videos_beside, with_video
-from data_builders.drives.world import METRES_A_DEGREE, is_flat
+from data_builders.drives.world import METRES_A_DEGREE, from_ros_poses, is_flat
 from data_builders.errors import InputError
 from data_builders.files.clocks import is_epoch
 from data_builders.files.frames import named_frame
 from data_builders.files.outputs import staged_folder
-from data_builders.files.tables import Table, find_header, read_table
-from data_builders.files.text import read_start
+from data_builders.files.tables import Table, has_columns, read_table
 from data_builders.geometry import FloatArray, wrap_angle
 from data_builders.progress import track
+from data_builders.ros.frames import Mounts, plain_name
 
 _MAX_ROW_INTERVAL_S = 3.0
 _MAX_USUAL_YAW_RATE = 8.0
 _MAX_USUAL_CORNERING = 30.0  # m/s^2
+_FRAME_IDS = "frame_id", "child_frame_id"
 _NO_FIX = ("no fix", "nofix", "none", "invalid", "false", "v", "0")
-_SYNONYMS = {
-    "time": (
-        "timestamp",
-        "time_stamp",
-        "stamp",
-        "datetime",
-        "date_time",
-        "utc",
-        "gps_time",
-        "utc_time",
-        "t",
-        "seconds_elapsed",
-    ),
-    "date": ("utc_date", "gps_date"),
-    "x": ("pos_x", "position_x", "east", "easting"),
-    "y": ("pos_y", "position_y", "north", "northing"),
-    "z": ("pos_z", "position_z"),
-    "yaw": ("theta", "psi"),
-    "speed": ("velocity", "vel", "v"),
-    "yaw_rate": ("yawrate", "omega", "angular_velocity", "w"),
-    "latitude": ("lat", "gps_lat", "gps_latitude", "latitude_n/s"),
-    "longitude": ("lon", "lng", "long", "gps_lon", "gps_longitude", "longitude_e/w"),
-    "n/s": ("ns", "lat_dir", "lat_hemisphere", "latitude_ref"),
-    "e/w": ("ew", "lon_dir", "lon_hemisphere", "longitude_ref"),
-    "fix": ("valid", "gps_fix", "fix_type", "fix_quality"),
-    "image": ("image_path", "image_file", "img"),
-}
 
 
-def has_latitudes(path: Path) -> bool:
-    """Whether a table is a GPS log, which a folder may hold under any name."""
-    try:
-        return (
-            find_header(path, read_start(path).splitlines(), ["time", "latitude", "longitude"], _SYNONYMS) is not None
-        )
-    except InputError:
-        return False
+def is_track_table(path: Path) -> bool:
+    """Whether a table is a log of GPS fixes or of poses in space, which a folder may hold under any name."""
+    return any(has_columns(path, columns, COLUMNS) for columns in TRACKS)
 
 
 def _degrees(table: Table) -> FloatArray:
@@ -106,6 +76,14 @@ def _positions(table: Table) -> FloatArray:
     return np.column_stack(columns)
 
 
+def _poses_in_space(table: Table) -> FloatArray:
+    """Return what `_positions` does, from a position and a quaternion. A table from a ROS topic names its frames."""
+    position = [table.numbers(axis, "length") if axis in table else np.zeros(len(table.lines)) for axis in "xyz"]
+    poses = np.column_stack([*position, *map(table.numbers, QUATERNION)])
+    world, body = (plain_name(table.cell(name, 0)) if name in table else "" for name in _FRAME_IDS)
+    return from_ros_poses(table.path, poses, world, Mounts().base_in(world, body))
+
+
 def _motion(table: Table) -> FloatArray:
     speed, yaw_rate = table.numbers("speed", "speed"), table.numbers("yaw_rate", "turn rate")
     with np.errstate(all="ignore"):
@@ -130,7 +108,7 @@ def _images(table: Table, log: Log) -> Camera:
 
 
 def read_drive_csv(path: Path, video_offset: float | None = None, zone: int | None = None) -> Drive:
-    table = read_table(path, ["time"], _SYNONYMS)
+    table = read_table(path, ["time"], COLUMNS)
     time, name, by_degrees = table.moments("time"), drive_name(path), _goes_by_degrees(table)
     if not (by_degrees and is_epoch(time[0])) and clock_reset(time) is not None:
         table.seconds("time")  # it names the line
@@ -139,6 +117,10 @@ def read_drive_csv(path: Path, video_offset: float | None = None, zone: int | No
         raise InputError(f"{path}: rows are {interval:g} s apart. If time counts milliseconds, head it `time [ms]`.")
     if by_degrees:
         log = _gps_log(table, time, zone).with_rising_time()
+        drive = drive_of_positions(name, log)
+    elif all(column in table for column in ("x", "y", *QUATERNION)) and "yaw" not in table:
+        unused = table.unused("time", "image", "x", "y", "z", *QUATERNION, *_FRAME_IDS)
+        log = Log(path, time, _poses_in_space(table), unused).with_rising_time()
         drive = drive_of_positions(name, log)
     elif "x" in table and "y" in table:
         log = Log(path, time, _positions(table), table.unused("time", "image", "x", "y", "z", "yaw")).with_rising_time()

@@ -80,7 +80,7 @@ def read_fixes(path: Path) -> tuple[FloatArray, Counter[str], float]:
 
     They come from the kind of sentence that has most fixes, since the kinds round their times differently.
     """
-    matches = list(_SENTENCE.finditer(read_text(path, lossy=True)))
+    matches = list(_SENTENCE.finditer(read_text(path)))
     needs_checksum = sum(match[4] is not None for match in matches) > len(matches) / 2
     sentences, dates, damaged = defaultdict[str, list[_Sentence]](list), [], Counter[str]()
     for number, match in enumerate(matches):

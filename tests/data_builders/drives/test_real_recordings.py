@@ -218,9 +218,9 @@ def test_a_nuscenes_set_at_another_rate_keeps_its_timestamps(tmp_path):
 @pytest.mark.parametrize(
     ("fields", "target"),
     [
-        ({"user/mode": "local", "pilot/angle": -0.5, "pilot/throttle": 0.4}, (1.2, 1.0)),
-        ({"user/mode": "local_angle", "pilot/angle": -0.5, "pilot/throttle": 0.4}, (5.0, 1.0)),
-        ({"user/angle": None, "user/throttle": None, "steering": -0.5, "throttle": 0.4}, (1.2, 1.0)),
+        ({"user/mode": "local", "pilot/angle": -0.5, "pilot/throttle": 0.4}, (1.2, 1.2)),
+        ({"user/mode": "local_angle", "pilot/angle": -0.5, "pilot/throttle": 0.4}, (5.0, 5.0)),
+        ({"user/angle": None, "user/throttle": None, "steering": -0.5, "throttle": 0.4}, (1.2, 1.2)),
     ],
 )
 def test_a_tub_gives_the_commands_of_whoever_drove_from_the_catalogs_that_it_lists(tmp_path, fields, target):

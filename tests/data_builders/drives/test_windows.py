@@ -55,8 +55,8 @@ def test_a_window_is_three_frames_four_apart_and_a_left_turn_has_positive_w(tmp_
         (builders.write_udacity, ", -0.3", ", 0.3"),
         (builders.write_jderobot, ",0.25", ",-0.25"),
         (builders.write_old_jderobot, " 0.25", " -0.25"),
-        (builders.write_donkey_v1, "-0.125", "0.125"),
-        (builders.write_donkey_v2, "-0.125", "0.125"),
+        (builders.write_donkey_v1, "-0.025", "0.025"),
+        (builders.write_donkey_v2, "-0.025", "0.025"),
     ],
 )
 def test_a_right_turn_has_negative_w_in_every_reader(tmp_path, write, left, right):

@@ -1,9 +1,13 @@
+import base64
+import io
+
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from data_builders.errors import InputError
-from data_builders.files.frames import FileFrame, decode, named_frame
+from data_builders.files.frames import FileFrame, as_frame, decode, encode, named_frame
 from data_builders.files.outputs import staged
 
 
@@ -49,3 +53,51 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(InputError, match="No space left"):
         fill_disk()
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out", "old")]
+
+
+RAMP = np.tile(np.arange(0, 256, 8, dtype=np.uint8), (16, 1))
+COLOURS = np.stack([RAMP, RAMP[:, ::-1], 0 * RAMP], axis=2)
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        Image.fromarray(RAMP.astype(np.int32)),
+        Image.fromarray(RAMP.astype(np.float32) / 255),
+        encode(Image.fromarray(RAMP.astype(np.uint16) << 4), "PNG"),
+        RAMP[None].astype(float),
+    ],
+    ids=["mode I", "mode F", "twelve bits in sixteen", "floats up to 255"],
+)
+def test_pixels_of_any_depth_are_scaled(image):
+    assert np.asarray(decode(as_frame(image)))[..., 1] == pytest.approx(RAMP, abs=1)
+
+
+def test_tensors_and_addresses_are_read_as_by_transformers(tmp_path):
+    Image.fromarray(COLOURS).save(file := tmp_path / "a frame.png")
+    tensor = torch.from_numpy(COLOURS).permute(2, 0, 1)
+    floats = [(tensor / 255).bfloat16(), (tensor / 255).requires_grad_()]
+    for given in (
+        tensor,
+        *floats,
+        file.as_uri(),
+        f"data:image/png;base64,{base64.b64encode(file.read_bytes()).decode()}",
+    ):
+        assert np.asarray(decode(as_frame(given)), float) == pytest.approx(COLOURS, abs=1)
+
+
+def test_a_frame_that_cannot_be_read_is_refused():
+    png = encode(Image.fromarray(COLOURS), "PNG")
+    truncated, closed = Image.open(io.BytesIO(png[:60])), Image.open(io.BytesIO(png))
+    closed.close()
+    normalised = COLOURS / 128 - 1
+    for given in (
+        truncated,
+        closed,
+        Image.new("RGB", (0, 0)),
+        normalised,
+        COLOURS * np.nan,
+        "data:image/png;base64,AA",
+    ):
+        with pytest.raises(InputError, match=r"cannot be read|not a readable image"):
+            as_frame(given)
