@@ -4,7 +4,6 @@ import os
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import islice
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
     from data_builders.places.passes import Pass
     from data_builders.report.content import Report
 
-_COMPARED_ON_ADDING, _MAPPED, _MAPPED_DRIVES = 2_000, 6_000, 24  # keyframes, at 2 Hz
+_COMPARED_ON_ADDING = 2_000  # keyframes, at 2 Hz
 
 
 def verdict_on(words: str, places: list[dict[str, Any]]) -> str:
@@ -138,21 +137,13 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
             return []
 
     def _report(self) -> "Report":
-        from data_builders.places.passes import Meetings
-        from data_builders.report.content import Coverage
+        from data_builders.report.coverage import coverage_report
 
-        report, passes = self._clusters(), self._passes_if_any()
-        if not 0 < sum(len(each.keyframes) for each in passes) <= _MAPPED:
-            return report
-        meetings = Meetings(passes)
-        coverage = [
-            Coverage(each.name, each.path(), [1 + len(visits) for visits in meetings.along(each, own_laps=True)])
-            for each in passes[:_MAPPED_DRIVES]
-        ]
-        return replace(report, coverage=coverage)
+        passes = self._passes_if_any()
+        return coverage_report(self.folder.resolve().name, passes, self.info()) if passes else self._clusters()
 
     def _copies(self) -> dict[str, str]:
-        """Return each drive whose frames and motion are all in a drive that is longer or came earlier, with that one."""
+        """Return each drive whose frames and motion are all in a longer or an earlier one, with that one's name."""
         frames, outcomes = (self.stored.column(name).to_pylist() for name in ("frames", self.outcome))
         first_seen_in, copies = dict[str, str](), {}
         for drive, rows in sorted(self._rows_by_drive().items(), key=lambda each: -len(each[1])):

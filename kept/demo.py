@@ -22,7 +22,7 @@ from data_builders.simulator.routes import build_route
 from kept.driver import Driver
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
 from kept.evaluation.predictions import Result, path_of
-from kept.evaluation.report import comparison, plan_report
+from kept.evaluation.report import TERMS, comparison, in_a_sentence, plan_report
 from kept.evaluation.retrieval_rules import RetrievalOnly
 from kept.evaluation.running import plan_all
 from kept.evaluation.scoring import score
@@ -36,8 +36,8 @@ from kept.retrieval.retriever import Retriever
 _COURSES, _ROUTES = 6, 2
 _FORGETFUL = "kept, no memory"
 _CAPTION = (
-    "Means over 1, 2 and 3 s on eight simulated roads that the model has not seen. `kept` remembers one "
-    "earlier pass of each, by another driver in other light, and has not been trained on it. Collision rule: exact."
+    "The model has not been trained on these eight simulated roads. It remembers one earlier pass of each, by another "
+    "driver in other light. Collisions are counted by the rule exact."
 )
 
 
@@ -67,7 +67,8 @@ def _show(clips: list[Clip], retriever: Retriever, out: Path) -> dict[str, Any]:
     shown = {"kept": "with the memory", _FORGETFUL: "without the memory"}
     named = {shown.get(name, name): each for name, each in scores.items()}
     settings = planner.settings() | {"knowledge_base": "pass 0 of each road"}
-    report = replace(plan_report(clips, plans, planner, settings), figures=comparison(named, _CAPTION))
+    report = replace(plan_report(clips, plans, planner, settings), figures=comparison(named, f"{_CAPTION} {TERMS}"))
+    report = replace(report, summary=in_a_sentence(named, len(clips)))
     write_page(report, out / "report.html")
     write_picture(report.detail(_much_changed(plans, unaided)), out / "demo.png")
     return scores

@@ -20,6 +20,7 @@ from memdccp.retrieval import WindowMemory
 from memdccp.stream import ControlStream
 
 CIRCUIT = "sim:0"  # the bundled recipe trains on seeds from 1000
+_ON_THE_PAGE = {"network alone": "base", "with one lap remembered": "rag"}  # so that the table and the charts agree
 _KNOCKED = Conditions(shift=0.8)
 
 
@@ -47,7 +48,8 @@ def run_demo(out: Path) -> dict[str, Any]:
             "with one lap remembered": after["rag"],
         }
         settings = adapted.settings() | {"knowledge_base": "one lap", "camera_shift": _KNOCKED.shift}
-        write_page(control_report(tested, controls, adapted, scores, settings), out / "report.html")
+        shown = {_ON_THE_PAGE.get(name, name): errors for name, errors in scores.items()}
+        write_page(control_report(tested, controls, adapted, shown, settings), out / "report.html")
     write_json_lines(out / "controls.jsonl", result_lines(tested, controls))
     files = {"picture": str(out / "lap.gif"), "report": str(out / "report.html")}
     return {"controllers": scores, "samples": len(tested), "camera_shift": _KNOCKED.shift, "lap": lap} | files

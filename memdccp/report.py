@@ -10,7 +10,7 @@ from data_builders.drives.record import Drive
 from data_builders.drives.windows import Window, windows_of
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Chart, Detail, Entry, Figures, Line, Report, SceneView, flags_of
+from data_builders.report.content import Chart, Detail, Entry, Figures, Line, Report, SceneView, counted, flags_of
 from memdccp.blending import SHARP, situations
 from memdccp.controller import Control, Controller
 
@@ -22,6 +22,9 @@ _CHARTS = [
     Chart(title, [(f"{name} {axis}", kind, label) for name, kind, label in _TRACES])
     for axis, title in (("w", "yaw rate w (rad/s)"), ("v", "speed v (m/s)"))
 ]
+_ORDERS = {"error w": "steering error (rad/s)", "error v": "speed error (m/s)"}
+_WHOLE = 0.95
+_RECALIBRATED = "The rest is the network's output, scaled and offset so that it fits all the remembered commands."
 
 CONTROLLERS = ("constant", "base", "linear", "rag")
 
@@ -63,12 +66,13 @@ def _remembered(base: KnowledgeBase, row: int) -> Window:
 def control_detail(window: Window, control: Control, controller: Controller) -> Detail:
     base = controller.memory.base if controller.memory else None
     exemplars = []
-    for exemplar in control.exemplars[:_MOST_EXEMPLARS]:
+    for exemplar in sorted(control.exemplars, key=lambda each: -each["weight"])[:_MOST_EXEMPLARS]:
         if base is not None:
             other = _remembered(base, base.rows[exemplar["id"]])
             evidence = f"key distance {exemplar['distance']:.3g}, weight {exemplar['weight']:.0%}"
             exemplars.append(_scene(other, f"{other.drive}, frame {other.frame}\n{evidence}", truth="exemplar"))
-    return Detail(_control_scene(window, control), exemplars)
+    heading = f"The {len(exemplars)} exemplars with the largest weights, of {len(control.exemplars)}"
+    return Detail(_control_scene(window, control), exemplars, heading=heading)
 
 
 def control_report(
@@ -92,24 +96,32 @@ def control_report(
         entry = replace(entry, time=time, position=cast(list[float], position) or None)
         commands: dict[str, Any] = {"driven": window.target, "base": control.base, "rag": control.corrected}
         traces = {f"{name} {axis}": float(each[n]) for name, each in commands.items() for n, axis in enumerate("vw")}
+        traces |= {f"error {axis}": abs(traces[f"rag {axis}"] - traces[f"driven {axis}"]) for axis in "vw"}
         entry = replace(entry, traces=traces)
         if remembers:
             weight = sum(exemplar["weight"] for exemplar in control.exemplars)
             entry = replace(entry, error_without_memory=own_errors[row], memory_weight=weight)
             entry = replace(entry, place=control.to_json()["place"])
+            if controller.blending.key == "place" and weight < _WHOLE:
+                entry = replace(entry, note=_RECALIBRATED)
         entries.append(entry)
+    summary = f"On {counted(len(windows), 'moment')}, the commands were off by {np.mean(errors):.1f}% of their range"
+    summary += f" with the memory, and by {np.mean(own_errors):.1f}% without it." if remembers else "."
     return Report(
         "memDCCP+RAG: driving control",
         entries,
         lambda row: control_detail(windows[row], controls[row], controller),
         comparison(
             {_NAMES.get(name, name): errors for name, errors in scores.items()},
-            f"On {len(windows):,} windows, with v and w scaled to 0 to 1 by the model's ranges.",
+            "MAE is the mean absolute error of the speed v and the yaw rate w, each scaled to 0 to 1 by the model's "
+            "range. The constant is the median command, and linear is the network's output after a linear fit.",
         ),
         "MAE (% of the ranges of v and w)",
         settings,
         ("sharp turn",),
         "%",
+        summary=summary,
+        orders=_ORDERS,
         charts=_CHARTS,
         sketch=lambda row: replace(_control_scene(windows[row], controls[row]), frame=None),
     )

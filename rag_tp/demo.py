@@ -20,14 +20,18 @@ from rag_tp.knowledge import build_knowledge_base
 from rag_tp.loading import load_forecaster
 from rag_tp.metrics import score
 from rag_tp.predictions import write_predictions
-from rag_tp.report import comparison, forecast_report
+from rag_tp.report import TERMS, comparison, forecast_report
 from rag_tp.retrieval import StoredRetriever
 
 SOURCE = "sim:junction0-5/0"  # the bundled recipe trains on seeds from 1000
 _EARLIER = "sim:junction0-5/1-3"
+_ALSO_ON_THE_PAGE = {
+    "rag-tp, no memory of the place": "with the bundled knowledge base, which lacks these junctions",
+    "nearest-neighbours": "nearest-neighbours",
+}
 _CAPTION = (
-    "At six simulated junctions that the model has not seen, with no map. `rag-tp` remembers 120 earlier vehicles at "
-    "each, and has not been trained on them. A miss is over 2 m."
+    "The model has not been trained on these six simulated junctions, and has no map of them. Its memory holds 120 "
+    "earlier vehicles at each, and is searched by position."
 )
 
 
@@ -39,7 +43,11 @@ def _show(samples: AgentSamples, model: RagTpForecaster, others: dict[str, Forec
     # A sample with a bend ahead, chosen by what was driven and not by how well it was forecast.
     shown = int(np.argsort(abs(samples["future"][:, -1, 1]))[len(samples) * 9 // 10])
     settings = model.settings() | {"knowledge_base": _EARLIER}
-    report = replace(forecast_report(samples, forecasts, model, settings), figures=comparison(scores, _CAPTION))
+    report = forecast_report(samples, forecasts, model, settings)
+    assert report.figures is not None
+    more = comparison({label: scores[name] for name, label in _ALSO_ON_THE_PAGE.items()}).rows
+    figures = replace(report.figures, caption=f"{_CAPTION} {TERMS}", rows=report.figures.rows + more)
+    report = replace(report, figures=figures)
     write_page(report, out / "report.html")
     write_picture(report.detail(shown), out / "demo.png")
     return scores

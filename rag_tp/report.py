@@ -8,7 +8,17 @@ import numpy as np
 from data_builders.geometry import to_ego_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import MODE_COLOURS, Detail, Entry, Figures, Line, Report, SceneView, flags_of
+from data_builders.report.content import (
+    MODE_COLOURS,
+    Detail,
+    Entry,
+    Figures,
+    Line,
+    Report,
+    SceneView,
+    counted,
+    flags_of,
+)
 from data_builders.scenarios.record import TRACK_STEP_S
 from data_builders.scenarios.samples import AgentSamples, Shape
 from rag_tp.baselines import ConstantVelocityForecaster
@@ -24,6 +34,11 @@ METRICS = {
 _THINNED = np.r_[0:19:3, 19]  # of a lane's points
 _TRACK_POINTS = slice(None, None, 4)
 _MOST_EXEMPLARS = 8
+UNAIDED = "with the memory searched by embeddings alone"
+TERMS = (
+    "Of a forecast's six modes, the best is the one that ends nearest to where the vehicle did. minFDE is its error at "
+    "the end, and minADE its mean error. A miss is a minFDE over 2 m."
+)
 
 
 def comparison(forecasters: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:
@@ -77,7 +92,7 @@ def forecast_report(
     compared, unaided = {settings["forecaster"]: forecasts}, None
     if forecaster is not None and hasattr(forecaster, "without_traffic") and (plain := forecaster.without_traffic()):
         unaided = forecast_all(plain, samples)
-        compared = {"with the memory": forecasts, "without the memory": unaided}
+        compared = {"with the memory": forecasts, UNAIDED: unaided}
     compared["constant-velocity"] = coasting
 
     def error(each: Sequence[AgentForecast] | None, row: int) -> float | None:
@@ -99,10 +114,14 @@ def forecast_report(
         )
 
     figures = None
+    summary = f"{counted(len(samples), 'sample')} were forecast. None has a recorded future to compare that with."
     if len(known := np.flatnonzero(has_future)):
         scores = {name: score(samples.take(known), [each[row] for row in known]) for name, each in compared.items()}
-        figures = comparison(
-            scores, f"On {len(known):,} samples, by the mode with the least final error. A miss is over 2 m."
+        figures = comparison(scores, TERMS)
+        own, *_, steady = (each["min_fde"] for each in [*scores.values(), scores["constant-velocity"]])
+        summary = (
+            f"On {counted(len(known), 'sample')}, the best mode ended {own:.2f} m from where the vehicle did on "
+            f"average. Constant velocity ended {steady:.2f} m from there."
         )
     return Report(
         "RAG-TP: motion forecasting",
@@ -113,6 +132,8 @@ def forecast_report(
         settings,
         ("miss", "fallback"),
         "m",
+        summary=summary,
+        unaided_name=UNAIDED,
     )
 
 

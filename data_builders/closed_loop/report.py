@@ -1,6 +1,8 @@
 """Closed-loop runs as a report: the path on the road, the offset, the speed and the localizer's belief."""
 
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,19 @@ from data_builders.simulator.scenery import LANE_M
 
 EVERY = 2
 PICTURES_A_SECOND = 5
+_ENDINGS = {
+    "finished": "drove its route to the end",
+    "collided": "collided",
+    "left the road": "left the road",
+    "lost": "stopped as lost",
+    "blocked": "was still blocked",
+    "stopped short": "stopped short of its goal",
+    "timed out": "ran out of time",
+}
+_CAPTION = (
+    "An offset is the distance from the lane's centre, or indoors from the taught path, in the metres of the map. "
+    "The command's own output scales it to a road car's lane, and counts the seconds only to the finish line."
+)
 _SHOWN_M, _ROOM_SHOWN_M = 45.0, 3.0
 
 
@@ -31,11 +46,13 @@ def _road(run: Rollout, pose: FloatArray) -> list[Line]:
     return [Line("lane", part) for side in (-1, 1) for part in _stretches(lane + side * across, is_near)]
 
 
-def _taught(step: RolloutStep) -> SceneView | None:
-    place, frame = step.command.place, step.taught_frame
-    if place is None or frame is None:
+def _taught(run: Rollout, number: int) -> SceneView | None:
+    """Return the taught view of the likeliest place, or the last one if the localizer has none now."""
+    step = next((step for step in run.steps[number::-1] if step.taught_frame is not None), None)
+    if step is None or (place := step.command.place) is None:
         return None
-    return SceneView(f"Taught: {place.drive} at {place.time or 0:.1f} s\nprobability {place.probability:.0%}", frame)
+    belief = f"probability {place.probability:.0%}" if step is run.steps[number] else "the last place that was found"
+    return SceneView(f"Taught: {place.drive} at {place.time or 0:.1f} s\n{belief}", step.taught_frame)
 
 
 def _detail(run: Rollout, number: int) -> Detail:
@@ -49,20 +66,24 @@ def _detail(run: Rollout, number: int) -> Detail:
     title += f"\n{command.reason}" if command.reason else ""
     reach = 15 * run.scale if run.walls is None else _ROOM_SHOWN_M
     boxes = outlines_on(step.frame, [obstacle.to_json() for obstacle in step.obstacles])
-    return Detail(SceneView(title, step.frame, boxes, lines, reach), before=_taught(step))
+    return Detail(SceneView(title, step.frame, boxes, lines, reach), before=_taught(run, number))
 
 
 def _entry(run: Rollout, step: RolloutStep) -> Entry:
     info, command = step.info, step.command
+    ending = run.summary() if step is run.steps[-1] else {}
     return Entry(
         f"{run.world} at {info['time']:.1f} s",
         run.world,
-        abs(info["offset"]),
-        flags_of(lost=command.status == "lost", blocked=command.status == "blocked"),
+        abs(info["offset"]) * run.scale,
+        flags_of(
+            lost=command.status == "lost", blocked=command.status == "blocked", collision=ending.get("collisions")
+        ),
         info["time"],
         info["pose"][:2].tolist(),
         place=None if command.place is None else command.place.to_json(),
         speed=info["speed"],
+        note=f"The run ends here: {outcome(ending)}." if ending else "",
     )
 
 
@@ -91,17 +112,37 @@ def runs_table(summaries: Sequence[dict[str, Any]]) -> Figures:
     return Figures("An offset is from the centre of the lane, in a road car's metres.", headers, rows)
 
 
+def _as_drawn(run: Rollout) -> dict[str, Any]:
+    """Return a run's summary in the metres of its map, and with the seconds until its last step."""
+    summary = run.summary()
+    offsets = {name: summary[name] * run.scale for name in ("mean_offset", "max_offset")}
+    return summary | offsets | {"seconds": run.steps[-1].info["time"]}
+
+
+def _in_a_sentence(summaries: Sequence[dict[str, Any]]) -> str:
+    if len(summaries) > 1:
+        outcomes = Counter(map(outcome, summaries)).most_common()
+        return f"Of {len(summaries)} runs: {', '.join(f'{count} {word}' for word, count in outcomes)}."
+    (run,) = summaries
+    how = _ENDINGS[outcome(run)] + ("" if outcome(run) == "finished" else f" after {run['progress']:.0%} of its route")
+    why = f", because {run['reason']}" if run["reason"] and outcome(run) in ("lost", "blocked") else ""
+    return f"The vehicle {how}{why}. It kept {run['mean_offset']:.2f} m from the line to follow, on average."
+
+
 def runs_report(runs: Sequence[Rollout], settings: dict[str, Any]) -> Report:
     """Each run's last step is among the entries."""
     shown = [(run, number) for run in runs for number in range((len(run.steps) - 1) % EVERY, len(run.steps), EVERY)]
+    summaries = list(map(_as_drawn, runs))
     return Report(
         "Driving in closed loop",
         [_entry(run, run.steps[number]) for run, number in shown],
         lambda row: _detail(*shown[row]),
-        runs_table([run.summary() for run in runs]),
-        "the offset from the lane's centre",
+        replace(runs_table(summaries), caption=_CAPTION),
+        "the offset (m)",
         settings,
-        ("lost", "blocked"),
+        ("lost", "blocked", "collision"),
         "m",
         roads={run.world: run.lane for run in runs},
+        summary=_in_a_sentence(summaries),
+        error_label="Offset",
     )

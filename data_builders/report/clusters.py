@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from data_builders.knowledge.base import KnowledgeBase
-from data_builders.report.content import Detail, Entry, Figures, Report, SceneView
+from data_builders.report.content import Detail, Entry, Report, SceneView, counted
 
 _EXAMPLES = 8
 
@@ -28,5 +28,7 @@ def cluster_report(
         )
 
     entries = [Entry(f"{names[number]}: {sizes[number]:,} entries", "") for number in order]
-    figures = Figures("", ["", "count"], [["entries", f"{len(base):,}"], [f"{noun}s", str(len(names))]])
-    return Report(f"Knowledge base {base.folder.resolve().name}", entries, detail, figures, settings=base.info())
+    summary = f"It holds {len(base):,} entries, in {counted(len(names), noun)}. Each {noun} is shown by a few examples."
+    return Report(
+        f"Knowledge base {base.folder.resolve().name}", entries, detail, settings=base.info(), summary=summary
+    )

@@ -15,8 +15,8 @@ COLOURS = {
     "past": "#6c757d",
     "baseline": "#9c36b5",
     "exemplar": "#2f9e44",
-    "radius": "#f08c00",
-    "candidate": "#fab005",
+    "radius": "#868e96",
+    "candidate": "#15aabf",
     "conflict": "#e03131",
     "truth": "#1c7ed6",
     "result": "#e8590c",
@@ -98,7 +98,9 @@ class Entry:
     """A result's `place`."""
     speed: float | None = None
     traces: Mapping[str, float] = field(default_factory=dict)
-    """Its values in the report's `charts`."""
+    """Its values in the report's `charts`, `orders` and `shading`."""
+    note: str = ""
+    """A sentence that explains its result."""
 
 
 @dataclass(frozen=True)
@@ -118,14 +120,6 @@ class Figures:
 
 
 @dataclass(frozen=True)
-class Coverage:
-    drive: str
-    path: FloatArray
-    passes: Sequence[int]
-    """How often the memory holds the place of each point."""
-
-
-@dataclass(frozen=True)
 class Report:
     title: str
     entries: Sequence[Entry]
@@ -140,12 +134,25 @@ class Report:
     skipped: Mapping[str, int] = field(default_factory=dict)
     roads: Mapping[str, FloatArray] = field(default_factory=dict)
     """For a group, the line (n, 2) that its positions should follow."""
-    coverage: Sequence[Coverage] = ()
     charts: Sequence[Chart] = ()
     sketch: Callable[[int], SceneView] | None = None
     """Draws an entry whose pictures are left out."""
+    summary: str = ""
+    """The result in a sentence or two, with which the page opens."""
+    error_label: str = "Error"
+    """What an entry's `error` is called beside its picture."""
+    unaided_name: str = "without the memory"
+    """What an entry's `error_without_memory` is of."""
+    orders: Mapping[str, str] = field(default_factory=dict)
+    """Traces that the list can be sorted by, the largest first, each with its label."""
+    shading: tuple[str, str] | None = None
+    """A trace that colours the route in place of the error, and its label."""
 
 
 def flags_of(**conditions: object) -> tuple[str, ...]:
     """An `Entry`'s flags: the names of the conditions that hold."""
     return tuple(name.replace("_", " ") for name, holds in conditions.items() if holds)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -2,7 +2,7 @@
 // One moment: its frame, its view from above, and its exemplars. Text from a dataset is never markup.
 const data = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
-const view = { zoom: 1, forward: 0, left: 0 }; // of the large map, which keeps it from moment to moment
+const view = { zoom: 1, forward: 0, left: 0 }; // of the large map, which keeps its zoom from moment to moment
 
 function make(tag, attributes, ...children) {
   const isSvg = ["svg", "polyline", "circle", "text"].includes(tag);
@@ -47,6 +47,7 @@ function drawMap(lines, forward, left, reach) {
 }
 
 // Calls `move` with the pixels that a mouse or the fingers were dragged by, and the factor by which two fingers parted.
+// One finger that moves up or down scrolls the page.
 function followPointers(element, move) {
   const pointers = new Map();
   const span = () => {
@@ -61,12 +62,14 @@ function followPointers(element, move) {
     const [last, before] = [pointers.get(event.pointerId), span()];
     if (!last) return;
     pointers.set(event.pointerId, event);
-    move((event.clientX - last.clientX) / pointers.size, (event.clientY - last.clientY) / pointers.size, span() / before);
+    const down = event.pointerType === "touch" && pointers.size === 1 ? 0 : event.clientY - last.clientY;
+    move((event.clientX - last.clientX) / pointers.size, down / pointers.size, span() / before);
   });
   for (const ending of ["pointerup", "pointercancel"]) element.addEventListener(ending, (event) => pointers.delete(event.pointerId));
 }
 
 function zoomableMap({ above, extent: [forward, left, reach] }) {
+  Object.assign(view, { forward: 0, left: 0 });
   const canvas = make("div", { class: "canvas" });
   const redraw = () => canvas.replaceChildren(drawMap(above, forward + view.forward, left + view.left, reach / view.zoom));
   const zoomBy = (factor) => { view.zoom = Math.min(Math.max(view.zoom * factor, 0.125), 64); };

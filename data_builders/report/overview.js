@@ -1,5 +1,5 @@
 // The drive as a whole: its route, and its figures over time. A click on either goes to that moment.
-const SHADES = ["#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"];
+const SHADES = ["#7a5fd0", "#3f7fd4", "#21a39c", "#5ec962", "#f2d21b"]; // each shows on a light and on a dark page
 const COST_TO_GAIN = ["#b35806", "#f1a340", "#cccccc", "#67a9cf", "#2166ac"];
 const MAP_SIZE = 260;
 let moveMarkers = () => {};
@@ -25,6 +25,11 @@ function squareAround(points, label) {
 
 // How the map is coloured: each sample's share from 0 to 1, the shades, and the words at their two ends.
 function colouringOf(samples) {
+  if (data.shading) {
+    const field = `trace ${data.shading[0]}`;
+    const most = Math.max(2, rangeOf(samples.map((sample) => sample[field]))[1]);
+    return [(sample) => (field in sample ? (sample[field] - 1) / (most - 1) : null), SHADES, `${data.shading[1]}: 1`, String(most)];
+  }
   const measure = byId("colouring").value;
   if (measure === "gain") {
     const gainOf = (sample) => (sample.unaided === null ? null : sample.unaided - sample.error);
@@ -57,27 +62,16 @@ function drawRoute(samples) {
   };
 }
 
-function drawCoverage() {
-  const most = Math.max(2, rangeOf(data.coverage.flatMap(({ passes }) => passes))[1]);
-  byId("coverage").hidden = !data.coverage.length;
-  byId("coverage-legend").replaceChildren("1 pass", rampOf(SHADES), `${most} passes. Each drive is drawn by its own odometry.`);
-  byId("covered").replaceChildren(...data.coverage.map(({ drive, path, passes }) => {
-    const [svg, placeOf] = squareAround(path, "A drive from above");
-    svg.append(...path.map(placeOf).map(([cx, cy], row) =>
-      make("circle", { cx, cy, r: 4, style: `fill: ${shadeOf((passes[row] - 1) / (most - 1), SHADES)}` })));
-    return make("figure", {}, svg, make("figcaption", {}, drive));
-  }));
-}
-
 function drawErrors(samples, inOrder) {
   const hasBoth = samples.some((sample) => sample.unaided !== null);
-  const series = [["unaided", "baseline", "without the memory"], ["error", "result", hasBoth ? "with the memory" : "error"]].slice(hasBoth ? 0 : 1);
+  const series = [["unaided", "baseline", data.unaidedName], ["error", "result", hasBoth ? "with the memory" : "error"]].slice(hasBoth ? 0 : 1);
   const legend = series.map(([field, kind, label]) => {
     const known = samples.filter((sample) => sample[field] !== null);
     const mean = known.reduce((sum, sample) => sum + sample[field], 0) / known.length;
     return legendItem(data.colours[kind], `${label}: ${withUnit(mean)} on average`);
   });
-  byId("errors-title").textContent = data.errorName;
+  const part = inOrder || data.groups.length < 2 ? "" : `. This chart and its means are of ${data.groups[samples[0].group]} alone.`;
+  byId("errors-title").textContent = data.errorName + part;
   byId("errors-legend").replaceChildren(...legend);
   return drawChart(byId("errors"), "The errors", samples, series, { inOrder });
 }
@@ -106,5 +100,6 @@ function drawOverview(samples) {
     byId(id).parentElement.hidden = !known.length;
     if (known.length) movers.push(draw(known));
   }
+  byId("time-zoom").hidden = samples.length < 20 || !byId("overview").querySelector(".grid");
   moveMarkers = (sample) => movers.forEach((move) => move(sample));
 }

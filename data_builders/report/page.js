@@ -1,7 +1,9 @@
-// The page's state: which moment is shown, the list, and playing.
+// The page's state: which moment is shown, the list, and playing. The address holds the moment and the menus.
 const PAGE = 200;
 const TICK_MS = 50;
 const SLOWEST_MS = 250; // for a sample. Those that are closer in time are played in real time.
+const KNOWN = 0.6; // the probability from which a place is known
+const MENUS = ["order", "filter", "colouring"];
 let current, drive, listed, shown, timer;
 
 const errorOf = (sample) => (sample.error === null ? "" : withUnit(sample.error));
@@ -19,20 +21,22 @@ function placeOf({ drive, time, probability, shift }) {
 }
 
 function verdictOf(sample) {
-  const parts = sample.error === null ? [] : [`Error: ${withUnit(sample.error)}`];
-  if (sample.unaided !== null) parts.push(`Without the memory: ${withUnit(sample.unaided)}`);
+  const parts = sample.error === null ? [] : [`${data.errorLabel}: ${withUnit(sample.error)}`];
+  if (sample.unaided !== null) parts.push(`${data.unaidedName[0].toUpperCase()}${data.unaidedName.slice(1)}: ${withUnit(sample.unaided)}`);
   if (sample.weight !== null) parts.push(`The memory's weight: ${Math.round(100 * sample.weight)}%`);
   if (sample.place) parts.push(placeOf(sample.place));
-  return parts.map((part) => `${part}. `).join("");
+  return parts.map((part) => `${part}. `).join("") + (sample.note && `${sample.note} `);
 }
 
 function select(sample) {
-  if (sample.group !== current?.group) {
+  const isNewDrive = sample.group !== current?.group;
+  current = sample;
+  if (isNewDrive) {
     drive = data.samples.filter((other) => other.group === sample.group).sort((a, b) => a.time - b.time);
     byId("drive").value = sample.group;
-    drawOverview(drive);
+    byId("stepper").hidden = drive.length < 2;
   }
-  current = sample;
+  if (isNewDrive || timeZoom > 1) drawOverview(drive);
   const place = drive.indexOf(sample);
   Object.assign(byId("slider"), { max: drive.length - 1, value: place });
   byId("place").textContent = `${place + 1} of ${drive.length}`;
@@ -46,9 +50,34 @@ function select(sample) {
 // Selects a sample that was clicked, and brings it into view.
 function show(sample) {
   select(sample);
+  writeAddress("pushState");
+  byId("sample").scrollTop = 0;
   const { top } = byId("sample").getBoundingClientRect();
   const { bottom } = byId("detail").firstElementChild.getBoundingClientRect();
   if (top < -1 || bottom > innerHeight) byId("sample").scrollIntoView({ block: "start" });
+}
+
+// `how` is "pushState" for a choice that Back is to undo, and "replaceState" for a step along the drive.
+function writeAddress(how = "replaceState") {
+  const address = new URLSearchParams(current ? { moment: current.id } : {});
+  for (const id of MENUS) if (byId(id).value !== usualChoice[id]) address.set(id, byId(id).value);
+  if (`#${address}` !== location.hash) history[how](null, "", `#${address}`);
+}
+
+function followAddress() {
+  const address = new URLSearchParams(location.hash.slice(1));
+  for (const id of MENUS) {
+    const isOffered = [...byId(id).options].some((option) => option.value === address.get(id));
+    byId(id).value = isOffered ? address.get(id) : usualChoice[id];
+  }
+  showList(PAGE);
+  current = undefined;
+  if (data.samples.length) select(data.samples.find((sample) => sample.id === address.get("moment")) ?? firstToShow(data.samples));
+}
+
+// A drive's first moments may come before the localizer has found its place.
+function firstToShow(samples) {
+  return samples.find((sample) => sample.detail && sample.probability >= KNOWN) ?? samples[0];
 }
 
 function step(by) {
@@ -72,17 +101,21 @@ function play(isOn) {
   };
   timer = isOn ? setInterval(advance, TICK_MS) : undefined;
   byId("play").textContent = isOn ? "Pause" : "Play";
+  if (!isOn) writeAddress();
 }
 
 function showList(count) {
   shown = count;
-  const [flag, sign] = [byId("filter").value, { given: 0, worst: -1, best: 1 }[byId("order").value]];
+  const [flag, order] = [byId("filter").value, byId("order").value];
+  const [field, sign] = order in data.orders ? [`trace ${order}`, -1] : ["error", { given: 0, worst: -1, best: 1 }[order]];
+  const figureOf = (sample) => (field === "error" ? errorOf(sample) : short(sample[field]));
   listed = data.samples.filter((sample) => !flag || sample.flags.includes(flag));
-  if (sign) listed.sort((a, b) => (a.error === null) - (b.error === null) || sign * (a.error - b.error));
-  byId("count").textContent = `${listed.length.toLocaleString("en")} samples` + (data.errorName && `, with ${data.errorName}`);
+  if (sign) listed.sort((a, b) => (a[field] === null) - (b[field] === null) || sign * (a[field] - b[field]));
+  const measure = data.orders[order] ?? data.errorName;
+  byId("count").textContent = `${listed.length.toLocaleString("en")} sample${listed.length === 1 ? "" : "s"}` + (measure && `, with ${measure}`);
   byId("more").hidden = listed.length <= shown;
   byId("list").replaceChildren(...listed.slice(0, shown).map((sample) => {
-    const button = make("button", { type: "button" }, make("span", {}, sample.id), flagsOf(sample), make("span", {}, errorOf(sample)));
+    const button = make("button", { type: "button" }, make("span", {}, sample.id), flagsOf(sample), make("span", {}, figureOf(sample)));
     button.addEventListener("click", () => show(sample));
     return make("li", {}, button);
   }));
@@ -107,13 +140,28 @@ byId("left-out").textContent = data.leftOut;
 byId("filter").append(...data.flags.map((flag) => make("option", { value: flag }, flag)));
 byId("filter").parentElement.hidden = !data.flags.length;
 byId("order").parentElement.hidden = data.samples.every((sample) => sample.error === null);
+byId("order").append(...Object.entries(data.orders).map(([value, label]) => make("option", { value }, `${label}, largest first`)));
 for (const id of ["order", "filter"]) byId(id).addEventListener("change", () => showList(PAGE));
+for (const id of MENUS) byId(id).addEventListener("change", () => writeAddress("pushState"));
+byId("slider").addEventListener("change", () => writeAddress());
+document.addEventListener("keyup", (event) => event.key.startsWith("Arrow") && writeAddress());
+window.addEventListener("popstate", followAddress);
+for (const button of byId("time-zoom").children) {
+  button.addEventListener("click", () => {
+    timeZoom = Math.min(Math.max(timeZoom * button.dataset.by, 1), 256);
+    drawOverview(drive);
+    moveMarkers(current);
+  });
+}
 byId("more").addEventListener("click", () => showList(shown + PAGE));
 byId("slider").addEventListener("input", (event) => select(drive[event.target.value]));
 byId("play").addEventListener("click", () => play(!timer));
 byId("drive").append(...data.groups.map((name, number) => make("option", { value: number }, name)));
 byId("drive").parentElement.hidden = data.groups.length < 2;
-byId("drive").addEventListener("change", (event) => select(data.samples.find((sample) => sample.group === Number(event.target.value))));
+byId("drive").addEventListener("change", (event) => {
+  select(firstToShow(data.samples.filter((sample) => sample.group === Number(event.target.value))));
+  writeAddress("pushState");
+});
 byId("colouring").parentElement.hidden = data.samples.every((sample) => sample.weight === null && !sample.place);
 if (data.samples.every((sample) => sample.weight === null)) byId("colouring").querySelector("[value=weight]").hidden = true;
 if (data.samples.every((sample) => sample.unaided === null)) byId("colouring").querySelector("[value=gain]").remove();
@@ -134,7 +182,6 @@ document.addEventListener("keydown", (event) => {
 });
 const hasOverview = data.samples.some((sample) => sample.position || sample.error !== null || sample.speed !== null);
 byId("whole").hidden = !hasOverview && data.groups.length < 2 && !data.charts.length;
-drawCoverage();
-showList(PAGE);
 byId("sample").hidden = !data.samples.length;
-if (data.samples.length) select(data.samples[0]);
+const usualChoice = Object.fromEntries(MENUS.map((id) => [id, byId(id).value]));
+followAddress();

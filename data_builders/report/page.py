@@ -86,7 +86,8 @@ def _by_interest(report: Report) -> Iterator[int]:
         :_WORST
     ]
     flagged = [row for row, entry in enumerate(entries) if entry.flags][:_WORST]
-    mixed = [row for place in range(_WORST) for row in (*worst[place : place + 1], *flagged[place : place + 1])]
+    others = [np.argsort([-entry.traces[name] for entry in entries])[:_WORST].tolist() for name in report.orders]
+    mixed = [row for place in range(_WORST) for rows in (worst, *others, flagged) for row in rows[place : place + 1]]
     return iter(dict.fromkeys([*mixed, *range(len(entries))]))
 
 
@@ -110,6 +111,7 @@ def _listed(entry: Entry) -> dict[str, Any]:
         "speed": entry.speed,
         **{f"trace {name}": round(value, 4) for name, value in entry.traces.items()},
         "flags": entry.flags,
+        "note": entry.note,
         "time": entry.time,
         "position": np.round(entry.position or (), 2).tolist() if has_place else None,
     }
@@ -138,10 +140,10 @@ def write_page(report: Report, path: Path) -> None:
         "flags": report.flags,
         "leftOut": left_out,
         "charts": [asdict(chart) for chart in report.charts],
-        "coverage": [
-            {"drive": each.drive[-200:], "path": each.path.round(2).tolist(), "passes": list(each.passes)}
-            for each in report.coverage
-        ],
+        "errorLabel": report.error_label,
+        "unaidedName": report.unaided_name,
+        "orders": dict(report.orders),
+        "shading": report.shading,
         "colours": COLOURS,
         "images": details.images,
         "groups": [name[-200:] for name in groups],
@@ -155,5 +157,6 @@ def write_page(report: Report, path: Path) -> None:
     script = "".join((_HERE / name).read_text(encoding="utf-8") for name in _SCRIPTS)
     style = (_HERE / "page.css").read_text(encoding="utf-8")
     parts = {"title": html.escape(report.title), "style": style, "script": script, "data": _as_json(data)}
+    parts["summary"] = html.escape(report.summary)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     write_text(path, (_HERE / "page.html").read_text(encoding="utf-8").format(script_digest=digest, **parts))

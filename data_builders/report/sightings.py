@@ -21,7 +21,12 @@ def places_report(words: str, verdict: str, places: Sequence[Mapping[str, Any]],
         f"Places like “{words}”",
         [Entry(_moment(place), "places", time=rank) for rank, place in enumerate(places)],
         lambda row: Detail(views[row], views[:row] + views[row + 1 :], heading="The other places"),
-        Figures(verdict, ["place", "score"], [[_moment(place), f"{place['score']:.2f}"] for place in places]),
+        Figures(
+            "A score runs from 0 to 1.",
+            ["place", "score"],
+            [[_moment(place), f"{place['score']:.2f}"] for place in places],
+        ),
+        summary=verdict,
     )
 
 
@@ -42,4 +47,4 @@ def changes_report(
         return Detail(today, before=SceneView(f"Then: {_moment(change['place'])}", then))
 
     entries = [Entry(title(change), change["drive"], time=change["time"]) for change in changes]
-    return Report("What is new", entries, detail, Figures(verdict, [], []), settings=settings)
+    return Report("What is new", entries, detail, settings=settings, summary=verdict)

@@ -33,7 +33,7 @@ def spin(name: str, new_vehicle: Callable[[Any], Vehicle], defaults: Parameters,
     try:
         rclpy.init(args=[name, *arguments], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
-        raise ParameterError(f"ROS cannot read the arguments {' '.join(arguments)} ({error}).") from error
+        raise ParameterError(f"ROS cannot start: {error}") from error
     node, executor = DriverNode(name, new_vehicle, defaults), MultiThreadedExecutor(3)
     executor.add_node(node)
     signals = _note_signals()

@@ -14,7 +14,7 @@ from data_builders.drives.record import FRONT
 from data_builders.geometry import FloatArray, direction, to_world_frame
 from data_builders.knowledge.base import KnowledgeBase
 from data_builders.report.clusters import cluster_report
-from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, flags_of, outlines_on
+from data_builders.report.content import Detail, Entry, Figures, Line, Report, SceneView, counted, flags_of, outlines_on
 from kept.evaluation.baselines import ConstantTurnRate, ConstantVelocity
 from kept.evaluation.collisions import CUMULATIVE, require_rule
 from kept.evaluation.frames import lidar_to_ego, require_lidar
@@ -30,6 +30,23 @@ _PROTOCOLS = {"noavg": "NoAvg", "temavg": "TemAvg"}
 _MOST_EXEMPLARS = 4
 _NEAREST_M = 0.5
 _CALENDAR_S = 1e8
+_DRAFT = "the draft alone, with no model"
+TERMS = (
+    "L2 is the distance between the planned and the driven position, averaged over 1, 2 and 3 s ahead. NoAvg takes "
+    "it at each of those times, and TemAvg as the mean up to it. The draft is the mean of the remembered paths."
+)
+
+
+def in_a_sentence(planners: Mapping[str, Mapping[str, Any]], clips: int) -> str:
+    """Say how the first planner's L2 compares with its own without the memory, and with the best baseline's."""
+    errors = {name: scores["l2"]["temavg"]["avg"] for name, scores in planners.items()}
+    (_, own), *others = errors.items()
+    alone = errors.get("without the memory")
+    words = f"On {counted(clips, 'clip')}, the plans lay {own:.2f} m from the driven path on average"
+    words += "." if alone is None else f" with the memory, and {alone:.2f} m without it."
+    baselines = {name: error for name, error in others if name != "without the memory"}
+    best = min(baselines, key=baselines.__getitem__)
+    return f"{words} The best baseline lay {baselines[best]:.2f} m from it: {best}."
 
 
 def comparison(planners: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:
@@ -145,7 +162,8 @@ def plan_detail(clip: Clip, result: Result, planner: Planner | None, unaided: Re
     if unaided is None:
         lines = [_from_origin("baseline", constant_velocity(clip.history), "constant velocity", 0.0)]
     else:
-        lines = [_from_origin("baseline", np.array(unaided["trajectory"]), "without the memory", 0.3)]
+        alone = _from_origin("baseline", np.array(unaided["trajectory"]), "without the memory", 0.3)
+        lines = [replace(alone, on_top=True)]
     lines += [
         _from_origin("exemplar", other.future, "" if n else "exemplars", 0.1) for n, (other, _) in enumerate(found)
     ]
@@ -232,6 +250,7 @@ def plan_report(
         )
 
     figures = None
+    summary = f"{counted(len(clips), 'clip')} were planned. None has a recorded future to compare its plan with."
     if known := [row for row, clip in enumerate(clips) if clip.future is not None]:
         scored = [clips[row] for row in known]
         name = "with the memory" if forgetful else settings["planner"]
@@ -240,6 +259,9 @@ def plan_report(
             planners["without the memory"] = score(
                 scored, [path_of(unaided[row] or {}) for row in known], rule, incomplete=incomplete
             )
+            if all("draft" in results[row] for row in known):
+                drafts = [np.array(results[row]["draft"]) for row in known]
+                planners[_DRAFT] = score(scored, drafts, rule, incomplete=incomplete)
         for baseline in (ConstantVelocity(), ConstantTurnRate()):
             paths = [plan.trajectory for plan in baseline.plan(scored)]
             planners.setdefault(baseline.settings()["planner"], score(scored, paths, rule, incomplete=incomplete))
@@ -251,7 +273,8 @@ def plan_report(
         if rule == CUMULATIVE:
             collisions += " Its rate is cumulative, and follows neither protocol, so both columns hold the same figure."
         collisions = collisions if boxed else "Collisions not checked: these drives have no boxes."
-        figures = comparison(planners, f"Means over 1, 2 and 3 s on {len(known):,} clips. {collisions}{lidar}")
+        figures = comparison(planners, f"{TERMS} {collisions}{lidar}")
+        summary = in_a_sentence(planners, len(known))
     entries = [entry(*parts) for parts in zip(clips, results, unaided, strict=True)]
     return Report(
         "KEPT: trajectory planning",
@@ -266,6 +289,7 @@ def plan_report(
             conflict=any(clip.forecasts is not None for clip in clips),
         ),
         "m",
+        summary=summary,
     )
 
 

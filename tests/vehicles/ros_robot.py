@@ -55,7 +55,11 @@ def node_of(package, *options, **parameters):
 def node_on_python_310(port, **parameters):
     """The ROS package as colcon installed it, in an environment that lacks our own."""
     home = Path(os.environ["ROS_310"])
-    env = {"PATH": f"{home}/bin:/usr/bin:/bin", "PYTHONPATH": str(home / "install/lib/python3.10/site-packages")}
+    env = {
+        "HOME": str(home),
+        "PATH": f"{home}/bin:/usr/bin:/bin",
+        "PYTHONPATH": str(home / "install/lib/python3.10/site-packages"),
+    }
     check = "import sys, importlib.util as u; assert sys.version_info[1] == 10 and not u.find_spec('data_builders')"
     subprocess.run([home / "bin/python", "-c", check], env=env, cwd=home, check=True)
     server = f"http://127.0.0.1:{port}"
@@ -98,7 +102,7 @@ class Robot:
         self.node.create_subscription(PathMessage, "plan", lambda path: self.paths.append(path), 10)
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 50)
         self.teaching = self.node.create_client(SetBool, f"/{name}_driver/teach")
-        assert self.teaching.wait_for_service(180)
+        assert self.teaching.wait_for_service(60)
         self.until(lambda: all(each.get_subscription_count() for each in (self.camera, self.clock, self.wheels)))
         self.wait(0.3)
 

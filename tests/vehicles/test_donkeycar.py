@@ -22,7 +22,7 @@ from tests.vehicles.serving import TAUGHT, TODAY, drive_through, expert_moments,
 
 pytestmark = pytest.mark.slow
 
-THROTTLE, LOCK, LEAST = 30.0, 0.25, 0.02
+THROTTLE, LOCK, LEAST = 3.0, 4.0, 0.03
 """The car's m/s at full throttle, its curvature at full lock, and the throttle below which it stalls."""
 CAR = {"throttle_scale": THROTTLE, "angle_scale": LOCK, "least_throttle": LEAST, "timeout": 30}
 
@@ -96,7 +96,7 @@ def test_a_knowledge_base_of_an_earlier_release_is_steered_as_it_was_built(tmp_p
         return info["expert_action"]
 
     drive_through(TAUGHT, record)
-    scales = {"throttle_scale": THROTTLE, "angle_scale": LOCK * 10}
+    scales = {"throttle_scale": THROTTLE, "angle_scale": LOCK / 2}
     built = memdccp.build_knowledge_base(
         write_tub_of(tmp_path / "tub", records), tmp_path / "kb", steering="yaw-rate", **scales
     )
@@ -106,7 +106,7 @@ def test_a_knowledge_base_of_an_earlier_release_is_steered_as_it_was_built(tmp_p
 
 def test_a_slow_command_gets_the_least_throttle_that_moves_the_car():
     ((frame, _),) = expert_moments(TODAY, 1)
-    with serving(MemDCCPService(max_speed=0.1)) as port:
+    with serving(MemDCCPService(max_speed=0.05)) as port:
         assert when_ready(part_at(port), frame, 0.0)[1] == LEAST
 
 

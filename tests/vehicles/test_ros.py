@@ -180,11 +180,11 @@ def test_a_laser_scan_blocks_it_and_so_does_the_scanner_s_silence(port, moments)
         robot.show(*moments[0], "No reading on scan")
         answers = []
         for number, (frame, info) in enumerate(moments[1:20]):
-            scan = LaserScan(range_max=50.0, ranges=[2.5 if number >= 15 else np.inf])
+            scan = LaserScan(range_max=50.0, ranges=[2.2 if number >= 15 else np.inf])
             scanner.publish(ros.stamped(scan, info["time"], "base_link"))
             answers.append(robot.show(frame, info))
         assert [answers[14].message, answers[-1].message] == ["driving", "blocked"]
-        assert any("0.50 m" in each.value for each in answers[-1].values)
+        assert any("0.20 m" in each.value for each in answers[-1].values)
 
 
 def test_bad_parameters_are_refused_in_words(network):

@@ -137,7 +137,12 @@ def test_each_model_shows_its_experiences_and_its_knowledge_bases_clusters(cli, 
     assert page.locator("#detail > .views polyline.result").count() == (6 if package == "rag_tp" else 1)
     own = __import__(package).__path__[0] + "/bundled/knowledge_base"
     entries = cli(package, "kb", "info", own, "--report", tmp_path / "kb.html", "--json").json["entries"]
-    assert sum(int(name.split()[-2].replace(",", "")) for name in listed(visit(tmp_path / "kb.html"))) == entries
+    page = visit(tmp_path / "kb.html")
+    if package == "rag_tp":
+        assert sum(int(name.split()[-2].replace(",", "")) for name in listed(page)) == entries
+    else:
+        assert re.match(r"It holds [\d,]+ (drives|entries)", page.inner_text("#summary"))
+        assert page.locator("#detail img, #detail polyline").count()
 
 
 def test_a_path_is_drawn_where_the_camera_sees_the_road(tmp_path):
@@ -186,6 +191,11 @@ def test_a_late_video_is_named_with_its_offset_and_one_slider_moves_frame_and_tr
         page.fill("input", step)
         shown += [page.get_attribute("img", "src"), page.get_attribute("circle", "transform")]
     assert (len(set(shown)), page.locator(".chart .result").count()) == (4, 1)
+    assert "disagree in lap" in page.inner_text("#summary")
+    assert page.locator(".axis").first.inner_text().split()[:3] == ["0", "5", "10"]
+    expect(page).to_have_url(re.compile("drive0=40"))
+    page.reload()
+    assert page.get_attribute("img", "src") == shown[2]
 
 
 @pytest.mark.slow
