@@ -40,7 +40,9 @@ def main():
     parser.add_argument("--steps", type=int, default=6, help="Of four clips each.")
     arguments = parser.parse_args()
     days = arguments.data / "drives" / "donkey-days"
-    first, second = (kept.read_clips(days / day).with_future().clips for day in ("first", "second"))
+    first, second = (
+        kept.read_clips(days / day, steering="yaw-rate").with_future().clips for day in ("first", "second")
+    )
     trainer = {"max_steps": arguments.steps, "per_device_train_batch_size": 4, "per_device_eval_batch_size": 4}
     trainer |= {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 0.99, "save_steps": 0.99}
     overrides = {

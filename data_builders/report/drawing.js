@@ -12,7 +12,7 @@ function make(tag, attributes, ...children) {
   return element;
 }
 
-const withUnit = (error) => `${error.toPrecision(3)} ${data.errorUnit}`.trim();
+const withUnit = (error) => `${Math.abs(error) < 0.1 ? error.toFixed(3) : error.toPrecision(3)} ${data.errorUnit}`.trim();
 const legendItem = (colour, label) => make("span", {}, make("i", { style: `background: ${colour}` }), label);
 
 // The largest of 1, 2 and 5 times a power of ten that is no more than `most`.

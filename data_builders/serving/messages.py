@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from typing import Annotated, Any, Literal
 
 from PIL import Image
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from data_builders.errors import InputError
 from data_builders.files.frames import BytesFrame
@@ -21,6 +21,10 @@ NAME = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$"
 Number = Annotated[float, Field(ge=-1e12, le=1e12)]
 Point = Annotated[list[Number], Field(min_length=2, max_length=2)]
 Pose = Annotated[list[Number], Field(min_length=3, max_length=3, description="x and y in metres, and yaw in radians.")]
+# To JSON Schema, 480.0 is an integer.
+Whole = Annotated[
+    int, BeforeValidator(lambda given: int(given) if type(given) is float and given.is_integer() else given)
+]
 Metres = Annotated[float, Field(ge=0)]
 EncodedFrame = Annotated[str, Field(description="A JPEG or PNG file in base64, of at most 3840 x 2160 pixels.")]
 
@@ -41,10 +45,10 @@ class RawImage(Request):
     """The fields of a ROS Image message, with `data` in base64."""
 
     encoding: str = Field(max_length=100)
-    width: int = Field(ge=0, le=100_000)
-    height: int = Field(ge=0, le=100_000)
-    step: int = Field(ge=0, le=1_000_000)
-    is_bigendian: int = Field(0, ge=0, le=1)
+    width: Whole = Field(ge=0, le=100_000)
+    height: Whole = Field(ge=0, le=100_000)
+    step: Whole = Field(ge=0, le=1_000_000)
+    is_bigendian: Whole = Field(0, ge=0, le=1)
     data: str
 
 
@@ -55,10 +59,25 @@ class CompressedImage(Request):
     data: str
 
 
+def _kind_of_frame(given: Any) -> str:
+    """Choose the form that a frame is checked against, so that an error is about the form that was meant."""
+    if not isinstance(given, dict | BaseModel):
+        return "file"
+    return "raw" if "encoding" in dict(given) else "compressed"
+
+
+AnyFrame = Annotated[
+    Annotated[EncodedFrame, Tag("file")]
+    | Annotated[RawImage, Tag("raw")]
+    | Annotated[CompressedImage, Tag("compressed")],
+    Discriminator(_kind_of_frame),
+]
+
+
 class Step(Request):
     """Give `pose`, or both `speed` and `yaw_rate`."""
 
-    frame: EncodedFrame | RawImage | CompressedImage
+    frame: AnyFrame
     time: Number = Field(description="In seconds. It must rise from step to step.")
     pose: Pose | None = None
     speed: Number | None = Field(None, description="In m/s.")
@@ -122,7 +141,7 @@ class Refusal(BaseModel):
 
 def frame_from(given: str | dict[str, Any], name: str = "frame") -> BytesFrame:
     """Return the frame of an `EncodedFrame`, or of the fields of a `RawImage` or a `CompressedImage`."""
-    fields = {"format": "", "data": given} if isinstance(given, str) else given
+    fields: dict[str, Any] = {"format": "", "data": given} if isinstance(given, str) else given
     try:
         data = base64.b64decode(fields["data"], validate=True)
         with warnings.catch_warnings(action="ignore"):

@@ -46,7 +46,7 @@ def in_a_sentence(planners: Mapping[str, Mapping[str, Any]], clips: int) -> str:
     words += "." if alone is None else f" with the memory, and {alone:.2f} m without it."
     baselines = {name: error for name, error in others if name != "without the memory"}
     best = min(baselines, key=baselines.__getitem__)
-    return f"{words} The best baseline lay {baselines[best]:.2f} m from it: {best}."
+    return f"{words} The best baseline, {best}, has {baselines[best]:.2f} m."
 
 
 def comparison(planners: Mapping[str, Mapping[str, Any]], caption: str = "") -> Figures:

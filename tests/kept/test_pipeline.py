@@ -58,7 +58,7 @@ def test_top_k_can_be_set_at_each_call(planner):
         ({"history": np.array(HISTORY) * 100}, {}, "Give metres"),
         ({"history": HISTORY, "frames": ["a.png"] * 3}, {}, "seven images"),
         ({"history": HISTORY, "frames": ["absent.png"] * 7}, {}, r"absent\.png: cannot be read"),
-        ({"history": HISTORY, "frames": np.zeros((7, 3, 8, 8))}, {}, "uint8"),
+        ({"history": HISTORY, "frames": np.zeros((7, 5, 8, 8))}, {}, "uint8"),
         ({"history": HISTORY}, {"top_k": -1}, "0 or more"),
         ({"history": HISTORY}, {"waypoint": True}, "has no waypoint"),
         ("drive.csv", {}, "read_clips"),

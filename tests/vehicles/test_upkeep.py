@@ -1,7 +1,7 @@
 """Listing, checking and pruning a memory."""
 
-import json
 import re
+import statistics
 from collections import Counter
 from dataclasses import replace
 
@@ -70,8 +70,8 @@ def test_info_lists_each_drive_with_its_date_and_length(passes, tmp_path):
     first, second = memdccp.open_knowledge_base(tmp_path / "kb").info(tmp_path / "page.html")["drives"]
     assert (first["recorded"], second["recorded"]) == ("2023-11-14T22:13:21+00:00", None)
     assert first["metres"] == pytest.approx(np.trapezoid(dated.speed[8:], dated.time[8:]), rel=0.02)
-    passes_at = json.loads(re.search(r'"passes":(\[.*?\])', (tmp_path / "page.html").read_text())[1])
-    assert np.median(passes_at) == 2
+    passes_at = re.findall(r"The memory holds this place (once|\d+ times)", (tmp_path / "page.html").read_text())
+    assert statistics.mode(passes_at) == "2 times"
 
 
 @pytest.mark.parametrize("package", [kept, memdccp], ids=["kept", "memdccp"])

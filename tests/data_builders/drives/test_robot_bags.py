@@ -169,3 +169,22 @@ def test_a_last_part_that_was_never_closed_is_counted_and_alone_is_refused(tmp_p
     assert (len(clips), clips.skipped[f"{name.split('/')[-1]} is not whole"]) == (11, 1)
     with pytest.raises(kept.InputError, match="is not a whole ROS bag"):
         kept.read_clips(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("bag", "topic", "metres"),
+    [
+        ("neato-reverses.bag", None, 1.99),
+        ("neato-square", None, 3.97),
+        ("two-tf-types.bag", None, 2.76),
+        ("two-tf-types.bag", "/tf", 2.76),
+    ],
+)
+def test_a_real_robot_s_bag_goes_as_far_as_its_odometry_messages_add_up_to(recorded, bag, topic, metres):
+    (drive,) = kept.inspect(recorded / "recorders" / "robots" / bag, pose_topic=topic)["drives"]
+    assert drive["distance_m"] == pytest.approx(metres, abs=0.06)
+
+
+def test_a_real_robot_that_backs_up_plans_backwards(recorded):
+    clips = kept.read_clips(recorded / "recorders" / "robots" / "neato-reverses.bag").with_future()
+    assert min(clip.future[1, 0] for clip in clips) == pytest.approx(-0.28, abs=0.05)  # after 1 s

@@ -124,7 +124,7 @@ def test_the_command_tells_of_each_new_thing_once(kept_cli, rounds):
 def test_the_report_shows_then_and_now_side_by_side(kept_cli, rounds, tmp_path, visit):
     assert kept_cli("changes", rounds[1], "--kb", rounds[0], "--report", tmp_path / "new.html", "--json").json
     page = visit(tmp_path / "new.html")
-    assert "One new thing was found" in page.inner_text("#caption")
+    assert "One new thing was found" in page.inner_text("#summary")
     assert "on <b>tuesday at" in page.inner_text("#name")
     then, now = (image.bounding_box() for image in page.locator(".pair img").all())
     assert then["y"] == now["y"]
