@@ -8,5 +8,8 @@ c:
   exemplars: [2]
   without_frames: 0.0
   obstacles: 0.0
+  mirror: 0.5
+  # These samples' answer is the draft itself. Without them, a short training learns the usual answer and ignores the draft.
+  decoy_frames: 0.75
   text_samples: null
-  trainer: { max_steps: 100, per_device_train_batch_size: 2, per_device_eval_batch_size: 2 }
+  trainer: { max_steps: 240, per_device_train_batch_size: 2, per_device_eval_batch_size: 2, learning_rate: 1e-3 }
