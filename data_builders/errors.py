@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the file, the place, the cause and the remedy."""
+    """This is raised for input that cannot be used. Its message names the file, the place, the cause and the remedy."""
 
 
 class TooShortError(InputError):

@@ -53,7 +53,13 @@ def _with_images(frames: FrameShards, batch: dict[str, list[Any]]) -> dict[str, 
 
 
 class LiveKnowledgeBase(ABC):
-    """Every method sees the folder as it is now. It can stand wherever a knowledge base's name can."""
+    """A knowledge base always sees its folder as that is now. It can stand wherever its name can.
+
+    Args:
+        name: a folder or a Hub dataset id.
+        model, device: the model that embeds what is added, and where it runs.
+        hub_options: such as `token`, `revision` and `cache_dir`.
+    """
 
     samples: ClassVar[str]
     """What a row is, as its manifest says."""
@@ -85,14 +91,14 @@ class LiveKnowledgeBase(ABC):
 
     @property
     def stored(self) -> KnowledgeBase:
-        """The folder's present state, which later changes do not show in."""
+        """Give the folder's present state, which later changes do not show in."""
         if self._stored.is_outdated():
             self._stored = KnowledgeBase(self.folder)
         return self._stored
 
     @property
     def ids(self) -> list[str]:
-        """Of all entries, as results name their exemplars."""
+        """List the ids of all entries, by which results name their exemplars."""
         return list(self.stored.ids)
 
     def __fspath__(self) -> str:
@@ -136,7 +142,7 @@ class LiveKnowledgeBase(ABC):
         return {"removed": len(unwanted), "entries": len(stored.remove(list(unwanted), self._index_files))}
 
     def info(self, report: PathName | None = None) -> dict[str, Any]:
-        """What `kb info --json` prints. `report` names an HTML page to write, which shows the entries by cluster."""
+        """Return what `kb info --json` prints. `report` names an HTML page to write, which shows the entries."""
         files = ReportFiles.named(report)
         files.check(self.folder)
         if report and not len(self):
@@ -146,12 +152,12 @@ class LiveKnowledgeBase(ABC):
         return self.stored.info() | self._describe_index() | shown | files.write(self._report)
 
     def to_dataset(self) -> "Dataset":
-        """The entries as they are now, which a pipeline can take. `frames` become PIL images when a row is read."""
+        """Return the entries as a Dataset for a pipeline. `frames` become PIL images when a row is read."""
         stored = self.stored
         return stored.dataset.with_transform(partial(_with_images, stored.frames))
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:
-        """Upload it with a card, in one commit, and return the commit's address. The options are a model's."""
+        """Upload it to `repo_id` with a card, and return the commit's address. The `options` are those of `push`."""
         from data_builders.hub.publishing import push_folder
 
         return push_folder(self.folder, repo_id, **options)["url"]

@@ -42,13 +42,16 @@ def verdict_on(words: str, places: list[dict[str, Any]]) -> str:
 
 
 class RouteKnowledgeBase(LiveKnowledgeBase):
+    """This knowledge base holds drives with frames, which can be listed, searched by words, checked and pruned."""
+
     group = "drive"
     outcome: ClassVar[str]
     """The column that holds what the vehicle did."""
     _image_text: "tuple[str, ImageTextModel] | None" = None
 
     @abstractmethod
-    def places(self) -> "PlaceMap": ...
+    def places(self) -> "PlaceMap":
+        """Return its drives as a map to localize on."""
 
     @abstractmethod
     def _times_and_speeds(self) -> tuple[FloatArray, FloatArray]:
@@ -89,7 +92,7 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
         return drives
 
     def info(self, report: PathName | None = None) -> dict[str, Any]:
-        """What `kb info --json` prints. `report` names an HTML page to write, which maps what is covered how often."""
+        """Return what `kb info --json` prints. `report` names an HTML page to write, which maps each drive."""
         return super().info(report) | {"drives": self._drives()}
 
     def find(
@@ -155,9 +158,8 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
     def check(self) -> dict[str, Any]:
         """Find drives that are mirrored, late, mislabelled or copies.
 
-        Each of `drives` has its `name` and its `problems`.
-        Its `agreements` hold the correlation of its turning with that of each drive which it meets on bends. One with
-        no frames cannot be checked, and `checked` is then false.
+        Each of `drives` has its `name` and its `problems`. Its `agreements` hold the correlation of its turning with
+        that of each drive which it meets on bends. A drive with no frames cannot be checked, and `checked` is false.
         """
         from data_builders.places.checking import check_passes
 
@@ -189,7 +191,7 @@ class RouteKnowledgeBase(LiveKnowledgeBase):
         return counts
 
     def remove(self, ids: Names = (), *, drive: Names = ()) -> dict[str, int]:
-        """Remove entries by id, and whole drives by name. Returns the counts `removed` and `entries`."""
+        """Remove the entries `ids`, and all those of each named `drive`. Return the counts `removed` and `entries`."""
         return self._remove(ids, drive)
 
     def _ranked(self, passes: list["Pass"], keep: str) -> list["Pass"]:

@@ -21,7 +21,7 @@ from kept.retrieval.retriever import Retriever, open_retriever
 
 
 class KeptCollator:
-    """Turns clips, or rows of a prepared dataset, into a batch for which `model(**batch).loss` scores the plan.
+    """This collator turns clips, or stored rows, into a batch for which `model(**batch).loss` scores the plan.
 
     Each clip is given its exemplars, and never one that shares a moment with it.
 

@@ -16,6 +16,8 @@ STUB = Stub("kept", "Kept", "trajectory-planning", "TrajectoryPlanningPipeline")
 
 
 class KeptConfig(DrivingConfig):
+    """This config describes a KEPT model: its backbone, its prompt, and the limits on its plans."""
+
     model_type = "kept"
     sub_configs_defaults: ClassVar = {"vlm_config": SubConfigSpec(AutoConfig, model_type="qwen2_vl")}
 
@@ -71,7 +73,7 @@ class KeptConfig(DrivingConfig):
 
     @property
     def is_legacy(self) -> bool:
-        """Whether it blends its exemplars in by a memory gate, and starts from no draft."""
+        """Tell whether the model blends its exemplars in by a memory gate, and starts from no draft."""
         return self.format_version < 5
 
     @property

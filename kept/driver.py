@@ -48,7 +48,7 @@ class Planned(NamedTuple):
 
 
 class Driver(driver.Driver):
-    """Drives the route that `knowledge_base` was taught. With none, it drives on the model's own plan.
+    """This driver follows the route that `knowledge_base` was taught. With none, it drives on the model's own plan.
 
     Args:
         model: a folder, a Hub id or a loaded model. None is the bundled one.
@@ -60,6 +60,8 @@ class Driver(driver.Driver):
         server, server_model, server_timeout: as in `kept.predict`. While a server fails, the vehicle is "lost".
         wait: the seconds for which a step waits for a plan that is being made, before it goes on with the last one.
             None waits until it is ready, and for each look at a frame too, which makes a simulation repeatable.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        dtype: the precision of the weights. "auto" chooses the one that suits the device.
     """
 
     def __init__(

@@ -57,8 +57,15 @@ class KeptOutput(ModelOutput):
 
 
 class KeptModel(DrivingModel):
-    """`from_pretrained` also takes a plain checkpoint of a backbone, or a PEFT adapter on one. It attaches
-    the `processor` and `templates`."""
+    """KEPT's model is a vision-language model with a numeric head that plans.
+
+    `from_pretrained` also takes a plain checkpoint of a backbone, or a PEFT adapter on one. It attaches the `processor`
+    and the `templates`.
+
+    Args:
+        config: a `KeptConfig`.
+        vlm: a loaded backbone. None makes one from the config.
+    """
 
     config_class = KeptConfig
     bundled = BUNDLED
@@ -151,7 +158,9 @@ class KeptModel(DrivingModel):
         device: torch.device | None = None,
         **unused: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """The language model's input, and its rotary positions (axes, batch, tokens). The arguments are `forward`'s.
+        """Return the language model's input, and its rotary positions (axes, batch, tokens).
+
+        The arguments are those of `forward`.
 
         With `device`, those that hold integers may stay on the host, as the positions then do, so that nothing here
         waits for the device.
@@ -243,7 +252,10 @@ class KeptModel(DrivingModel):
         return {"trajectory": trajectory, "own_trajectory": own, "exemplar_weights": weights}
 
     def logits_of(self, hidden: Tensor, tokens: list[int] | None = None) -> Tensor:
-        """For all tokens, or only for these few: the whole vocabulary is a seventh of a 2B model's step."""
+        """Return the logits of the states `hidden`, for the whole vocabulary or only for some tokens.
+
+        The whole vocabulary takes a seventh of a 2B model's step.
+        """
         head = self.vlm.lm_head
         if tokens is not None and type(head) is nn.Linear and not head.weight.is_meta:
             return head.weight[tokens] @ hidden.to(head.weight.device)
@@ -287,6 +299,7 @@ class KeptModel(DrivingModel):
             trajectory_labels: (batch, 6, 3) what was driven.
             exemplar_places: (batch, exemplars) the token of each exemplar's marker.
             exemplar_futures, draft_weights: the exemplars' aligned futures and weights, as `DraftHead` takes them.
+            input_ids, attention_mask, pixel_values, image_grid_thw: are as for the backbone.
         """
         embeddings, positions = self.embed(
             input_ids, attention_mask, pixel_values, image_grid_thw, image_tokens, frame_steps, scenes, scene_places

@@ -53,9 +53,14 @@ def _status(speed: float, acceleration: Any) -> FloatArray:
 
 
 class KeptAgent(_Agent):
-    """NAVSIM's `AbstractAgent`, for an environment that has both packages. It reads the front camera alone.
+    """This is NAVSIM's `AbstractAgent`, for an environment that has both packages. It reads the front camera alone.
 
     NAVSIM's own pins rule that out. There, use `navsim_agent.py`, which asks `kept serve`.
+
+    Args:
+        model: a folder, a Hub id or a loaded model. None is the bundled one.
+        knowledge_base: a folder or a Hub dataset id, in place of the model's own knowledge base.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
 
     def __init__(
@@ -150,6 +155,10 @@ def write_submission(
         team: its name, authors, email, institution and country.
         tokens: a scene filter, such as navtest.yaml. None takes every frame with three before it.
         image_root: where the images are, if not in `sensor_blobs` beside `navsim_logs`.
+        out: the file to write.
+        model: a folder, a Hub id or a loaded model. None is the bundled one.
+        knowledge_base: a folder or a Hub dataset id, in place of the model's own knowledge base.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
     if Path(out).exists():
         raise InputError(f"{out}: exists. Remove it, or choose another {setting('out')}.")

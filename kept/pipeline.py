@@ -35,7 +35,7 @@ _LONGEST_HORIZON_S = 8.0
 
 
 class TrajectoryPlanningPipeline(BatchPipeline):
-    """Plans 3 s from `{"frames": seven images or paths, "history": seven (x, y) rows}`, or from a Clip.
+    """This pipeline plans 3 s from `{"frames": seven images or paths, "history": seven (x, y) rows}`, or from a Clip.
 
     `knowledge_base`, `encoder` and `templates` replace the model's own. `detector` names an object detector, for
     whose finds the plan brakes. `server`, `server_model` and `server_timeout` are as in `kept.predict`. The fields of
@@ -129,13 +129,14 @@ class TrajectoryPlanningPipeline(BatchPipeline):
         name: str | None = None,
         **options: Any,
     ) -> PlanStream:
-        """An object that is fed a frame and a pose, every 0.5 s or with their time.
+        """Return a stream, which is fed a frame and a pose every 0.5 s, or at any rate with their time.
 
         Args:
             remember: have each moment join the stream's own memory once its 3 s have passed.
             capacity: how many moments that memory holds. The oldest make room.
             by_position: search it by position. None does as the knowledge base does.
             name: the drive's name in the ids of its moments. None makes a new one.
+            options: any of the pipeline's own, for this stream's plans.
         """
         options, memory, localizer = self.options_with(options), None, StreamLocalizer()
         if remember:

@@ -141,6 +141,8 @@ def serve(
         rotate: the degrees by which to turn frames clockwise, when teaching into a new folder, which remembers it.
         changes, detector: what the vehicles stop for, as in `Driver`.
         wait: the seconds for which a step waits for a new plan.
+        model: a folder, a Hub id or a loaded model. None is the bundled one.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
     vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal, "changes": changes, "detector": detector}
     starting.serve(

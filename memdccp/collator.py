@@ -14,7 +14,7 @@ from memdccp.modeling import MemDCCPModel, to_pixel_values
 
 
 class MemDCCPCollator:
-    """Turns windows, or rows of a prepared dataset, into a batch whose `model(**batch).loss` is the squared error."""
+    """This collator turns windows, or stored rows, into a batch whose `model(**batch).loss` is the squared error."""
 
     def __init__(self, model: MemDCCPModel) -> None:
         self.config = model.config

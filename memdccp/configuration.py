@@ -13,6 +13,8 @@ STUB = Stub("memdccp", "MemDCCP", "driving-control", "DrivingControlPipeline")
 
 
 class MemDCCPConfig(DrivingConfig, ControlRanges):
+    """This config describes a memDCCP network: its frames, its ranges of commands, and how it retrieves."""
+
     model_type = "memdccp"
 
     format_version: int = FORMAT_VERSION

@@ -68,7 +68,7 @@ def route_memory(known: WindowMemory, top_speed: float) -> PlaceMemory:
 
 
 class Driver(driver.Driver):
-    """Drives the route that `knowledge_base` was taught: the commands of that place, less the view's shift.
+    """This driver follows the route that `knowledge_base` was taught, by the commands of each place.
 
     With no knowledge base, or with a `key` other than "place", it gives the pipeline's controls and has no route.
 
@@ -82,6 +82,7 @@ class Driver(driver.Driver):
         wait: the seconds for which a step waits for its frame to be checked for obstacles, before it goes on with the
             last check. None waits until that is done, which makes a simulation repeatable.
         retrieval: settings as for `predict`, such as `k` and `alpha`.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
 
     def __init__(

@@ -48,6 +48,8 @@ def _check(config: MemDCCPConfig) -> None:
 
 
 class MemDCCPModel(DrivingModel):
+    """memDCCP's network turns three frames into a speed and a yaw rate. `config` is a `MemDCCPConfig`."""
+
     config_class = MemDCCPConfig
     main_input_name = "pixel_values"
     input_modalities = ("image",)
@@ -76,7 +78,7 @@ class MemDCCPModel(DrivingModel):
             initialization.constant_(module.bias, 0.5 if module in (self.hidden, self.output) else 0.0)
 
     def fingerprint(self) -> str:
-        """Equal for two models exactly when they can share a memory."""
+        """Return a name that is equal for two models exactly when they can share a memory."""
         config = self.config
         settings = config.image_height, config.image_width, config.lower_half, config.gate
         ranges = tuple(map(float, (*config.v_range, *config.w_range)))
@@ -84,7 +86,7 @@ class MemDCCPModel(DrivingModel):
         return f"memdccp-{fingerprint_weights(weights, settings + ranges, rounded=True)}"
 
     def forward(self, pixel_values: Tensor, labels: Tensor | None = None) -> MemDCCPOutput:
-        """`pixel_values` is (batch, 3 frames, 3, height, width), oldest first, from `to_pixel_values`.
+        """Run the network on `pixel_values` (batch, 3 frames, 3, height, width), oldest first, from `to_pixel_values`.
 
         `labels` is (batch, 2): v and w, normalised.
         """

@@ -27,7 +27,7 @@ def _window_of(item: Any) -> Window | None:
 
 
 class DrivingControlPipeline(BatchPipeline):
-    """Gives v and w for `{"frames": three images or paths}`, which are four frames apart and oldest first.
+    """This pipeline gives v and w for `{"frames": three images or paths}`, four frames apart and oldest first.
 
     `knowledge_base` replaces the model's own. `circuit` and the fields of `Blending` can come at each call too.
     """
@@ -57,7 +57,13 @@ class DrivingControlPipeline(BatchPipeline):
         return self._controller(options).control(shown, windows)
 
     def stream(self, remember: bool = False, capacity: int = CAPACITY, **options: Any) -> ControlStream:
-        """With `remember`, the key is `place`, and the last `capacity` frames that came with a command are kept."""
+        """Return a stream, which is fed one frame at a time.
+
+        Args:
+            remember: keep each frame that comes with the driver's command, and search them by place.
+            capacity: how many such frames are kept. The oldest make room.
+            options: any of the pipeline's own, for this stream.
+        """
         options = self.options_with(({"key": "place"} if remember else {}) | options)
         return ControlStream(self._controller(options), remember, capacity)
 

@@ -108,6 +108,7 @@ def serve(
         goal: the taught drive to whose end each vehicle goes, until it is given another.
         rotate: the degrees by which to turn frames clockwise, when teaching into a new folder, which remembers it.
         changes, detector: what the vehicles stop for, as in `Driver`.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
     vehicle: dict[str, Any] = {"footprint": footprint, "goal": goal, "changes": changes, "detector": detector}
     starting.serve(

@@ -40,7 +40,9 @@ def _command(command: Any) -> tuple[float, float]:
 
 
 class ControlStream:
-    """Is called with each camera frame in turn, and returns the control. Until nine have come, the first repeats.
+    """A stream is called with each camera frame in turn, and returns the control.
+
+    Until nine frames have come, the first one stands in for the missing ones.
 
     With `remember`, a frame that comes with the driver's `command` joins a memory of the last `capacity` such frames.
     """
@@ -59,7 +61,7 @@ class ControlStream:
 
     @property
     def remembered(self) -> int:
-        """How many moments it holds."""
+        """Count the moments in the stream's own memory."""
         return 0 if self._memory is None else len(self._memory.windows)
 
     def reset(self) -> None:
@@ -110,7 +112,7 @@ class ControlStream:
             self._memory.add(window, vector, prediction, self._controller.model.config.normalised(command))
 
     def __call__(self, frame: Any, command: Any = None, time: float | None = None) -> dict[str, Any]:
-        """The control for this frame.
+        """Return the control for this `frame`.
 
         Args:
             command: what the driver did at this frame, as (v, w). It does not enter this frame's result.

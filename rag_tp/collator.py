@@ -19,9 +19,12 @@ from rag_tp.retrieval import open_retriever
 
 
 class RagTpCollator:
-    """Turns samples, or rows of a prepared dataset, into a batch for which `model(**batch).loss` is the paper's.
+    """This collator turns samples, or stored rows, into a batch for which `model(**batch).loss` is the paper's.
 
     Each sample is given its candidates from `knowledge_base`, or the model's own, and none from its own track.
+
+    Args:
+        same_place: retrieve only from a sample's own junction or city.
     """
 
     def __init__(self, model: RagTpModel, knowledge_base: PathName | None = None, same_place: bool = False) -> None:

@@ -15,6 +15,8 @@ ENCODER_SETTINGS = (
 
 
 class RagTpConfig(DrivingConfig):
+    """This config describes a RAG-TP model: its samples, its sizes, and how it retrieves."""
+
     model_type = "rag_tp"
 
     format_version: int = FORMAT_VERSION

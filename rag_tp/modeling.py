@@ -64,6 +64,8 @@ class Fusion(nn.Module):
 
 
 class RagTpModel(DrivingModel):
+    """RAG-TP's model forecasts six futures from an agent's past and from retrieved tracks. `config` is its config."""
+
     config_class = RagTpConfig
     main_input_name = "history"
     bundled = BUNDLED
@@ -107,21 +109,23 @@ class RagTpModel(DrivingModel):
             self.scene_encoder.load_state_dict(encoders.scene.state_dict())
 
     def fingerprint(self) -> str:
-        """Equal for two models exactly when they can share a knowledge base."""
+        """Return a name that is equal for two models exactly when they can share a knowledge base."""
         settings = tuple(getattr(self.config, name) for name in ENCODER_SETTINGS if name != "max_lanes")
         return f"rag-tp-{fingerprint_weights(self.pretrained.parameters(), settings, rounded=True)}"
 
     @torch.no_grad()
     def embed_history(self, history: Tensor) -> Tensor:
-        """Unit vectors (batch, hidden): a query, or an entry's key."""
+        """Turn `history` (batch, steps, 2) into unit vectors (batch, hidden): a query, or an entry's key."""
         return functional.normalize(self.pretrained.history(history).float(), dim=1)
 
     @torch.no_grad()
     def embed_scene(self, lanes: Tensor, is_lane: Tensor) -> Tensor:
+        """Embed the `lanes` that `is_lane` marks, for an entry's value."""
         return functional.normalize(self.pretrained.scene(lanes, is_lane)[1].float(), dim=1)
 
     @torch.no_grad()
     def embed_future(self, history: Tensor, future: Tensor) -> Tensor:
+        """Embed the `future` that followed each `history`, for an entry's value."""
         return functional.normalize(self.pretrained.future(departure(history, future)).float(), dim=1)
 
     def forward(
@@ -138,7 +142,7 @@ class RagTpModel(DrivingModel):
         track_distances: Tensor | None = None,
         is_track: Tensor | None = None,
     ) -> RagTpOutput:
-        """All positions are in the agent's frame.
+        """Forecast a batch. All positions are in the agent's frame.
 
         Args:
             history: (batch, steps, 2), ending at the origin.

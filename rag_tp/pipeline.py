@@ -15,7 +15,7 @@ from rag_tp.retrieval import open_retriever
 
 
 class MotionForecastingPipeline(BatchPipeline):
-    """Forecasts from `{"history": (x, y) rows at 10 Hz, "lanes": polylines}`, in the frame of the input.
+    """This pipeline forecasts from `{"history": (x, y) rows at 10 Hz, "lanes": polylines}`, in the input's frame.
 
     A row that was not seen is None or NaN. `heading` matters for an agent that stood still, and `place` with
     `same_place=True` or a knowledge base that is searched by position. `knowledge_base` replaces the model's own.

@@ -33,7 +33,10 @@ def unknown_flags(line):
     match = re.search(r"(?:^|-m |bin/)(kept|rag[-_]tp|memdccp) +(.*?)(?: >.*)?$", line)
     if not match:
         return set()
-    command, words = COMMANDS[match[1].replace("-", "_")], shlex.split(match[2].split(" -- ")[0], comments=True)
+    command, words = (
+        COMMANDS[match[1].replace("-", "_")],
+        shlex.split(re.split(" -- | --ros-args ", match[2])[0], comments=True),
+    )
     while hasattr(command, "commands"):
         command = command.commands[words.pop(0)]
     return {word for word in words if word.startswith("--")} - {

@@ -46,6 +46,8 @@ _LOOKING = "it is looking around for a taught place"
 
 @dataclass(frozen=True)
 class Command:
+    """A command tells the vehicle how to move until the next step, and why."""
+
     v: float
     """Speed in m/s. It is negative in reverse."""
     w: float
@@ -96,7 +98,7 @@ def require_baseline(baseline: str | None, has_route: bool) -> None:
 
 
 class Driver(ABC):
-    """Localizes on a taught route and keeps the vehicle safe. A subclass says how to drive forward there.
+    """A driver localizes on a taught route and limits the vehicle's speed. A subclass says how to drive forward.
 
     Reversing, turning on the spot and the last stretch of each leg are left to the rule, since no model has learnt
     them. With `repeats_stops`, the vehicle also stops where the teacher did. `changes`, `detector` and `wait` are as
@@ -178,15 +180,16 @@ class Driver(ABC):
         """Drop what was planned, since the vehicle or its odometry has done something else meanwhile."""
 
     def planned_path(self) -> FloatArray | None:
-        """The points (n, 2) that it means to pass, in the odometry's frame, if it plans."""
+        """Return the points (n, 2) that the driver means to pass, in the odometry's frame, if it plans."""
         return None
 
     @property
     def obstacles(self) -> tuple[Obstacle, ...]:
-        """What it last saw that is new or is a road user, the strongest first."""
+        """List what the driver last saw that is new or is a road user, the strongest first."""
         return self._lookout.obstacles
 
     def settings(self) -> dict[str, Any]:
+        """Return the settings that the driver really runs with."""
         return {
             "changes": self._watches_changes,
             "detector": self._detector,

@@ -32,10 +32,12 @@ def push(
     """Upload a model, a knowledge base or a prepared dataset to the Hub, with a card and in one commit.
 
     Args:
+        folder: the folder to upload.
         private: make a new repository private.
         revision: a branch. None is main.
         terms: the data's terms, for the card.
         metrics: a file with the output of `evaluate --json`, for the card.
+        repo_id: the repository, such as you/city-drives.
     """
     figures = _read_metrics(metrics)
     return push_folder(Path(folder), repo_id, private=private or None, revision=revision, terms=terms, metrics=figures)

@@ -54,7 +54,7 @@ KNOWN_FROM = 0.6
 
 @dataclass(frozen=True)
 class Fix:
-    """The likeliest remembered frame."""
+    """A fix names the remembered frame at which the vehicle most likely is."""
 
     drive: str
     frame: int

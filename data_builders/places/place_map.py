@@ -103,12 +103,13 @@ class PlaceMap:
         backbone: str | None = None,
         device: Any = "cpu",
     ) -> "PlaceMap":
-        """A map of some drives.
+        """Make a map of some drives.
 
         Args:
             frames: for each drive's name, its frames in order: paths, PIL images or uint8 RGB arrays.
             travelled: for each drive, the metres since the frame before, one for each frame. The first is not read.
             backbone: a pretrained image model, by Hub id or folder, that adds to the default descriptor.
+            device: where the backbone runs.
         """
         if not isinstance(frames, Mapping) or any(isinstance(each, str) for each in frames.values()):
             raise InputError('frames must give a list of frames for each drive, as in {"monday": frames}.')

@@ -77,6 +77,8 @@ def changes(
         model: a pretrained vision-language model, by folder or Hub id, which names each thing from its crop.
         backbone: a pretrained image model to compare an earlier recording with. A knowledge base has its own.
         report: FILE.html, which shows then and now side by side.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        reader: how the sources are read, as in `read_clips`.
     """
     names = [os.fspath(name) for name in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
     files, earlier = ReportFiles.named(report), os.fspath(knowledge_base)

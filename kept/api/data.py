@@ -25,7 +25,7 @@ def read_clips(
     no_frames: bool = False,
     **reader: Unpack[ReaderKeywords],
 ) -> ClipList:
-    """The clips of some recordings, in a sequence that a pipeline takes. No image is decoded.
+    """Return the clips of some recordings, in a sequence that a pipeline takes. No image is decoded.
 
     Args:
         sources: one or several files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
@@ -49,10 +49,12 @@ def inspect(
     no_frames: bool = False,
     **reader: Unpack[ReaderKeywords],
 ) -> dict[str, Any]:
-    """What was understood of each drive, and what was skipped. The other arguments are `read_clips`'s.
+    """Return what was understood of each drive, and what was skipped.
 
     Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
         report: FILE.html, which draws each drive's path and speed beside a few frames.
+        part, stride, no_frames, reader: how the sources are read, as in `read_clips`.
     """
     clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)
     counts = {
@@ -77,7 +79,11 @@ def prepare(
     """Write clips as a Dataset in the folder `out`, in which each frame is stored once.
 
     If `out` ends in .json it becomes a LLaMA-Factory SFT file, whose prompts can show the `ego_status` and the
-    `waypoint`. The other arguments are `read_clips`'s.
+    `waypoint`.
+
+    Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
+        part, stride, no_frames, reader: how the sources are read, as in `read_clips`.
     """
     from kept.planning.plans import PlanOptions
     from kept.training.sft_files import write_sft

@@ -55,6 +55,8 @@ def drive(
         charge_planning: the vehicle drives on while a plan is made. Without it, the simulator waits for each.
         report: FILE.html, one page that works offline.
         video: FILE.mp4 or FILE.gif.
+        model: a folder, a Hub id or a loaded model. None is the bundled one.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
     require_one_of(knowledge_base=knowledge_base is not None, teach=teach)
     require_baseline(baseline, teach or knowledge_base is not None)

@@ -77,9 +77,10 @@ def predict(
     no_frames: bool = False,
     **reader: Unpack[ReaderKeywords],
 ) -> Predictions:
-    """Plan every clip. Returns a list with each one's `id` and result. Reading is as in `read_clips`.
+    """Plan every clip, and return a list with each one's `id` and result.
 
     Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
         model: a folder, a Hub id or a loaded model. None is the bundled one.
         knowledge_base: in place of the model's own.
         server: the URL of an OpenAI-compatible server, which runs the model. `model` then gives only the prompt's
@@ -105,6 +106,9 @@ def predict(
         encoder: a TFSF encoder, in place of the model's own.
         templates: a folder of prompt templates.
         int8: on a CPU, run the heavy networks with 8-bit weights wherever that is faster.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        dtype: the precision of the weights. "auto" chooses the one that suits the device.
+        part, stride, no_frames, reader: how the sources are read, as in `read_clips`.
     """
     served = ServerOptions(server, server_model, server_timeout, batch_size)
     out = optional_path(out)
@@ -172,7 +176,9 @@ def evaluate(
     no_frames: bool = False,
     **reader: Unpack[ReaderKeywords],
 ) -> dict[str, Any]:
-    """L2 error and collision rate of a model, a baseline or a file of plans. The other arguments are `predict`'s.
+    """Return the L2 error and the collision rate of a model, a baseline or a file of plans.
+
+    The arguments that are not listed here do what they do in `predict`.
 
     Args:
         baseline: "constant-velocity", "constant-turn-rate", "ego-mlp", "motion-retrieval" or "retrieval-only".

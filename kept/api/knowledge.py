@@ -31,7 +31,10 @@ if TYPE_CHECKING:
 
 
 class KeptKnowledgeBase(RouteKnowledgeBase):
-    """Clips under their embeddings. A pipeline that holds it takes up each change at its next plan."""
+    """This knowledge base stores clips under their embeddings.
+
+    A pipeline that holds it takes up each change at its next plan.
+    """
 
     samples = CLIPS
     outcome = "future"
@@ -55,7 +58,7 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
         return presents + [(clip.drive, end.time, end.frame) for clip in clips for end in clip.ends if end.frame]
 
     def places(self, whole: bool = False) -> "PlaceMap":
-        """Its drives as a map, to localize on. A keyframe's `frame` counts hundredths of a second.
+        """Return its drives as a map to localize on. A keyframe's `frame` counts hundredths of a second.
 
         With `whole`, the map also has the first and last 3 s of each drive, in which no clip stands.
         """
@@ -103,7 +106,11 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
         return self._add(lambda base: add_to_knowledge_base(base, clips, keys, replace), clips.skipped)
 
     def encode(self, model: "ModelName" = None, *, device: str | None = None) -> dict[str, int]:
-        """Store a model's visual tokens for every frame, so that no exemplar is encoded again."""
+        """Store a model's visual tokens for every frame, so that no exemplar is encoded again.
+
+        Args:
+            model, device: replace those that the knowledge base was opened with.
+        """
         from kept.engines.vision import VisionCache
         from kept.planning.loading import load_model
 
@@ -114,11 +121,13 @@ class KeptKnowledgeBase(RouteKnowledgeBase):
 def open_knowledge_base(
     name: PathName, model: "ModelName" = None, *, device: str | None = None, **hub_options: Any
 ) -> KeptKnowledgeBase:
-    """Open a folder or a Hub dataset id.
+    """Open a stored knowledge base.
 
     Args:
+        name: a folder or a Hub dataset id.
         model: for adding to one with TFSF keys, the model whose encoder made them.
         hub_options: such as `token`, `revision` and `cache_dir`.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
     return KeptKnowledgeBase(name, model, device, **hub_options)
 
@@ -139,15 +148,18 @@ def build_knowledge_base(
     no_frames: bool = False,
     **reader: Unpack[ReaderKeywords],
 ) -> KeptKnowledgeBase:
-    """Store clips, with their frames and futures, in the folder `out`. Reading is as in `read_clips`.
+    """Store clips, with their frames and futures, in the folder `out`, and return that knowledge base.
 
     Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
         model: the model that says which embeddings to make, or a TFSF encoder.
         backbone: a pretrained image model to recognise places with.
         by_position: these drives and later queries share a world frame, so recall by pose.
         clusters: k-means cells, each with an HNSW graph of its own.
         probes: the cells that a query searches.
         ef: the candidates that a search of a graph holds.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        part, stride, no_frames, reader: how the sources are read, as in `read_clips`.
     """
     require_counts(clusters=clusters, probes=probes, ef=ef)
     clips = read_clips(sources, part=part, stride=stride, no_frames=no_frames, **reader)

@@ -18,6 +18,13 @@ def push(
     metrics: PathName | None = None,
     merged: bool = False,
 ) -> dict[str, Any]:
-    """Upload a folder to the Hub, as `rag_tp.push` does. `merged` uploads whole weights in place of adapters."""
+    """Upload a model, a knowledge base or a prepared dataset to the Hub, with a card and in one commit.
+
+    Args:
+        folder: the folder to upload.
+        repo_id: the repository, such as you/kept-2b.
+        merged: upload whole weights in place of adapters.
+        private, revision, terms, metrics: are as in `rag_tp.push`.
+    """
     upload = partial(sharing.push_merged, merge) if merged else sharing.push
     return upload(folder, repo_id, private=private, revision=revision, terms=terms, metrics=metrics)

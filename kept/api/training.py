@@ -47,6 +47,7 @@ def train(
         overrides: settings on top of the recipe, such as {"c.trainer.max_steps": 100}.
         dry_run: check the data, the recipe and the devices, and return each step's samples, steps and tokens. No
             weight is loaded, and nothing is written.
+        part, stride, no_frames, reader: how the sources are read, as in `read_clips`.
     """
     steps, skipped = STEPS if step == "all" else [step], listed(skip or ())
     if unknown := [name for name in (*steps, *skipped) if name not in STEPS]:
@@ -67,7 +68,12 @@ def train(
 
 
 def merge(model: PathName, out: PathName) -> dict[str, Any]:
-    """Write a model whose adapters are merged into its weights, so that it needs no base. It is in float32."""
+    """Write a model whose adapters are merged into its weights, so that it needs no base. It is in float32.
+
+    Args:
+        model: the folder or Hub id of a trained model.
+        out: the folder to write.
+    """
     require_vacant(Path(out))
     from kept.modeling import KeptModel
 
@@ -120,7 +126,9 @@ def ablate(
     no_frames: bool = False,
     **reader: Unpack[ReaderKeywords],
 ) -> dict[str, Any]:
-    """The paper's ablations, two controls and the baselines, on the same clips. The arguments are `evaluate`'s.
+    """Score the paper's ablations, two controls and the baselines on the same clips.
+
+    The arguments do what they do in `evaluate`.
 
     With the model's training `data` and a folder `out`, it is also trained again without Stage A, and without Stage B.
     """

@@ -12,6 +12,8 @@ BRANCHES = ("both", "frequency", "spatial")
 
 
 class TFSFConfig(DrivingConfig):
+    """This config describes the paper's TFSF encoder: its backbone, its sizes, and the share of motion in a key."""
+
     model_type = "kept_tfsf"
     sub_configs_defaults: ClassVar = {
         "backbone_config": SubConfigSpec(AutoConfig, model_type="swin", init_kwargs={"out_indices": [1, 2, 3, 4]})

@@ -70,6 +70,8 @@ class FrequencyAttention(nn.Module):
 
 
 class TFSFModel(DrivingModel):
+    """The paper's TFSF encoder turns a clip's seven frames into one embedding. `config` is a `TFSFConfig`."""
+
     config_class = TFSFConfig
     main_input_name = "pixel_values"
     input_modalities = ("image",)
@@ -107,7 +109,10 @@ class TFSFModel(DrivingModel):
             initialization.kaiming_uniform_(module.weight, a=1.0)
 
     def encode_frames(self, pixels: Tensor) -> Tensor:
-        """(frames, 3, height, width) from 0 to 1 -> (frames, hidden_size). In eval mode frames are independent."""
+        """Turn `pixels` (frames, 3, height, width), from 0 to 1, into features (frames, hidden_size).
+
+        In eval mode, no frame's features depend on another frame.
+        """
         maps = [self.frequency(pixels)] if self.frequency else []
         if self.backbone:
             normalised = (pixels - _per_channel(_IMAGENET_MEAN, pixels)) / _per_channel(_IMAGENET_STD, pixels)
@@ -117,7 +122,7 @@ class TFSFModel(DrivingModel):
         return self.fusion_norm(fused).relu().mean(dim=(2, 3))
 
     def encode_sequence(self, features: Tensor) -> Tensor:
-        """(clips, 7, hidden_size) -> unit vectors (clips, embedding_size)."""
+        """Turn `features` (clips, 7, hidden_size) into unit vectors (clips, embedding_size)."""
         tokens = torch.cat([self.class_token.weight.expand(len(features), 1, -1), features], dim=1)
         tokens = tokens + self.positions.weight
         for layer in self.temporal:
@@ -125,7 +130,7 @@ class TFSFModel(DrivingModel):
         return functional.normalize(self.projection(tokens[:, 0]), dim=-1)
 
     def forward(self, pixel_values: Tensor) -> Tensor:
-        """(clips, 7, 3, height, width) from 0 to 1 -> unit vectors (clips, embedding_size)."""
+        """Turn `pixel_values` (clips, 7, 3, height, width), from 0 to 1, into unit vectors (clips, embedding_size)."""
         return self.encode_sequence(self.encode_frames(pixel_values.flatten(0, 1)).unflatten(0, pixel_values.shape[:2]))
 
 

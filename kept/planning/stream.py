@@ -30,7 +30,7 @@ _LONGEST_REMEMBERED_GAP_S = 2.1 * STEP_S  # one dropped frame, at the lowest rat
 
 
 class PlanStream:
-    """Is called with the front frame and the pose. It returns None for the first 3 s, and then a plan each time.
+    """A stream is called with the front frame and the pose. It returns None for 3 s, and then a plan each time.
 
     With a `memory`, a moment joins that every 0.5 s, once its 3 s have passed.
     """
@@ -54,7 +54,7 @@ class PlanStream:
 
     @property
     def remembered(self) -> int:
-        """How many moments its own memory holds."""
+        """Count the moments in the stream's own memory."""
         return 0 if self._memory is None else len(self._memory)
 
     def reset(self) -> None:
@@ -132,13 +132,14 @@ class PlanStream:
         forecasts: Any = None,
         instruction: str | None = None,
     ) -> dict[str, Any] | None:
-        """The plan from this moment on.
+        """Return the plan from this moment on.
 
         Args:
             frame: None for a car with no camera.
             pose: (x, y, yaw) in any fixed frame.
             time: in seconds. With it, frames may come at any rate. Without, they must be 0.5 s apart.
             command, instruction, forecasts: as in a pipeline's input. Forecasts are in the vehicle's present frame.
+            status, waypoint: are as in a pipeline's input.
         """
         given = {"status": status, "waypoint": waypoint, "command": require_command(command), "forecasts": forecasts}
         given["instruction"] = require_instruction(instruction)

@@ -42,7 +42,11 @@ def import_keras(
 
 
 def export(out: PathName, model: "ModelName" = None) -> dict[str, Any]:
-    """Write the network to `out`, a FILE.onnx. `memdccp.Driver` runs that with a knowledge base, and with no torch."""
+    """Write the network to `out`, a FILE.onnx. `memdccp.Driver` runs that with a knowledge base, and with no torch.
+
+    Args:
+        model: a folder, a Hub id or a loaded model. None is the bundled one.
+    """
     out = Path(out)
     require_suffix(out, "out", ".onnx")
     from memdccp.loading import load_model

@@ -18,7 +18,7 @@ from data_builders.sources import Part, PathName, parse_part
 def read_windows(
     sources: WindowSources, *, part: Part = (0, 1), every: int = 1, **reader: Unpack[ReaderKeywords]
 ) -> WindowList:
-    """The windows of some recordings, each three frames and a command, in a sequence that a pipeline takes.
+    """Return the windows of some recordings, each three frames and a command, in a sequence for a pipeline.
 
     Args:
         sources: one or several files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
@@ -37,10 +37,12 @@ def inspect(
     every: int = 1,
     **reader: Unpack[ReaderKeywords],
 ) -> dict[str, Any]:
-    """What was understood of each drive, and what was skipped. The other arguments are `read_windows`'s.
+    """Return what was understood of each drive, and what was skipped.
 
     Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
         report: FILE.html, which draws each drive's path and speed beside a few frames.
+        part, every, reader: how the sources are read, as in `read_windows`.
     """
     windows = read_windows(sources, part=part, every=every, **reader)
     return inspection(windows, {"circuits": sorted({circuit_of(window.drive) for window in windows})}, report)
@@ -49,7 +51,12 @@ def inspect(
 def prepare(
     sources: WindowSources, out: PathName, *, part: Part = (0, 1), every: int = 1, **reader: Unpack[ReaderKeywords]
 ) -> dict[str, Any]:
-    """Write windows as a Dataset in the folder `out`, with each frame stored once. Reading is as in `read_windows`."""
+    """Write windows as a Dataset in the folder `out`, with each frame stored once.
+
+    Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
+        part, every, reader: how the sources are read, as in `read_windows`.
+    """
     windows = read_windows(sources, part=part, every=every, **reader)
     require_apart(Path(out), *windows.sources)
     save_dataset(replace(window_samples(windows.require_windows()), conventions=windows.conventions), Path(out))

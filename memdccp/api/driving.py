@@ -60,7 +60,9 @@ def drive(
     seed: int = 0,
     **retrieval: Unpack[RetrievalKeywords],
 ) -> dict[str, Any]:
-    """Drive each world in closed loop, as `kept.drive` does. Here `sim:<seed>` is a circuit.
+    """Drive each world in closed loop. Here `sim:<seed>` is a circuit.
+
+    The arguments that are not listed here do what they do in `kept.drive`.
 
     A single world's figures are also given as a lap's. Retrieval settings are as in `predict`.
 

@@ -54,11 +54,12 @@ def predict(
     every: int = 1,
     **reader: Unpack[ReaderKeywords],
 ) -> Predictions:
-    """Control every window. Returns a list with each one's `id` and result. Reading is as in `read_windows`.
+    """Give the commands for every window, and return a list with each one's `id` and result.
 
     A retrieval setting that is None is the model's own.
 
     Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
         model: a folder, a Hub id or a loaded model. None is the bundled one.
         knowledge_base: in place of the model's own.
         out: FILE.jsonl.
@@ -71,6 +72,9 @@ def predict(
         residual: carry over the neighbours' errors, in place of their commands.
         by_situation: search only among the same kind of turn.
         same_circuit: search only this circuit's entries.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        batch_size: how many windows go through the network together.
+        part, every, reader: how the sources are read, as in `read_windows`.
     """
     out = optional_path(out)
     files = ReportFiles.named(report, video)
@@ -119,7 +123,9 @@ def evaluate(
     every: int = 1,
     **reader: Unpack[ReaderKeywords],
 ) -> dict[str, Any]:
-    """Mean absolute errors with and without the memory, beside two baselines. The other arguments are `predict`'s.
+    """Return the mean absolute errors with and without the memory, beside two baselines.
+
+    The arguments that are not listed here do what they do in `predict`.
 
     Args:
         baseline: "constant" or "linear", to report as both `base` and `rag`.

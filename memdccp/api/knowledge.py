@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 
 class MemDCCPKnowledgeBase(RouteKnowledgeBase):
-    """Windows with their commands. A running controller that holds it takes up each change at its next step."""
+    """This knowledge base stores windows with their commands.
+
+    A running controller that holds it takes up each change at its next step.
+    """
 
     samples = WINDOWS
     outcome = "target"
@@ -49,7 +52,7 @@ class MemDCCPKnowledgeBase(RouteKnowledgeBase):
         return [(window.drive, time, window.frames[-1]) for window, time in pairs]
 
     def places(self) -> "PlaceMap":
-        """Its drives as a map, to localize on."""
+        """Return its drives as a map to localize on."""
         from memdccp.loading import load_network
         from memdccp.retrieval import WindowMemory
 
@@ -88,11 +91,13 @@ class MemDCCPKnowledgeBase(RouteKnowledgeBase):
 def open_knowledge_base(
     name: PathName, model: "ModelName" = None, *, device: str | None = None, **hub_options: Any
 ) -> MemDCCPKnowledgeBase:
-    """Open a folder or a Hub dataset id.
+    """Open a stored knowledge base.
 
     Args:
+        name: a folder or a Hub dataset id.
         model: for adding to it, the model that it was built with. None is the bundled one.
         hub_options: such as `token`, `revision` and `cache_dir`.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
     return MemDCCPKnowledgeBase(name, model, device, **hub_options)
 
@@ -108,13 +113,16 @@ def build_knowledge_base(
     every: int = 1,
     **reader: Unpack[ReaderKeywords],
 ) -> MemDCCPKnowledgeBase:
-    """Store windows, with their frames and commands, in the folder `out`. Reading is as in `read_windows`.
+    """Store windows, with their frames and commands, in the folder `out`, and return that knowledge base.
 
     It is searched by place, unless a `key` or another of the paper's retrieval settings is given.
 
     Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
         model: the network that the memory is to correct. None is the bundled one. Its ONNX export starts faster.
         backbone: a pretrained image model, by Hub id or folder, to recognise places with. None needs no download.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        part, every, reader: how the sources are read, as in `read_windows`.
     """
     windows = read_windows(sources, part=part, every=every, **reader)
     require_apart(Path(out), *windows.sources, model)

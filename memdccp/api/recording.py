@@ -27,12 +27,13 @@ def record(
     noise: float = 0.0,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """Record one lap by the simulator's expert, as a drive.csv with images. The other arguments are `drive`'s.
+    """Record one lap by the simulator's expert, as a drive.csv with images.
 
     Args:
         circuit: a CSV or GeoJSON centre line, or `sim:<seed>`.
         out: a new folder. Name it after the circuit, such as monaco-2.
         wobble: rad/s of steering error for the expert to correct.
+        reverse, scale, look, shift, tilt, noise, seed: are as in `drive`.
     """
     if not 0 <= wobble <= _MOST_WOBBLE:
         raise InputError(f"{setting('wobble')} is {wobble!r}. Give from 0 to {_MOST_WOBBLE} rad/s.")

@@ -40,6 +40,7 @@ def train(
         base: a model to go on from.
         test: sources on other circuits, to score at the end, read with `test_part`.
         overrides: settings on top of the recipe, such as {"network.trainer.max_steps": 100}.
+        part, every, reader: how the sources are read, as in `read_windows`.
     """
     recipe = load_recipe(config, overrides or ())
     recipe = recipe.model_copy(update={"base": os.fspath(base) if base else recipe.base})
@@ -66,7 +67,16 @@ def tune(
     every: int = 1,
     **reader: Unpack[ReaderKeywords],
 ) -> dict[str, Any]:
-    """Choose the key, k, alpha and weighting on held-out training drives. `out` gets the model with those settings."""
+    """Choose the key, k, alpha and the weighting that give the least error.
+
+    Args:
+        sources: training drives that are not in the memory.
+        model: a folder or a Hub id. None is the bundled one.
+        knowledge_base: a folder or a Hub dataset id, in place of the model's own knowledge base.
+        out: a folder for the model with those settings.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        part, every, reader: how the sources are read, as in `read_windows`.
+    """
     if out:
         require_vacant(Path(out))
     windows = read_windows(sources, part=part, every=every, **reader).require_windows()

@@ -37,7 +37,7 @@ def read_samples(
     stride: float | None = None,
     focal: bool = False,
 ) -> AgentSamples:
-    """The agent-centred samples of some recordings that have a whole future, in a sequence that a pipeline takes.
+    """Return the agent-centred samples of some recordings that have a whole future, in a sequence for a pipeline.
 
     Args:
         sources: one or several files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
@@ -59,7 +59,12 @@ def inspect(
     stride: float | None = None,
     focal: bool = False,
 ) -> dict[str, Any]:
-    """What was read, what was skipped, and why. The arguments are `read_samples`'s."""
+    """Return what was read, what was skipped, and why.
+
+    Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
+        history, future, part, stride, focal: how the sources are read, as in `read_samples`.
+    """
     stream = stream_of(sources, shape_of(history, future), part, stride, focal)
     with_lanes = sum(int((samples["lane_count"] > 0).sum()) for samples in stream)
     return stream.summary() | {"with_lanes": with_lanes}
@@ -76,9 +81,13 @@ def prepare(
     stride: float | None = None,
     focal: bool = False,
 ) -> dict[str, Any]:
-    """Write samples as a Dataset in the folder `out`, a file at a time. Reading is as in `read_samples`.
+    """Write samples as a Dataset in the folder `out`, a file at a time.
 
     More than one of `workers` starts processes, so a script must then guard its work with `if __name__ == "__main__"`.
+
+    Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
+        history, future, part, stride, focal: how the sources are read, as in `read_samples`.
     """
     require_counts(workers=workers)
     stream = stream_of(sources, shape_of(history, future), part, stride, focal)

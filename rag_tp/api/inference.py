@@ -38,9 +38,10 @@ def predict(
     stride: float | None = None,
     focal: bool = False,
 ) -> Predictions:
-    """Forecast every vehicle. Returns a list with each sample's `id` and result. Reading is as in `read_samples`.
+    """Forecast every vehicle, and return a list with each sample's `id` and result.
 
     Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
         model: a folder, a Hub id or a loaded model. None is the bundled one.
         knowledge_base: in place of the model's own.
         out: FILE.jsonl, or FILE.parquet for an Argoverse 2 submission.
@@ -48,6 +49,9 @@ def predict(
         video: FILE.mp4 or FILE.gif.
         picture: FILE.png, of the sample whose id is `sample`, or else of the first.
         same_place: retrieve from a sample's own junction or city, if the knowledge base has it.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        batch_size: how many samples are forecast together.
+        part, stride, focal: how the sources are read, as in `read_samples`.
     """
     out, picture = optional_path(out), optional_path(picture)
     files = ReportFiles.named(report, video)
@@ -113,7 +117,9 @@ def evaluate(
     stride: float | None = None,
     focal: bool = False,
 ) -> dict[str, Any]:
-    """minADE, minFDE, miss rate and Brier-minFDE over six modes. The other arguments are `predict`'s.
+    """Return minADE, minFDE, the miss rate and Brier-minFDE over six modes.
+
+    The arguments that are not listed here do what they do in `predict`.
 
     Args:
         baseline: "constant-velocity", "nearest-neighbours" or "remembered-ends".

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 class RagTpKnowledgeBase(LiveKnowledgeBase):
-    """Tracks under their embeddings. A pipeline that holds it takes up each change at its next forecast."""
+    """This knowledge base stores tracks under their embeddings.
+
+    A pipeline that holds it takes up each change at its next forecast.
+    """
 
     samples, group = AGENT_SAMPLES, "scenario"
 
@@ -57,7 +60,7 @@ class RagTpKnowledgeBase(LiveKnowledgeBase):
         return self._add(lambda base: add_to_knowledge_base(loaded, base, samples, replace), stream.skipped)
 
     def remove(self, ids: Names = (), *, scenario: Names = ()) -> dict[str, int]:
-        """Remove entries by id, and whole scenarios by name. Returns the counts `removed` and `entries`."""
+        """Remove the entries `ids`, and those of each named `scenario`. Return the counts `removed` and `entries`."""
         return self._remove(ids, scenario)
 
     def prune(
@@ -74,7 +77,14 @@ class RagTpKnowledgeBase(LiveKnowledgeBase):
         stride: float | None = None,
         focal: bool = False,
     ) -> dict[str, Any]:
-        """Drop the entries that these samples recall `recalls` times or more, always at a weight under `below`."""
+        """Drop the entries that these samples recall `recalls` times or more, always at a weight under `below`.
+
+        Args:
+            sources: the samples whose recalls are counted.
+            dry_run: only say which entries would be removed.
+            same_place, model, device: are as in `predict`.
+            part, stride, focal: how the sources are read, as in `read_samples`.
+        """
         from rag_tp.forecaster import ignored_entries
         from rag_tp.loading import load_forecaster
 
@@ -92,11 +102,13 @@ class RagTpKnowledgeBase(LiveKnowledgeBase):
 def open_knowledge_base(
     name: PathName, model: "ModelName" = None, *, device: str | None = None, **hub_options: Any
 ) -> RagTpKnowledgeBase:
-    """Open a folder or a Hub dataset id.
+    """Open a stored knowledge base.
 
     Args:
+        name: a folder or a Hub dataset id.
         model: for adding to it, the model that it was built with. None is the bundled one.
         hub_options: such as `token`, `revision` and `cache_dir`.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
     """
     return RagTpKnowledgeBase(name, model, device, **hub_options)
 
@@ -114,14 +126,17 @@ def build_knowledge_base(
     stride: float | None = None,
     focal: bool = False,
 ) -> RagTpKnowledgeBase:
-    """Cluster samples, and store each cluster's representatives in the folder `out`. Reading is as in `read_samples`.
+    """Cluster samples, store each cluster's representatives in the folder `out`, and return that knowledge base.
 
     Args:
+        sources: files, folders, prepared datasets, Hub dataset ids or `sim:<seed>`.
         model: the model whose encoders embed them. None is the bundled one.
         clusters: k-means clusters of history and map.
         per_cluster: the representatives kept of each.
         by_position: these recordings and later queries share a world frame at each `place`. Keep every sample, and
             recall the tracks that passed where an agent is.
+        device: where the model runs, such as "cuda" or "cpu". None takes a GPU if there is one.
+        part, stride, focal: how the sources are read, as in `read_samples`.
     """
     require_counts(clusters=clusters, per_cluster=per_cluster)
     from rag_tp import knowledge

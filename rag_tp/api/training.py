@@ -30,6 +30,7 @@ def train(
         config: a YAML recipe, or the name of one of ours, such as "default", "paper" or "small".
         base: a model whose pretrained encoders to use.
         overrides: settings on top of the recipe, such as {"finetune.trainer.max_steps": 100}.
+        part, stride, focal: how the sources are read, as in `read_samples`.
     """
     recipe = load_recipe(config, overrides or ())
     recipe = recipe.model_copy(update={"base": os.fspath(base) if base else recipe.base})
